@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: tapers, neighbour search and the local solves."""

@@ -1,0 +1,37 @@
+"""λ^(−1/2) ≈ Σⱼ wⱼ / (λ + sⱼ) on [1, 10ᵈ], tabulated by decade d.
+
+The rule is that of Hale, Higham and Trefethen (2008), SIAM J. Numer. Anal. 46, 2505–2523.
+"""
+
+import numpy as np
+from scipy.special import ellipj, ellipkm1
+
+from da_pipeline.arrays import Floats
+
+# Forming YᵀR⁻¹Y loses a digit for each decade of its spectrum. Past this many, `stiff` takes over.
+DECADES = 6
+LARGEST_EIGENVALUE = 10.0**DECADES
+
+_RELATIVE_ERROR = 1e-13
+
+
+def _rule(largest: float) -> tuple[Floats, Floats]:
+    # The error falls as 4·exp(−2π²N / ln(16·largest)).
+    terms = int(np.ceil(np.log(4 / _RELATIVE_ERROR) * np.log(16 * largest) / (2 * np.pi**2)))
+    quarter_period = ellipkm1(1 / largest)
+    sn, cn, dn, _ = ellipj((np.arange(terms) + 0.5) * quarter_period / terms, 1 - 1 / largest)
+    shifts = (sn / cn) ** 2
+    weights = 2 * quarter_period * dn / (np.pi * terms * cn**2)
+    # cn loses digits as it nears zero. The rule is symmetric under λ → largest/λ, so mirror it.
+    half = terms // 2
+    weights[-half:] = (weights[:half] * np.sqrt(largest) / shifts[:half])[::-1]
+    shifts[-half:] = (largest / shifts[:half])[::-1]
+    return shifts, weights
+
+
+_RULES = [_rule(10.0 ** (decade + 1)) for decade in range(DECADES)]
+
+TERMS = np.array([len(shifts) for shifts, _ in _RULES])
+MOST_TERMS = int(TERMS.max())
+SHIFTS = np.array([np.pad(shifts, (0, MOST_TERMS - len(shifts))) for shifts, _ in _RULES])
+WEIGHTS = np.array([np.pad(weights, (0, MOST_TERMS - len(weights))) for _, weights in _RULES])

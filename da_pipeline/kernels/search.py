@@ -1,0 +1,215 @@
+"""Which observations reach a point, and with what taper.
+
+Observations sit in a tree of bounding boxes. Each box knows the longest reach within it, so
+sources with different cutoffs share one search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.kernels.compiled import compiled, inner
+from da_pipeline.kernels.tapers import EDGE, taper
+
+_LEAF_SIZE = 16
+
+
+class Metric(NamedTuple):
+    """How far apart two positions of three coordinates are."""
+
+    radius: float  # of the sphere that they lie on, or 0 in flat space
+    periods: tuple[float, float, float]  # 0 along an axis that does not wrap
+
+
+class Footprints(NamedTuple):
+    """Where observations are and how far each one acts. An infinite cutoff tapers nothing."""
+
+    positions: Floats  # (observation, 3)
+    heights: Floats  # NaN for an observation of the whole column
+    cutoffs: Floats
+    vertical_cutoffs: Floats
+    tapers: Integers
+    ranks: Integers  # settles ties under a cap, the same way in every chunk
+
+    def take(self, index: Integers | Booleans) -> "Footprints":
+        return Footprints(*(column[index] for column in self))
+
+
+class Tree(NamedTuple):
+    """Node n has children 2n+1 and 2n+2."""
+
+    spans: Integers  # (node, 2): first and past-the-last observation
+    boxes: Floats  # (node, 7): centre, half-widths, longest squared reach
+    squared_reaches: Floats
+
+
+class Neighbours(NamedTuple):
+    """Room for the observations that reach one place."""
+
+    index: Integers
+    taper: Floats
+    distance: Floats  # as a fraction of the cutoff
+
+    @classmethod
+    def room_for(cls, count: int) -> "Neighbours":
+        return cls(np.empty(count + 1, np.int64), np.empty(count + 1), np.empty(count + 1))
+
+
+def _straight_reach(cutoffs: Floats, metric: Metric) -> Floats:
+    """Each cutoff as a straight-line distance, erring long."""
+    if metric.radius:
+        half_angle = np.minimum(cutoffs / (2 * metric.radius), np.pi / 2)
+        cutoffs = 2 * metric.radius * np.sin(half_angle)
+    return cutoffs * EDGE**2
+
+
+def may_reach(footprints: Footprints, points: Floats, metric: Metric) -> Booleans:
+    """Mark the observations that reach the bounding box of `points`."""
+    low, high = np.fmin.reduce(points), np.fmax.reduce(points)
+    offsets = footprints.positions - (low + high) / 2
+    for axis, period in enumerate(metric.periods):
+        if period:
+            offsets[:, axis] -= period * np.rint(offsets[:, axis] / period)
+    gaps = np.maximum(np.abs(offsets) - (high - low) / 2 * EDGE, 0)
+    return (gaps**2).sum(axis=1) <= _straight_reach(footprints.cutoffs, metric) ** 2
+
+
+def spatial_order(positions: Floats) -> Integers:
+    """An order in which every half, quarter, eighth… is compact in space."""
+    if len(positions) <= _LEAF_SIZE:
+        return np.arange(len(positions))
+    return np.asarray(cKDTree(positions, leafsize=_LEAF_SIZE // 2).indices, np.int64)
+
+
+def build_tree(footprints: Footprints, metric: Metric) -> Tree:
+    """Any order of observations gives a correct tree; `spatial_order` gives a fast one."""
+    count = len(footprints.positions)
+    nodes = 2 ** (max(count // _LEAF_SIZE, 1).bit_length()) - 1
+    squared_reaches = _straight_reach(footprints.cutoffs, metric) ** 2
+    tree = Tree(np.zeros((nodes, 2), np.int64), np.zeros((nodes, 7)), squared_reaches)
+    if count:
+        _fill_tree(tree, footprints.positions)
+    return tree
+
+
+@compiled
+def _fill_tree(tree: Tree, positions: Floats) -> None:
+    spans, boxes, squared_reaches = tree
+    spans[0, 1] = len(positions)
+    for node in range(len(spans)):
+        start, stop = spans[node, 0], spans[node, 1]
+        if 2 * node + 2 < len(spans):
+            middle = (start + stop) // 2
+            spans[2 * node + 1, 0], spans[2 * node + 1, 1] = start, middle
+            spans[2 * node + 2, 0], spans[2 * node + 2, 1] = middle, stop
+        for axis in range(3):
+            low = high = positions[start, axis]
+            for i in range(start, stop):
+                low, high = min(low, positions[i, axis]), max(high, positions[i, axis])
+            boxes[node, axis], boxes[node, 3 + axis] = (low + high) / 2, (high - low) / 2 * EDGE
+        for i in range(start, stop):
+            boxes[node, 6] = max(boxes[node, 6], squared_reaches[i])
+
+
+@inner
+def _separation(offset: float, period: float) -> float:
+    if period:
+        offset -= period * np.rint(offset / period)
+    return abs(offset)
+
+
+@inner
+def find_horizontal(
+    tree: Tree, footprints: Footprints, metric: Metric, point: Floats, found: Neighbours
+) -> int:
+    """Fill `found` with the observations that reach `point`, and return how many there are."""
+    spans, boxes, squared_reaches = tree
+    positions = footprints.positions
+    x, y, z = point[0], point[1], point[2]
+    period_x, period_y, period_z = metric.periods
+    count = node = 0
+    while True:
+        dx = max(_separation(x - boxes[node, 0], period_x) - boxes[node, 3], 0.0)
+        dy = max(_separation(y - boxes[node, 1], period_y) - boxes[node, 4], 0.0)
+        dz = max(_separation(z - boxes[node, 2], period_z) - boxes[node, 5], 0.0)
+        if dx * dx + dy * dy + dz * dz <= boxes[node, 6]:
+            if 2 * node + 2 < len(spans):
+                node = 2 * node + 1
+                continue
+            for i in range(spans[node, 0], spans[node, 1]):
+                dx = _separation(x - positions[i, 0], period_x)
+                dy = _separation(y - positions[i, 1], period_y)
+                dz = _separation(z - positions[i, 2], period_z)
+                squared = dx * dx + dy * dy + dz * dz
+                # Written always and kept only if in reach: a branch here is mispredicted.
+                found.index[count], found.distance[count] = i, squared
+                count += squared <= squared_reaches[i]
+        while node and node % 2 == 0:
+            node = (node - 1) // 2
+        if node == 0:
+            break
+        node += 1
+    for n in range(count):
+        i = found.index[n]
+        distance = math.sqrt(found.distance[n])
+        if metric.radius:
+            distance = 2 * metric.radius * math.asin(min(distance / (2 * metric.radius), 1.0))
+        found.distance[n] = distance / footprints.cutoffs[i]
+        found.taper[n] = taper(footprints.tapers[i], found.distance[n])
+    return count
+
+
+@inner
+def taper_vertically(
+    footprints: Footprints, column: Neighbours, count: int, height: float, found: Neighbours
+) -> int:
+    """Fill `found` with those of the column's observations that reach `height`."""
+    kept = 0
+    for n in range(count):
+        i = column.index[n]
+        weight, distance = column.taper[n], column.distance[n]
+        fraction = abs(height - footprints.heights[i]) / footprints.vertical_cutoffs[i]
+        if fraction > 0:  # false for NaN: one of the two stands for the whole column
+            weight *= taper(footprints.tapers[i], fraction)
+            distance += fraction
+        if weight > 0:
+            found.index[kept], found.taper[kept], found.distance[kept] = i, weight, distance
+            kept += 1
+    return kept
+
+
+@inner
+def _outranks(found: Neighbours, ranks: Integers, a: int, b: int) -> bool:
+    if found.taper[a] != found.taper[b]:
+        return found.taper[a] > found.taper[b]
+    if found.distance[a] != found.distance[b]:
+        return found.distance[a] < found.distance[b]
+    return ranks[found.index[a]] < ranks[found.index[b]]
+
+
+@inner
+def _swap(found: Neighbours, a: int, b: int) -> None:
+    found.index[a], found.index[b] = found.index[b], found.index[a]
+    found.taper[a], found.taper[b] = found.taper[b], found.taper[a]
+    found.distance[a], found.distance[b] = found.distance[b], found.distance[a]
+
+
+@inner
+def keep_strongest(found: Neighbours, count: int, ranks: Integers, limit: int) -> None:
+    """Move the `limit` largest tapers to the front (quickselect): ties go to the nearest."""
+    low, high = 0, count - 1
+    while low < high:
+        _swap(found, (low + high) // 2, high)
+        split = low
+        for n in range(low, high):
+            if _outranks(found, ranks, n, high):
+                _swap(found, n, split)
+                split += 1
+        _swap(found, split, high)
+        if split < limit:
+            low = split + 1
+        else:
+            high = split - 1

@@ -1,0 +1,30 @@
+"""Localisation functions of distance, as a fraction of the cutoff."""
+
+import math
+
+from da_pipeline.kernels.compiled import inner
+
+GASPARI_COHN, GAUSSIAN, BOX = range(3)
+CODES = {"gaspari_cohn": GASPARI_COHN, "gaussian": GAUSSIAN, "box": BOX}
+
+# A Gaussian and a Gaspari–Cohn taper curve alike at zero when cutoff/σ is this.
+CUTOFF_PER_SIGMA = 2 * math.sqrt(10 / 3)
+
+# A point exactly one cutoff away is inside a box, however its distance was rounded.
+EDGE = 1 + 1e-12
+
+
+@inner
+def taper(code: int, fraction: float) -> float:
+    """The weight at `fraction` of the cutoff. Gaspari and Cohn (1999), equation 4.10."""
+    if fraction > EDGE:
+        return 0.0
+    if code == BOX:
+        return 1.0
+    if code == GAUSSIAN:
+        return math.exp(-0.5 * (CUTOFF_PER_SIGMA * fraction) ** 2)
+    z = 2 * fraction
+    if z <= 1:
+        return 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    # Factored, so that the tail cannot round below zero.
+    return max(2 - z, 0.0) ** 4 * (z * z + 2 * z - 0.5) / (12 * z)
