@@ -105,7 +105,9 @@ def main() -> None:
         difference = np.abs(kernel(case) - numpy_loop(case)).max()
         if not difference < 1e-9:
             raise SystemExit(f"The answers differ by {difference:.1e}.")
-        times = [(microseconds(numpy_loop, case), microseconds(kernel, case)) for _ in range(rounds)]
+        times = [
+            (microseconds(numpy_loop, case), microseconds(kernel, case)) for _ in range(rounds)
+        ]
         theirs, ours = map(statistics.median, zip(*times, strict=True))
         cells = f"{theirs:.0f} | {ours:.1f} | {theirs / ours:.1f} | {difference:.0e}"
         print(f"| {members} | {local_observations} | {cells} |", flush=True)

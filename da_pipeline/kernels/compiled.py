@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,3 +18,10 @@ def inner(function: Function) -> Function:
     """Compile a function that only other kernels call; it is cached as a part of them."""
     jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
     return cast(Function, jit(function))
+
+
+@intrinsic
+def runtime(typing_context: Any, constant: Any) -> Any:
+    """A constant as an ordinary value. numba would compile a callee again for each constant."""
+    kind = numba.types.unliteral(constant)
+    return kind(kind), lambda _, builder, __, values: values[0]

@@ -84,7 +84,9 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 @intrinsic
 def as_lanes(typing_context: Any, array: Any) -> Any:
     """View a contiguous float array, whose last axis has WIDTH entries, as an array of lanes."""
-    if not (isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"):
+    if not (
+        isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+    ):
         return None
     result = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
 

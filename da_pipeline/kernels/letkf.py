@@ -11,8 +11,16 @@ import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels import search, transform
-from da_pipeline.kernels.compiled import compiled, inner
-from da_pipeline.kernels.lanes import WIDTH, aligned_zeros, as_lanes, load, splat, store, where_positive
+from da_pipeline.kernels.compiled import compiled, inner, runtime
+from da_pipeline.kernels.lanes import (
+    WIDTH,
+    aligned_zeros,
+    as_lanes,
+    load,
+    splat,
+    store,
+    where_positive,
+)
 from da_pipeline.kernels.quadrature import LARGEST_EIGENVALUE
 from da_pipeline.kernels.search import Footprints, Metric, Neighbours, Tree
 from da_pipeline.kernels.stiff import solve_by_singular_values
@@ -96,7 +104,9 @@ def analyse(
             Workspace.empty(members, sizes.max()),
         )
 
-    localised = np.isfinite(footprints.cutoffs).any() or np.isfinite(footprints.vertical_cutoffs).any()
+    localised = (
+        np.isfinite(footprints.cutoffs).any() or np.isfinite(footprints.vertical_cutoffs).any()
+    )
     if localised or max_observations or not len(nearby):
         update(state, places.positions, places.heights, places.layer_of_row)
         return
@@ -128,16 +138,18 @@ def _update_points(
     members = state.shape[0]
     column, local = neighbours
     few, many, stiff = batches
-    index, weights = local.index, local.taper
+    index, weights = local.which, local.taper
     perturbations, departures = observed.perturbations, observed.departures
-    n_few = n_many = np.int64(0)
+    n_few = n_many = runtime(0)
     for point in range(len(positions)):
         in_column = -1
         for layer in range(heights.shape[1]):
             if _is_masked(state, layers, layer, point):
                 continue
             if in_column < 0:
-                in_column = search.find_horizontal(tree, footprints, metric, positions[point], column)
+                in_column = search.find_horizontal(
+                    tree, footprints, metric, positions[point], column
+                )
             height = heights[min(point, len(heights) - 1), layer]
             count = search.taper_vertically(footprints, column, in_column, height, local)
             if count == 0 and spread_factor == 1:
@@ -152,11 +164,11 @@ def _update_points(
 
             if 1 + trace > LARGEST_EIGENVALUE:
                 stiff.points[0], stiff.layers[0] = point, layer
-                rows = _load_rows(state, layers, stiff, np.int64(1), work)
+                rows = _load_rows(state, layers, stiff, runtime(1), work)
                 solve_by_singular_values(
                     perturbations, departures, index[:count], weights, members, rows, work
                 )
-                _store_rows(state, layers, stiff, np.int64(1), rows, spread_factor, work)
+                _store_rows(state, layers, stiff, runtime(1), rows, spread_factor, work)
             elif count <= _FEW_OBSERVATIONS * members:
                 transform.add_in_observation_space(
                     few, n_few, perturbations, departures, index, weights, count
@@ -165,7 +177,7 @@ def _update_points(
                 few.sizes[n_few], few.traces[n_few] = count, trace
                 n_few = (n_few + 1) % WIDTH
                 if n_few == 0:
-                    _flush(state, layers, few, np.int64(WIDTH), np.bool_(True), spread_factor, work)
+                    _flush(state, layers, few, runtime(WIDTH), runtime(True), spread_factor, work)
             else:
                 transform.add_in_ensemble_space(
                     many, n_many, perturbations, departures, index, weights, count
@@ -173,11 +185,11 @@ def _update_points(
                 many.points[n_many], many.layers[n_many], many.traces[n_many] = point, layer, trace
                 n_many = (n_many + 1) % WIDTH
                 if n_many == 0:
-                    _flush(state, layers, many, np.int64(WIDTH), np.bool_(False), spread_factor, work)
+                    _flush(state, layers, many, runtime(WIDTH), runtime(False), spread_factor, work)
     if n_few:
-        _flush(state, layers, few, n_few, np.bool_(True), spread_factor, work)
+        _flush(state, layers, few, n_few, runtime(True), spread_factor, work)
     if n_many:
-        _flush(state, layers, many, n_many, np.bool_(False), spread_factor, work)
+        _flush(state, layers, many, n_many, runtime(False), spread_factor, work)
 
 
 @inner

@@ -5,7 +5,7 @@ sources with different cutoffs share one search.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -35,7 +35,8 @@ class Footprints(NamedTuple):
     ranks: Integers  # settles ties under a cap, the same way in every chunk
 
     def take(self, index: Integers | Booleans) -> "Footprints":
-        return Footprints(*(column[index] for column in self))
+        columns: list[Any] = [column[index] for column in self]
+        return Footprints(*columns)
 
 
 class Tree(NamedTuple):
@@ -49,7 +50,7 @@ class Tree(NamedTuple):
 class Neighbours(NamedTuple):
     """Room for the observations that reach one place."""
 
-    index: Integers
+    which: Integers
     taper: Floats
     distance: Floats  # as a fraction of the cutoff
 
@@ -145,7 +146,7 @@ def find_horizontal(
                 dz = _separation(z - positions[i, 2], period_z)
                 squared = dx * dx + dy * dy + dz * dz
                 # Written always and kept only if in reach: a branch here is mispredicted.
-                found.index[count], found.distance[count] = i, squared
+                found.which[count], found.distance[count] = i, squared
                 count += squared <= squared_reaches[i]
         while node and node % 2 == 0:
             node = (node - 1) // 2
@@ -153,7 +154,7 @@ def find_horizontal(
             break
         node += 1
     for n in range(count):
-        i = found.index[n]
+        i = found.which[n]
         distance = math.sqrt(found.distance[n])
         if metric.radius:
             distance = 2 * metric.radius * math.asin(min(distance / (2 * metric.radius), 1.0))
@@ -169,14 +170,14 @@ def taper_vertically(
     """Fill `found` with those of the column's observations that reach `height`."""
     kept = 0
     for n in range(count):
-        i = column.index[n]
+        i = column.which[n]
         weight, distance = column.taper[n], column.distance[n]
         fraction = abs(height - footprints.heights[i]) / footprints.vertical_cutoffs[i]
         if fraction > 0:  # false for NaN: one of the two stands for the whole column
             weight *= taper(footprints.tapers[i], fraction)
             distance += fraction
         if weight > 0:
-            found.index[kept], found.taper[kept], found.distance[kept] = i, weight, distance
+            found.which[kept], found.taper[kept], found.distance[kept] = i, weight, distance
             kept += 1
     return kept
 
@@ -187,12 +188,12 @@ def _outranks(found: Neighbours, ranks: Integers, a: int, b: int) -> bool:
         return found.taper[a] > found.taper[b]
     if found.distance[a] != found.distance[b]:
         return found.distance[a] < found.distance[b]
-    return ranks[found.index[a]] < ranks[found.index[b]]
+    return ranks[found.which[a]] < ranks[found.which[b]]
 
 
 @inner
 def _swap(found: Neighbours, a: int, b: int) -> None:
-    found.index[a], found.index[b] = found.index[b], found.index[a]
+    found.which[a], found.which[b] = found.which[b], found.which[a]
     found.taper[a], found.taper[b] = found.taper[b], found.taper[a]
     found.distance[a], found.distance[b] = found.distance[b], found.distance[a]
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels import quadrature, tridiagonal
-from da_pipeline.kernels.compiled import inner
+from da_pipeline.kernels.compiled import inner, runtime
 from da_pipeline.kernels.lanes import WIDTH, LaneArray, aligned_zeros, as_lanes, lane_of, splat
 from da_pipeline.kernels.quadrature import SHIFTS, TERMS, WEIGHTS
 from da_pipeline.kernels.tridiagonal import GROUP, dot_products
@@ -156,7 +156,7 @@ def _apply_functions(
         matrix[k, k] = matrix[k, k] + 1.0
         vectors[count, k] = departures[k]
     tridiagonal.tridiagonalise(matrix, size, bands, bands[2])
-    tridiagonal.reflect(matrix, size, vectors, count + 1, np.bool_(False))
+    tridiagonal.reflect(matrix, size, vectors, count + 1, runtime(False))
     for k in range(size):
         bands[3, k] = vectors[count, k]
     tridiagonal.solve(bands, size, bands[3], bands[2])
@@ -165,7 +165,7 @@ def _apply_functions(
     tridiagonal.sum_shifted_solves(factors, size, work.weights, terms, vectors, count, solves)
     for k in range(size):
         vectors[count, k] = bands[3, k]
-    tridiagonal.reflect(matrix, size, vectors, count + 1, np.bool_(True))
+    tridiagonal.reflect(matrix, size, vectors, count + 1, runtime(True))
 
 
 @inner
@@ -177,13 +177,13 @@ def solve_in_ensemble_space(batch: Batch, members: int, count: int, work: Worksp
         for r in range(count):
             for k in range(members):
                 result[r, k] = rows[r, k]
-        _apply_functions(matrix, members, batch, result, count, np.bool_(False), work)
+        _apply_functions(matrix, members, batch, result, count, runtime(False), work)
         return
     # With this many rows it is cheaper to transform the identity and multiply.
     for r in range(members):
         for k in range(members):
             vectors[r, k] = splat(1.0 if r == k else 0.0)
-    _apply_functions(matrix, members, batch, vectors, members, np.bool_(False), work)
+    _apply_functions(matrix, members, batch, vectors, members, runtime(False), work)
     dot_products(rows, count, vectors, members, members, result)
     for k in range(members):
         result[count, k] = vectors[members, k]
@@ -204,7 +204,7 @@ def solve_in_observation_space(batch: Batch, members: int, count: int, work: Wor
                 batch.matrix[n, k, lane] = 0.0
     dot_products(scaled, size, scaled, size, members, square)
     dot_products(rows, count, scaled, size, members, vectors)
-    _apply_functions(square, size, batch, vectors, count, np.bool_(True), work)
+    _apply_functions(square, size, batch, vectors, count, runtime(True), work)
     for k in range(members):
         for n in range(size):
             square[k, n] = scaled[n, k]

@@ -1,0 +1,4 @@
+# Data sets that need no files.
+
+demo-atmosphere:
+  synthetic: {members: 31}

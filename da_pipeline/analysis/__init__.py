@@ -1,0 +1,1 @@
+"""The mapping layer: ensembles and observations → `map_blocks` → kernels → fields."""

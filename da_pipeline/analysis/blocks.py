@@ -1,0 +1,104 @@
+"""Stacking the fields of one grid into the rows of a block, and taking them out again."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from da_pipeline.analysis.update import Plane, Update
+from da_pipeline.analysis.vertical import VerticalScale
+from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.geometry.fields import Field
+from da_pipeline.kernels.letkf import Innovations, Places
+from da_pipeline.kernels.search import Metric
+
+
+class FieldAnalysis(NamedTuple):
+    """Members are (member, time, level, *grid), and the rest (time, level, *grid)."""
+
+    members: Array
+    mean: Array
+    spread: Array
+    increment: Array
+    background_spread: Array
+    clipped: Array
+    partly_masked: Array
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The rows of a block: each level of each time of each field. Every task gets a copy."""
+
+    rows: Mapping[str, slice]
+    dtypes: Mapping[str, np.dtype]
+    times: int
+    layer_of_row: Integers
+    heights: Floats  # of the layers
+    limits: tuple[Floats, Floats]
+    metric: Metric
+
+    @classmethod
+    def of(
+        cls,
+        fields: Sequence[Field],
+        times: int,
+        vertical: VerticalScale | None,
+        limits: Mapping[str, tuple[float, float]],
+    ) -> "Stack":
+        sizes = [times * len(field.levels) for field in fields]
+        ends = np.cumsum(sizes).tolist()
+        heights = np.full(ends[-1], np.nan)
+        if vertical:
+            heights = np.concatenate(
+                [np.tile(vertical.of_levels(one.levels), times) for one in fields]
+            )
+        layers, layer_of_row = np.unique(heights, return_inverse=True)
+        lower, upper = np.repeat([limits[field.name] for field in fields], sizes, axis=0).T[
+            :, :, None
+        ]
+        return cls(
+            rows={
+                one.name: slice(end - size, end)
+                for one, size, end in zip(fields, sizes, ends, strict=True)
+            },
+            dtypes={field.name: field.dtype for field in fields},
+            times=times,
+            layer_of_row=layer_of_row,
+            heights=layers,
+            limits=(lower, upper),
+            metric=fields[0].grid.space.metric,
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*self.dtypes.values())
+
+    def unstack(self, block: Array) -> dict[str, FieldAnalysis]:
+        """Views of an analysed block, or of the Dask array of all blocks."""
+        fields = {}
+        for name, rows in self.rows.items():
+            planes = block[:, rows].reshape(len(block), self.times, -1, *block.shape[2:])
+            planes = planes.astype(self.dtypes[name], copy=False)
+            fields[name] = FieldAnalysis(
+                planes[: -len(Plane)], *(planes[int(one)] for one in Plane)
+            )
+        return fields
+
+
+def analyse_block(
+    stack: Stack, update: Update, innovations: Innovations, positions: Floats, *fields: np.ndarray
+) -> np.ndarray:
+    """From fields (member, time, level, *block) to (member + plane, row, *block).
+
+    `positions` is (3, *block).
+    """
+    members, shape = len(fields[0]), positions.shape[1:]
+    block = np.empty((members + len(Plane), len(stack.layer_of_row), *shape))
+    for rows, values in zip(stack.rows.values(), fields, strict=True):
+        block[:members, rows] = values.reshape(members, -1, *shape)
+    places = Places(
+        positions.reshape(3, -1).T, stack.heights[None], stack.layer_of_row, stack.metric
+    )
+    update.apply(block.reshape(*block.shape[:2], -1), places, innovations, stack.limits)
+    return block.astype(stack.dtype, copy=False)

@@ -1,0 +1,50 @@
+"""The options of the filter."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from da_pipeline.analysis.localization import Localization
+from da_pipeline.options import Fraction, Number, Options, Positive, Refusal
+
+
+class Inflation(Options):
+    """Remedies for too little spread, applied in this order."""
+
+    variance_factor: Positive = 1.0
+    """ρ, which multiplies the background covariance at every point."""
+    rtpp: Fraction = 0.0
+    """Relax the analysis perturbations by this share towards the (inflated) background's."""
+    rtps: Number = 0.0
+    """Relax the analysis spread by this share towards the (inflated) background's."""
+
+    @model_validator(mode="after")
+    def _check_rtps(self) -> Self:
+        if not 0 <= self.rtps <= 2:  # a little over 1 is in common use
+            raise Refusal(f"{self.rtps:g} is not a share", "Give a number from 0 to 2.", "rtps")
+        return self
+
+
+class Bounds(Options):
+    """Limits, as in `bounds: {rain: {min: 0}}`. Members are clipped last, at every point."""
+
+    min: Number | None = None
+    """The lowest value, in the field's units."""
+    max: Number | None = None
+    """The highest."""
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.min is None and self.max is None:
+            raise Refusal("there is no bound here", "Give `min`, `max` or both.")
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise Refusal("`min` is not below `max`", "Swap them.")
+        return self
+
+
+class Filter(Options):
+    filter: Literal["letkf"] = "letkf"
+    """The local ensemble transform Kalman filter."""
+    localization: Localization = Localization()
+    inflation: Inflation = Inflation()
+    bounds: dict[str, Bounds] = {}

@@ -1,0 +1,77 @@
+"""The one local update: the transform, then relaxation, then bounds."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from da_pipeline.analysis.options import Inflation
+from da_pipeline.arrays import Floats
+from da_pipeline.kernels import letkf, moments
+from da_pipeline.kernels.letkf import Innovations, Places
+
+
+class Plane(IntEnum):
+    """What follows the members along the first axis of an updated block, counted from its end."""
+
+    mean = -6
+    spread = -5
+    increment = -4
+    background_spread = -3
+    clipped = -2  # how many members
+    partly_masked = -1
+
+
+@dataclass(frozen=True)
+class Update:
+    inflation: Inflation
+    max_observations: int | None
+
+    def apply(
+        self, block: Floats, places: Places, innovations: Innovations, limits: tuple[Floats, Floats]
+    ) -> None:
+        """Analyse `block`, (member + plane, row, point), in place, and fill its planes.
+
+        `limits` are the lower and upper bounds, which broadcast against (row, point).
+        """
+        state, inflation = block[: -len(Plane)], self.inflation
+        background_mean, block[Plane.background_spread] = moments.mean_and_spread(state)
+        spread_factor = np.sqrt(inflation.variance_factor)
+        prior = (state - background_mean) * spread_factor if inflation.rtpp else None
+        with one_blas_thread():
+            letkf.analyse(
+                state,
+                places,
+                innovations,
+                variance_factor=inflation.variance_factor,
+                max_observations=self.max_observations,
+            )
+        if prior is not None:
+            moments.relax_perturbations(state, prior, inflation.rtpp)
+        if inflation.rtps:
+            moments.relax_spread(
+                state, block[Plane.background_spread] * spread_factor, inflation.rtps
+            )
+
+        block[Plane.clipped] = block[Plane.partly_masked] = 0
+        lower, upper = limits
+        if np.isfinite(lower).any() or np.isfinite(upper).any():
+            block[Plane.clipped] = ((state < lower) | (state > upper)).sum(axis=0)
+            np.clip(state, lower, upper, out=state)
+        block[Plane.mean], block[Plane.spread] = moments.mean_and_spread(state)
+        block[Plane.increment] = block[Plane.mean] - background_mean
+        if (incomplete := np.isnan(background_mean)).any():
+            block[Plane.partly_masked] = incomplete & ~np.isnan(state).all(axis=0)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Dask runs a task on every core already, and does not itself limit BLAS."""
+    return _thread_pools().limit(limits=1, user_api="blas")

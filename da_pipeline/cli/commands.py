@@ -1,0 +1,91 @@
+"""The commands. Each imports its work when it runs, which keeps `--help` quick."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from da_pipeline import __version__
+from da_pipeline.cli.terminal import print_sections, progress_bar, reporting
+
+if TYPE_CHECKING:
+    from da_pipeline.recipe.loading import LoadedRecipe
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+RecipeName = Annotated[
+    str, typer.Argument(metavar="RECIPE", help="A path, or a shipped recipe such as quickstart.")
+]
+OutputFolder = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The products' folder, in place of the recipe's.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key. May be repeated."),
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"da-pipeline {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Turn ensemble forecasts and observations into an ensemble reanalysis."""
+
+
+def _load(recipe: str, settings: list[str] | None, output: Path | None) -> "LoadedRecipe":
+    from da_pipeline.recipe.loading import load_recipe, parse_override
+
+    return load_recipe(recipe, dict(map(parse_override, settings or [])), output)
+
+
+@app.command()
+def run(
+    recipe: RecipeName,
+    output: OutputFolder = None,
+    settings: Settings = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the products of an earlier run.")
+    ] = False,
+) -> None:
+    """Run a recipe and write its products."""
+    from da_pipeline.cli.figures import summary_sections
+    from da_pipeline.pipeline.running import run_recipe
+
+    with reporting(), progress_bar() as progress:
+        summary = run_recipe(_load(recipe, settings, output), overwrite, progress)
+    print_sections(summary_sections(summary))
+
+
+@app.command()
+def check(recipe: RecipeName, output: OutputFolder = None, settings: Settings = None) -> None:
+    """Say what was detected and what a run would do. Writes nothing."""
+    from da_pipeline.pipeline.checking import check_recipe
+
+    with reporting(), progress_bar() as progress:
+        sections = check_recipe(_load(recipe, settings, output), progress)
+    print_sections(sections)
+
+
+@app.command()
+def init(
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="The members' files, and any tables.")
+    ],
+) -> None:
+    """Print a commented starter recipe for these files."""
+    from da_pipeline.pipeline.starter import starter_recipe
+
+    with reporting():
+        typer.echo(starter_recipe(files), nl=False)
+
+
+def main() -> None:
+    app(prog_name="da-pipeline")

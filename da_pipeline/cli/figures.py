@@ -1,0 +1,53 @@
+"""A run's summary, as lines of text."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from da_pipeline.errors import counted
+from da_pipeline.pipeline.describing import describe_counts
+
+
+def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
+    analyses = f"{summary['analyses']:,} {'analysis' if summary['analyses'] == 1 else 'analyses'}"
+    sections = {
+        summary["title"]: [f"{analyses} of {summary['members']} members, in {summary['output']}"],
+        "Observations": list(_observations(summary)),
+        "Error against the truth": list(_errors(summary["fields"])),
+        "Notes": list(_notes(summary["fields"])),
+    }
+    return {heading: lines for heading, lines in sections.items() if lines}
+
+
+def _change(before: float, after: float, units: str | None) -> str:
+    unit = f" {units}" if units and units != "1" else ""
+    return f"{before:#.3g}{unit} before, {after:#.3g}{unit} after"
+
+
+def _observations(summary: Mapping[str, Any]) -> Iterator[str]:
+    for source, variables in summary["sources"].items():
+        for variable, figures in variables.items():
+            yield f"{source}, {variable}: {describe_counts(figures['counts'])}"
+            for use in ("assimilated", "monitored"):
+                if use in figures:
+                    fit, units = figures[use], summary["fields"][variable]["units"]
+                    change = _change(fit["background_rms"], fit["analysis_rms"], units)
+                    yield f"  RMS misfit of the {use}: {change}"
+
+
+def _errors(fields: Mapping[str, Any]) -> Iterator[str]:
+    for name, field in fields.items():
+        levels = field.get("levels", {})
+        shown = {f"  at {level}": one for level, one in levels.items() if len(levels) <= 8}
+        for label, one in {name: field, **shown}.items():
+            if one.get("analysis_rmse") is not None:
+                change = _change(one["background_rmse"], one["analysis_rmse"], field["units"])
+                yield f"{label}: RMSE {change} (spread {one['analysis_spread']:#.3g})"
+
+
+def _notes(fields: Mapping[str, Any]) -> Iterator[str]:
+    for name, field in fields.items():
+        if field["clipped_values"]:
+            yield f"{name}: {counted(field['clipped_values'], 'value')} clipped to its bounds"
+        if field["partly_masked_cells"]:
+            cells = counted(field["partly_masked_cells"], "cell")
+            yield f"{name}: {cells} missing in some members, and so not analysed"

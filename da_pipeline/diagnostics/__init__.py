@@ -1,0 +1,1 @@
+"""Figures that say how an analysis went."""

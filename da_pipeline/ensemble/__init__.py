@@ -1,0 +1,1 @@
+"""Opening the members of an ensemble."""

@@ -1,0 +1,157 @@
+"""One Dataset or file's share of an ensemble: some members at some times."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Array
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.errors import InputError, SettingError, suggestion
+from da_pipeline.files.locations import Match
+from da_pipeline.geometry.calendars import Calendar
+from da_pipeline.geometry.dates import read_dates
+from da_pipeline.geometry.detect_time import detect_time
+from da_pipeline.geometry.hints import Finder
+from da_pipeline.geometry.timeline import Timeline
+
+# NetCDF's default fill, 9.97e36, is missing whether or not a file declares it.
+_DEFAULT_FILL = 9.9e36
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    finder: Finder
+    member_dim: str | None
+    labels: list[str] | None  # of its members, if it says which they are
+    time_dims: tuple[str, ...]  # at most one of them is longer than 1
+    timeline: Timeline | None
+
+    @property
+    def origin(self) -> str:
+        return self.finder.origin
+
+    @property
+    def outer_dims(self) -> tuple[str, ...]:
+        return (*filter(None, [self.member_dim]), *self.time_dims)
+
+    @property
+    def member_count(self) -> int:
+        return self.finder.dataset.sizes[self.member_dim] if self.member_dim else 1
+
+    def slab(self, name: str) -> "Slab":
+        variable = self.finder.variable(name)
+        short = [dim for dim in self.time_dims if variable.sizes.get(dim) == 1]
+        time_dim = next((dim for dim in self.time_dims if variable.sizes.get(dim, 1) > 1), None)
+        member_dim = self.member_dim if self.member_dim in variable.dims else None
+        return Slab(variable.isel(dict.fromkeys(short, 0)), member_dim, time_dim, self.origin)
+
+
+@dataclass(frozen=True)
+class Slab:
+    """One variable of a piece, not yet read."""
+
+    variable: xr.Variable
+    member_dim: str | None
+    time_dim: str | None
+    origin: str
+
+    def arranged(self, dims: tuple[str, ...], grid_rank: int) -> Array:
+        """The values as (member or 1, time or 1, level, *grid), given a field's `inner_dims`."""
+        outer = (self.member_dim or "_member", self.time_dim or "_time")
+        array = self.variable.set_dims((*outer, *dims)).data
+        return array.reshape(*array.shape[:2], -1, *array.shape[-grid_rank:])
+
+
+def masked(values: np.ndarray, keep: np.ndarray | None = None) -> np.ndarray:
+    """With NaN for fill values, for infinities, and where `keep` is false."""
+    if keep is None and not (
+        np.fmax.reduce(values, axis=None, initial=0) >= _DEFAULT_FILL
+        or np.fmin.reduce(values, axis=None, initial=0) <= -_DEFAULT_FILL
+    ):
+        return values
+    valid = np.abs(values) < _DEFAULT_FILL
+    return np.where(valid if keep is None else valid & keep, values, np.nan)
+
+
+def read_piece(dataset: xr.Dataset, layout: Layout, origin: str) -> Piece:
+    finder = Finder(_corrected(dataset, layout, origin), layout.coordinates, origin)
+    member_dim, labels = _detect_members(finder)
+    timeline, time_dims = detect_time(finder, member_dim)
+    return Piece(finder, member_dim, labels, time_dims, timeline)
+
+
+def labelled_by_name(piece: Piece, match: Match) -> Piece:
+    """Add what a template read from the file's name. A time inside the file comes first."""
+    if match.member is not None:
+        if piece.member_count > 1:
+            cause = f"its name is one member's, but it holds {piece.member_count}"
+            raise InputError(match.path, cause, "Put * in place of {member} in `background.files`.")
+        piece = replace(piece, labels=[member_label(match.member)])
+    if match.time is not None and piece.timeline is None:
+        times, exists = Calendar().times(read_dates([match.time], match.time_format))
+        if not exists[0]:
+            cause = f"it has no time, and '{match.time}' in its name is not a date"
+            raise InputError(match.path, cause, "Give the form, as in {time:%Y%m%d%H}.")
+        piece = replace(piece, timeline=Timeline(times, Calendar()))
+    return piece
+
+
+def label_from_path(piece: Piece, paths: list[Path]) -> Piece:
+    """Name the members after their file, by as much of its path as tells it from the others."""
+    path = Path(piece.origin)
+    is_distinct = len({other.stem for other in paths}) == len(paths)
+    name = path.stem if is_distinct else f"{path.parent.name}/{path.stem}"
+    if piece.member_count == 1:
+        return replace(piece, labels=[name])
+    return replace(piece, labels=[f"{name}:{index}" for index in range(piece.member_count)])
+
+
+def _corrected(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
+    def require(names: dict[str, str], key: str, known: list[object]) -> None:
+        for name in names:
+            if name not in known:
+                cause = f"{origin} has no variable '{name}'"
+                raise SettingError(f"background.{key}.{name}", cause, suggestion(name, known))
+
+    require(layout.rename, "rename", [*dataset.variables, *dataset.sizes])
+    try:
+        dataset = dataset.rename(layout.rename).copy()
+    except ValueError as error:
+        raise SettingError(
+            "background.rename", f"in {origin}, {error}", "Pick another name."
+        ) from error
+    require(layout.units, "units", [*dataset.variables])
+    for name, variable in dataset.variables.items():
+        if name in layout.units:
+            variable.attrs["units"] = layout.units[str(name)]
+        for notes in (variable.attrs, variable.encoding) if layout.rename else ():
+            for key in {"coordinates", "bounds", "grid_mapping"} & set(notes):
+                notes[key] = " ".join(
+                    layout.rename.get(one, one) for one in str(notes[key]).split()
+                )
+    if any(
+        {"_FillValue", "scale_factor", "missing_value"} & set(one.attrs)
+        for one in dataset.data_vars.values()
+    ):
+        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    return dataset
+
+
+def _detect_members(finder: Finder) -> tuple[str | None, list[str] | None]:
+    names = [name for name in finder.candidates("member") if finder.variable(name).ndim <= 1]
+    if not names:
+        return None, None
+    name = max(names, key=lambda name: finder.variable(name).size)
+    dim = next(iter(finder.dims(name)), None)
+    if name not in finder.dataset.variables and finder.variable(name).size == 1:
+        return dim, None
+    return dim, [member_label(value) for value in finder.variable(name).values.ravel().tolist()]
+
+
+def member_label(value: object) -> str:
+    """007, 7 and 7.0 are one member."""
+    text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    number = text.removesuffix(".0")
+    return str(int(number)) if number.isdecimal() else text

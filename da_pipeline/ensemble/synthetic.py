@@ -1,0 +1,52 @@
+"""A made-up global ensemble, for trying the package with no files."""
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Floats
+from da_pipeline.geometry.grids import EARTH_RADIUS_KM, Space
+from da_pipeline.options import Count, Options
+
+_WAVES = 60
+_CORRELATION_KM = 1200.0
+
+
+class Synthetic(Options):
+    """A made-up global ensemble of temperature at 850, 500 and 250 hPa, in place of files."""
+
+    members: Count = 31
+    """How many members to draw."""
+
+
+def smooth_noise(positions: Floats, length: float, random: np.random.Generator) -> Floats:
+    """A random field of unit variance whose correlation falls as exp(−d²/2·length²)."""
+    wavenumbers = random.normal(scale=1 / length, size=(3, _WAVES))
+    phases = random.uniform(0, 2 * np.pi, _WAVES)
+    return np.cos(positions @ wavenumbers + phases).sum(axis=-1) * np.sqrt(2 / _WAVES)
+
+
+def synthetic_ensemble(options: Synthetic, random: np.random.Generator) -> xr.Dataset:
+    latitude, longitude = np.arange(-88.0, 90, 4), np.arange(0.0, 360, 4)
+    positions = Space().positions(np.stack(np.meshgrid(latitude, longitude, indexing="ij"), -1))
+    tropics = 1 - (positions[..., 2] / EARTH_RADIUS_KM) ** 2
+    climate = np.array([255 + 38 * tropics, 235 + 32 * tropics, 215 + 16 * tropics])
+    shape = (options.members, len(climate))
+    noise = np.array([smooth_noise(positions, _CORRELATION_KM, random) for _ in np.ndindex(shape)])
+    noise = noise.reshape(*shape, *tropics.shape)
+    weather = 1.5 * noise + 2 * noise.mean(axis=1, keepdims=True)  # levels share a part
+    attributes = {"standard_name": "air_temperature", "units": "K"}
+    return xr.Dataset(
+        {
+            "temperature": (
+                ("member", "pressure", "lat", "lon"),
+                (climate + weather).astype("f4"),
+                attributes,
+            )
+        },
+        coords={
+            "time": np.datetime64("2000-01-01", "ns"),
+            "pressure": ("pressure", [850.0, 500.0, 250.0], {"units": "hPa"}),
+            "lat": latitude,
+            "lon": longitude,
+        },
+    )

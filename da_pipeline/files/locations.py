@@ -1,0 +1,161 @@
+"""From paths, globs, templates and URLs to files on disk."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, model_validator
+
+from da_pipeline.errors import InputError, SettingError, log, suggestion
+from da_pipeline.options import Names, OneOrMany, Options, PathText, Refusal
+
+_PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
+_DIGITS = {"%Y": 4, "%m": 2, "%d": 2, "%H": 2, "%M": 2, "%S": 2, "%j": 3, "%y": 2}
+
+
+class Location(Options):
+    """Where a data set is."""
+
+    files: Annotated[list[PathText], Field(min_length=1), OneOrMany] | None = None
+    """A path, a glob, a template with `{member}` and `{time}` or `{time:%Y%m%d%H}`, or a list."""
+    catalog: str | None = None
+    """The name of a catalog entry. It supplies the keys that are not given here."""
+    url: Names | None = None
+    """One or more files to download, once, in place of `files`."""
+    checksum: Names | None = None
+    """`sha256:…` for each URL."""
+
+    @model_validator(mode="after")
+    def _check_download(self) -> Self:
+        if self.files and self.url:
+            raise Refusal("`files` and `url` both say where the data is", "Keep one of them.")
+        if len(self.url or []) != len(self.checksum or []):
+            raise Refusal("each `url` needs one `checksum`", "Add it, as sha256:HEX.", "url")
+        for url, checksum in zip(self.url or [], self.checksum or [], strict=True):
+            if urlsplit(url).scheme not in ("http", "https"):
+                raise Refusal(f"{url} is not a web address", "Begin it with https://.", "url")
+            if not re.fullmatch(r"(sha256:)?[0-9a-f]{64}|md5:[0-9a-f]{32}", checksum.lower()):
+                raise Refusal(f"{checksum} is not a checksum", "Write sha256:HEX.", "checksum")
+        return self
+
+    def pending_downloads(self) -> list[str]:
+        return [url for url, _, path in self._downloads() if not path.exists()]
+
+    def _downloads(self) -> Iterator[tuple[str, str, Path]]:
+        for url, checksum in zip(self.url or [], self.checksum or [], strict=True):
+            name = Path(urlsplit(url).path).name
+            yield url, checksum, _cache_folder() / f"{checksum[-16:]}-{name}"
+
+    def find(self, key: str) -> list["Match"]:
+        """The files, in order, downloading any that need it. `key` is this section's own."""
+        found = [Match(_download(*download)) for download in self._downloads()]
+        for pattern in self.files or []:
+            found += _expand(pattern, f"{key}.files")
+        return list({match.path.resolve(): match for match in found}.values())
+
+
+class Match(NamedTuple):
+    """A file, and what a template read from its name."""
+
+    path: Path
+    member: str | None = None
+    time: str | None = None
+    time_format: str | None = None
+
+
+def natural_order(text: object) -> list[tuple[int, str]]:
+    """A sort key that puts m2 before m10."""
+    parts = re.split(r"(\d+)", str(text), flags=re.ASCII)
+    return [(int(part), "") if index % 2 else (-1, part) for index, part in enumerate(parts)]
+
+
+def _cache_folder() -> Path:
+    import pooch  # slow to import, and seldom needed
+
+    return Path(os.environ.get("DA_PIPELINE_CACHE") or pooch.os_cache("da-pipeline"))
+
+
+def _download(url: str, checksum: str, path: Path) -> Path:
+    import pooch
+
+    if not path.exists():
+        log.info("Downloading %s", url)
+    pooch.get_logger().setLevel("WARNING")
+    try:
+        pooch.retrieve(url, checksum, fname=path.name, path=path.parent)
+    except OSError as error:
+        remedy = "Check the address and the network, or fetch the file yourself and give `files`."
+        raise InputError(url, f"the download failed ({error})", remedy) from error
+    except ValueError as error:
+        remedy = "The file is damaged or has changed: try again, or correct `checksum`."
+        raise InputError(url, f"the download does not have checksum {checksum}", remedy) from error
+    return path
+
+
+def _expand(pattern: str, key: str) -> list[Match]:
+    path = Path(pattern)
+    if path.is_file():
+        return [Match(path)]
+    if path.is_dir():
+        raise SettingError(key, f"{path} is a folder", f"Name its files, as in {path.name}/*.nc.")
+    # Folders that exist are taken literally, whatever brackets their names hold.
+    root = next(parent for parent in path.parents if parent.is_dir())
+    rest = path.relative_to(root).as_posix()
+    names = glob.glob(_PLACEHOLDER.sub("*", rest), root_dir=root, recursive=True)  # noqa: PTH207
+    expression, time_format = _template_expression(rest, key)
+    found = []
+    for name in sorted(names, key=natural_order):
+        match = expression.fullmatch(Path(name).as_posix())
+        if match and (root / name).is_file():
+            parts = match.groupdict()
+            times = [text for group, text in parts.items() if group.startswith("time")]
+            found.append(
+                Match(root / name, parts.get("member"), " ".join(times) or None, time_format)
+            )
+    if not found:
+        nearby = sorted(entry.name for entry in root.iterdir() if not entry.name.startswith("."))
+        hint = suggestion(Path(rest).parts[0], nearby) if nearby else "Its folder is empty."
+        raise SettingError(
+            key, f"no file matches {path}", f"Paths are relative to the recipe. {hint}"
+        )
+    return found
+
+
+def _template_expression(template: str, key: str) -> tuple[re.Pattern[str], str | None]:
+    if not _PLACEHOLDER.search(template):
+        return re.compile(".*"), None
+    expression, end = "", 0
+    formats: list[str] = []
+    for match in _PLACEHOLDER.finditer(template):
+        expression += _glob_expression(template[end : match.start()])
+        name, form, end = match[1], match[2], match.end()
+        if name == "member":
+            digits = r"\d+" if form and form.endswith("d") else "[^/]+?"
+            expression += "(?P=member)" if "<member>" in expression else f"(?P<member>{digits})"
+        elif name == "time":
+            shape = (
+                re.sub("%.", _directive_expression, re.escape(form)) if form else r"\d[\dT:_.Z-]*"
+            )
+            expression += f"(?P<time{len(formats)}>{shape})"
+            formats.append(form)
+        else:
+            raise SettingError(key, f"{match[0]} is no placeholder", "Use {member} or {time}.")
+    time_format = " ".join(formats) if formats and all(formats) else None
+    return re.compile(expression + _glob_expression(template[end:])), time_format
+
+
+def _directive_expression(directive: re.Match[str]) -> str:
+    return rf"\d{{{_DIGITS[directive[0]]}}}" if directive[0] in _DIGITS else "[^/]+?"
+
+
+def _glob_expression(text: str) -> str:
+    wildcards = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]"}
+    parts = re.split(r"(\*\*/|\*|\?|\[[^]]+\])", text)
+    return "".join(
+        wildcards.get(part, "[^/]") if index % 2 else re.escape(part)
+        for index, part in enumerate(parts)
+    )

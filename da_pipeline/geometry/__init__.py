@@ -1,0 +1,1 @@
+"""From CF coordinates to positions, heights, times and interpolation weights."""

@@ -1,0 +1,133 @@
+"""Times in any CF calendar, held as whole microseconds since that calendar's 1970-01-01."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Booleans, Integers
+from da_pipeline.errors import InputError, SettingError
+from da_pipeline.geometry.dates import DAY, SECOND, Dates, read_dates
+
+NO_TIME = np.iinfo(np.int64).min
+EPOCH_UNITS = "seconds since 1970-01-01 00:00:00"
+
+_SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+# datetime64[ns] spans 292 years on each side of 1970.
+_NANOSECOND_RANGE = 290 * 365 * DAY
+
+
+def microseconds(duration: timedelta) -> int:
+    return duration // timedelta(microseconds=1)
+
+
+@contextmanager
+def _any_year() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cftime.CFWarning)  # about years before 1
+        yield
+
+
+@dataclass(frozen=True)
+class Calendar:
+    name: str = "proleptic_gregorian"
+
+    @classmethod
+    def named(cls, name: str) -> "Calendar":
+        name = name.strip().lower()
+        return cls(_SYNONYMS.get(name, name))
+
+    @property
+    def is_gregorian(self) -> bool:
+        return self.name in ("standard", "proleptic_gregorian")
+
+    def _ordinal(self, year: int, month: int, day: int) -> int:
+        return int(cftime.datetime(year, month, day, calendar=self.name).toordinal())
+
+    def times(self, dates: Dates) -> tuple[Integers, Booleans]:
+        """The times, and which dates exist. One that does not runs over into the next month."""
+        keys = (dates.year * 13 + np.maximum(dates.month, 1)) * 32 + dates.day
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        days, exists = np.zeros(len(distinct), np.int64), np.ones(len(distinct), bool)
+        with _any_year():
+            for index, key in enumerate(distinct.tolist()):
+                (year, month), day = divmod(key // 32, 13), key % 32
+                try:
+                    days[index] = self._ordinal(year, month, day)
+                except ValueError:
+                    days[index], exists[index] = self._ordinal(year, month, 1) + day - 1, False
+        times = (days[inverse] - self._ordinal(1970, 1, 1)) * DAY + dates.microsecond
+        return np.where(dates.readable, times, NO_TIME), exists[inverse] & dates.readable
+
+    def time_of(self, text: str, key: str) -> int:
+        """The time that the setting `key` spells as `text`."""
+        times, exists = self.times(read_dates([text]))
+        if not exists[0]:
+            cause = f"the {self.name} calendar has no {text}"
+            raise SettingError(key, cause, "Give a date in the background's calendar.")
+        return int(times[0])
+
+    def dates(self, times: Integers) -> Dates:
+        missing = times == NO_TIME
+        days, microsecond = np.divmod(np.where(missing, 0, times), DAY)
+        distinct, inverse = np.unique(days, return_inverse=True)
+        parts = [(one.year, one.month, one.day) for one in self._objects(distinct * DAY)]
+        year, month, day = np.array(parts, np.int64).reshape(-1, 3)[inverse].T
+        return Dates(year, np.where(missing, 0, month), day, microsecond)
+
+    def _objects(self, times: Integers) -> Any:
+        with _any_year():
+            return cftime.num2date(times, "microseconds since 1970-01-01", self.name)
+
+    def for_xarray(self, times: Integers) -> np.ndarray:
+        """As xarray would decode them: datetime64 where that is possible, else cftime objects."""
+        known = times != NO_TIME
+        if self.is_gregorian and (np.abs(times[known]) < _NANOSECOND_RANGE).all():
+            return times.astype("datetime64[us]").astype("datetime64[ns]")
+        objects = np.full(times.shape, None, object)
+        objects[known] = self._objects(times[known])
+        return objects
+
+    def text(self, time: int) -> str:
+        return str(self._objects(np.array([time]))[0].isoformat())
+
+
+def holds_times(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O":
+        return variable.size > 0 and hasattr(np.asarray(variable).flat[0], "year")
+    return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")).lower()
+
+
+def decode_times(
+    values: np.ndarray, attributes: Mapping[Any, Any], place: str
+) -> tuple[Integers, Calendar]:
+    """Read CF numbers, datetime64 values or cftime objects."""
+    if values.dtype.kind in "MO":
+        name = getattr(values.flat[0], "calendar", None) if values.size else None
+        calendar = Calendar.named(name or attributes.get("calendar") or Calendar.name)
+        return calendar.times(read_dates(values.ravel()))[0].reshape(values.shape), calendar
+    units, calendar = (
+        attributes["units"],
+        Calendar.named(str(attributes.get("calendar", "standard"))),
+    )
+    try:
+        with _any_year():
+            origin, next_one = cftime.num2date([0, 1], units, calendar.name)
+    except (ValueError, TypeError, OverflowError) as error:
+        cause = f"the time units '{units}' in the {calendar.name} calendar cannot be read ({error})"
+        remedy = "Give units such as 'days since 1850-01-01', and a CF calendar."
+        raise InputError(place, cause, remedy) from error
+    step = microseconds(next_one - origin)
+    known = np.abs(values.astype(float)) * step < 2.0**62
+    whole, fraction = np.divmod(np.where(known, values, 0).astype(values.dtype.kind + "8"), 1)
+    # Floats blur the last digits, which would move a time across the edge of a window.
+    grain = min(step, SECOND if step > SECOND else 1000)
+    offsets = whole.astype(np.int64) * step + np.rint(fraction * step / grain).astype(int) * grain
+    start = calendar.times(read_dates([origin]))[0][0]
+    return np.where(known, start + offsets, NO_TIME), calendar

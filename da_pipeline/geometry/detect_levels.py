@@ -1,0 +1,93 @@
+"""Finding the levels of a field."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from da_pipeline import units
+from da_pipeline.errors import InputError, SettingError, listed
+from da_pipeline.geometry.hints import Finder
+from da_pipeline.geometry.levels import Kind, Levels
+
+_SURFACE_NAMES = ("surface_", "sea_surface_", "air_pressure_at_mean_sea", "air_pressure_at_sea")
+_NEAR_SURFACE_M = 20.0
+
+
+def is_vertical(finder: Finder, name: str) -> bool:
+    return name in finder.candidates("level") or _physical_kind(finder, name) is not None
+
+
+def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
+    """The kind of level, and the factor that turns its values into Pa or into m upwards."""
+    names, unit = finder.names, finder.attribute(name, "units")
+    for role, base, sign in (("pressure", "Pa", 1), ("height", "m", 1), ("depth", "m", -1)):
+        if name == getattr(names, role):
+            scale = units.scale_to(unit, base)
+            if scale is None:
+                cause = f"'{name}' has units '{unit}', which are not those of {role}"
+                remedy = f"State them in `background.units`, as in {{{name}: {base}}}."
+                raise SettingError(f"background.coordinates.{role}", cause, remedy)
+            return "pressure" if role == "pressure" else "height", sign * scale
+
+    words = f"{name} {finder.attribute(name, 'standard_name')}".lower()
+    # The values of a hybrid or sigma coordinate are nominal, even where they bear units.
+    described = f"{words} {finder.attribute(name, 'long_name').lower()}"
+    if finder.attribute(name, "formula_terms") or "hybrid" in described or "sigma" in described:
+        return None
+    if scale := units.scale_to(unit, "Pa"):
+        return "pressure", scale
+    positive = finder.attribute(name, "positive").lower()
+    is_level = (
+        positive or name in finder.candidates("level") or "depth" in words or "height" in words
+    )
+    if is_level and (scale := units.scale_to(unit, "m")):
+        is_depth = "depth" in words and not (finder.variable(name).values < 0).all()
+        return "height", -scale if positive == "down" or (is_depth and not positive) else scale
+    return None
+
+
+def detect_levels(finder: Finder, field: str, dims: Sequence[str], own: Sequence[str]) -> Levels:
+    """`dims` are the field's dimensions off the grid, and `own` are its coordinates."""
+    long_dims = [dim for dim in dims if finder.dataset.sizes[dim] > 1]
+    if len(long_dims) > 1:
+        raise InputError(
+            f"{finder.origin}, variable '{field}'",
+            f"besides its grid it has dimensions {listed(long_dims)}, and only one can be levels",
+            "If one counts members or times, name it in `background.coordinates`; "
+            "else leave the field out of `background.variables`.",
+        )
+    given = [
+        getattr(finder.names, role) for role in finder.names.given("pressure", "height", "depth")
+    ]
+    if long_dims:
+        names = [
+            name for name in (*given, *long_dims, *own) if finder.dims(name) == (long_dims[0],)
+        ]
+    else:
+        names = [name for name in own if finder.variable(name).size == 1]
+    names = [name for name in names if finder.variable(name).dtype.kind in "fiu"]
+
+    at_surface = finder.attribute(field, "standard_name").startswith(_SURFACE_NAMES)
+    for name in names:
+        if physical := _physical_kind(finder, name):
+            kind, scale = physical
+            labels = finder.variable(name).values.astype(float).ravel()
+            near = kind == "height" and np.abs(labels * scale).max() <= _NEAR_SURFACE_M
+            levels = Levels(kind, labels * scale, name, labels, at_surface or bool(near))
+            return _checked(levels, finder.origin)
+    if not long_dims:
+        return Levels(at_surface=at_surface)
+    name = long_dims[0]
+    labels = (
+        finder.variable(name).values if name in names else np.arange(finder.dataset.sizes[name])
+    )
+    return _checked(
+        Levels("model", labels.astype(float), name, labels.astype(float)), finder.origin
+    )
+
+
+def _checked(levels: Levels, origin: str) -> Levels:
+    if not np.isfinite(levels.upward).all() or len(set(levels.values)) < len(levels):
+        place = f"{origin}, coordinate '{levels.name}'"
+        raise InputError(place, "some levels are missing, impossible or repeated", "Mend them.")
+    return levels

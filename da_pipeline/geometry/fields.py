@@ -1,0 +1,65 @@
+"""A variable of the state, with its geometry."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.errors import SettingError, listed, suggestion
+from da_pipeline.geometry.grids import Grid
+from da_pipeline.geometry.levels import Levels
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Inside the package its values are (member, time, level, *grid.shape), whatever `sizes` is."""
+
+    name: str
+    grid: Grid
+    levels: Levels
+    sizes: Mapping[str, int]  # its dimensions in the input's order, but for member and time
+    dtype: np.dtype
+    attributes: Mapping[str, Any]
+    coordinates: tuple[str, ...]  # the input's coordinates that describe it
+    is_time_mean: bool = False
+
+    @property
+    def units(self) -> str | None:
+        return str(self.attributes.get("units", "")).strip() or None
+
+    @property
+    def inner_dims(self) -> tuple[str, ...]:
+        """Its dimensions in the order used inside: the grid's come last."""
+        return (*(dim for dim in self.sizes if dim not in self.grid.dims), *self.grid.dims)
+
+
+def fields_called(name: str, fields: Iterable[Field]) -> list[Field]:
+    """The fields with this name, else this standard name, else either in another letter case."""
+    fields = list(fields)
+    for fold in (str, str.casefold):
+        for label in (lambda one: one.name, lambda one: one.attributes.get("standard_name")):
+            found = [one for one in fields if label(one) and fold(str(label(one))) == fold(name)]
+            if found:
+                return found
+    return []
+
+
+def find_field(name: str, fields: Mapping[str, Field], key: str) -> Field:
+    """The one field that the setting `key` calls `name`."""
+    found = fields_called(name, fields.values())
+    if not found:
+        raise SettingError(
+            key, f"'{name}' is not among the analysed fields", suggestion(name, fields)
+        )
+    if len(found) > 1:
+        cause = f"'{name}' could be any of {listed(one.name for one in found)}"
+        raise SettingError(key, cause, "Name the one that you mean.")
+    return found[0]
+
+
+def by_grid(fields: Iterable[Field]) -> dict[Grid, list[Field]]:
+    groups: dict[Grid, list[Field]] = {}
+    for one in fields:
+        groups.setdefault(one.grid, []).append(one)
+    return groups

@@ -1,0 +1,163 @@
+"""What every horizontal grid offers, and the grids whose axes are independent."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from da_pipeline.arrays import Floats
+from da_pipeline.geometry.stencils import (
+    Stencil,
+    around_circle,
+    circular_stencil,
+    linear_stencil,
+    product,
+)
+from da_pipeline.kernels.search import Metric
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Space:
+    """The sphere, or flat space. A place in it is a row of coordinates, in the order of `axes`."""
+
+    axes: tuple[str, ...] = ("latitude", "longitude")
+    is_geographic: bool = True
+    periods: tuple[float, ...] = ()  # in flat space, 0 along an axis that does not wrap
+
+    @property
+    def metric(self) -> Metric:
+        first, second, third = (*self.periods, 0.0, 0.0, 0.0)[:3]
+        return Metric(EARTH_RADIUS_KM if self.is_geographic else 0.0, (first, second, third))
+
+    def positions(self, places: Floats) -> Floats:
+        """The three Cartesian coordinates in which distances are measured."""
+        positions = np.zeros((*places.shape[:-1], 3))
+        if self.is_geographic:
+            latitude, longitude = np.radians(places[..., 0]), np.radians(places[..., 1])
+            positions[..., 0] = EARTH_RADIUS_KM * np.cos(latitude) * np.cos(longitude)
+            positions[..., 1] = EARTH_RADIUS_KM * np.cos(latitude) * np.sin(longitude)
+            positions[..., 2] = EARTH_RADIUS_KM * np.sin(latitude)
+        else:
+            positions[..., : len(self.axes)] = places
+        return positions
+
+    def places(self, positions: Floats) -> Floats:
+        """The reverse of `positions`."""
+        if not self.is_geographic:
+            return positions[..., : len(self.axes)]
+        x, y, z = np.moveaxis(positions, -1, 0)
+        return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(ABC):
+    space: Space
+    dims: tuple[str, ...]
+    coordinates: tuple[Floats, ...]  # one for each axis of the space
+
+    @cached_property
+    def places(self) -> Floats:
+        """(*shape, axis)"""
+        return np.stack(np.meshgrid(*self.coordinates, indexing="ij"), axis=-1)
+
+    @cached_property
+    def positions(self) -> Floats:
+        """(*shape, 3)"""
+        return self.space.positions(self.places)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.places.shape[:-1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def _cell_sides(self) -> list[Floats]:
+        axes = [axis for axis, size in enumerate(self.shape) if size > 1]
+        return [np.linalg.norm(np.gradient(self.positions, axis=axis), axis=-1) for axis in axes]
+
+    @cached_property
+    def areas(self) -> Floats:
+        """Roughly, and in no particular unit: they weight averages."""
+        return np.nan_to_num(math.prod(self._cell_sides, start=np.ones(self.shape)))
+
+    @property
+    def spacing(self) -> float:
+        """The typical distance between neighbours, along the coarser axis."""
+        return max((float(np.nanmedian(side)) for side in self._cell_sides), default=0.0)
+
+    @abstractmethod
+    def stencil(self, places: Floats) -> Stencil:
+        """Bilinear weights, with flat indices into `shape`."""
+
+    @abstractmethod
+    def kind(self) -> str:
+        """A few words for the user."""
+
+    def describe(self) -> str:
+        sizes = " × ".join(f"{dim} {size}" for dim, size in zip(self.dims, self.shape, strict=True))
+        unit = " km" if self.space.is_geographic else ""
+        return f"{self.kind()}, {sizes}, about {self.spacing:.3g}{unit} apart"
+
+
+class CartesianGrid(Grid):
+    def stencil(self, places: Floats) -> Stencil:
+        stencil = Stencil.at(np.zeros(len(places), np.int64))
+        for nodes, targets, period in zip(
+            self.coordinates, places.T, self.space.periods, strict=True
+        ):
+            if period:
+                along = circular_stencil(nodes, targets, period, closed=True)
+            else:
+                along = linear_stencil(nodes, targets)
+            stencil = product(stencil, along, len(nodes))
+        return stencil
+
+    def kind(self) -> str:
+        wrapping = [
+            axis for axis, size in zip(self.space.axes, self.space.periods, strict=True) if size
+        ]
+        return "Cartesian grid" + (f", periodic in {' and '.join(wrapping)}" if wrapping else "")
+
+
+class LatitudeLongitudeGrid(Grid):
+    @cached_property
+    def circles_the_globe(self) -> bool:
+        gaps = np.sort(around_circle(self.coordinates[1], 360.0)[2])
+        return len(gaps) > 2 and bool(gaps[-1] < 1.5 * gaps[-2])
+
+    def stencil(self, places: Floats) -> Stencil:
+        latitudes, longitudes = self.coordinates
+        along = circular_stencil(longitudes, places[:, 1], 360.0, self.circles_the_globe)
+        stencil = product(linear_stencil(latitudes, places[:, 0]), along, len(longitudes))
+        if self.circles_the_globe and len(latitudes) > 1:
+            for pole in (-1, 1):
+                self._bridge_pole(pole, places, along, stencil)
+        return stencil
+
+    def _bridge_pole(self, pole: int, places: Floats, along: Stencil, stencil: Stencil) -> None:
+        """Past the last row, interpolate towards that same row on the far side of the pole."""
+        latitudes, longitudes = self.coordinates
+        next_row, last_row = np.argsort(pole * latitudes)[-2:]
+        gap = 90 - pole * latitudes[last_row]
+        if not 0 < gap <= 1.01 * abs(latitudes[last_row] - latitudes[next_row]):
+            return
+        beyond = pole * places[:, 0] > 90 - gap
+        far = circular_stencil(longitudes, places[beyond, 1] + 180, 360.0, closed=True)
+        share = (pole * places[beyond, :1] - (90 - gap)) / (2 * gap)
+        stencil.points[beyond] = last_row * len(longitudes) + np.hstack(
+            [along.points[beyond], far.points]
+        )
+        stencil.weights[beyond] = np.hstack(
+            [along.weights[beyond] * (1 - share), far.weights * share]
+        )
+        stencil.inside[beyond] = True
+
+    def kind(self) -> str:
+        return f"{'global' if self.circles_the_globe else 'regional'} latitude–longitude grid"

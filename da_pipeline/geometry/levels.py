@@ -1,0 +1,69 @@
+"""Where a field stands in the vertical."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from da_pipeline.arrays import Floats
+from da_pipeline.geometry.stencils import Stencil, linear_stencil
+
+# Depth is height counted downwards. Model levels are in whatever unit their coordinate has.
+Kind = Literal["pressure", "height", "model"]
+
+# How far from a field's only level an observation may be: 0.1% in pressure, 10 m under water.
+_SAME_PRESSURE, _SAME_DEPTH = 1e-3, 10.0
+
+
+def upward(kind: Kind, values: Floats) -> Floats:
+    """The coordinate in which fields are taken as linear: −ln p, height, or the model's own."""
+    if kind != "pressure":
+        return values
+    return -np.log(np.where(values > 0, values, np.nan))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """One level or several. With no kind, a field's height is unknown."""
+
+    kind: Kind | None = None
+    values: Floats = field(default_factory=lambda: np.full(1, np.nan))  # in Pa, m or its own unit
+    name: str | None = None  # of the coordinate
+    labels: Floats = field(default_factory=lambda: np.full(1, np.nan))  # as the file has them
+    at_surface: bool = False
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def upward(self) -> Floats:
+        return upward(self.kind, self.values) if self.kind else self.values
+
+    @property
+    def is_under_water(self) -> bool:
+        return self.kind == "height" and bool(self.values.max() <= 0 and self.values.min() < 0)
+
+    def stencil(self, targets: Floats) -> Stencil:
+        """Weights for observations at `targets`, an upward coordinate that may be missing."""
+        if len(self) > 1:
+            return linear_stencil(self.upward, targets)
+        # A station's height is its elevation, which says nothing against a field at 2 m.
+        reach = _SAME_DEPTH if self.is_under_water else np.inf
+        elsewhere = np.abs(targets - self.upward) > (
+            _SAME_PRESSURE if self.kind == "pressure" else reach
+        )
+        return Stencil.at(np.zeros(len(targets), np.int64), ~elsewhere)
+
+    def describe(self) -> str:
+        if self.kind is None:
+            return "at the surface" if self.at_surface else "no levels"
+        word: str = self.kind
+        values, unit = self.values, ""
+        if self.kind == "pressure":
+            values, unit = values / 100, " hPa"
+        elif self.kind == "height":
+            word, unit = "depth" if self.is_under_water else "height", " m"
+            values = np.abs(values) if self.is_under_water else values
+        if len(self) == 1:
+            return f"at {word} {values[0]:g}{unit}"
+        return f"{len(self)} {word} levels from {values[0]:g} to {values[-1]:g}{unit}"

@@ -1,0 +1,70 @@
+"""Interpolation weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from da_pipeline.arrays import Booleans, Floats, Integers
+
+# This share of a cell is rounding: float32 coordinates are no better.
+ROUNDING = 1e-4
+
+
+class Stencil(NamedTuple):
+    """For each observation, the points that it is interpolated from."""
+
+    points: Integers  # (observation, corner)
+    weights: Floats
+    inside: Booleans
+
+    def take(self, rows: Integers | Booleans) -> "Stencil":
+        return Stencil(self.points[rows], self.weights[rows], self.inside[rows])
+
+    @classmethod
+    def at(cls, index: Integers, inside: Booleans | None = None) -> "Stencil":
+        inside = np.ones(len(index), bool) if inside is None else inside
+        return cls(index[:, None], np.ones((len(index), 1)), inside)
+
+
+def linear_stencil(nodes: Floats, targets: Floats, labels: Integers | None = None) -> Stencil:
+    """Between `nodes`, in any order, and at the nearest one beyond their ends.
+
+    A target on a node refers to that node alone, so a masked neighbour cannot spoil it.
+    """
+    order = np.argsort(nodes, kind="stable")
+    nodes, labels = nodes[order], order if labels is None else labels[order]
+    if len(nodes) == 1:
+        return Stencil.at(np.full(len(targets), labels[0]), np.isclose(targets, nodes[0]))
+    left = np.clip(np.searchsorted(nodes, targets, side="right") - 1, 0, len(nodes) - 2)
+    fraction = (targets - nodes[left]) / (nodes[left + 1] - nodes[left])
+    inside = (fraction >= -ROUNDING) & (fraction <= 1 + ROUNDING)
+    fraction = np.where(fraction > 1e-12, np.where(fraction < 1 - 1e-12, fraction, 1.0), 0.0)
+    index = np.column_stack([left + (fraction == 1), left + (fraction > 0)])
+    return Stencil(labels[index], np.column_stack([1 - fraction, fraction]), inside)
+
+
+def circular_stencil(nodes: Floats, targets: Floats, period: float, closed: bool) -> Stencil:
+    """Along an axis that wraps. Unless it is `closed`, its widest gap lies outside the grid."""
+    distinct, labels, gaps = around_circle(nodes, period)
+    start = distinct[(np.argmax(gaps) + 1) % len(distinct)]
+    unwrapped = (distinct - start) % period
+    if closed:
+        unwrapped, labels = np.append(unwrapped, period), np.append(labels, labels[unwrapped == 0])
+    margin = (period - unwrapped.max()) / 2
+    return linear_stencil(unwrapped, (targets - start + margin) % period - margin, labels)
+
+
+def around_circle(nodes: Floats, period: float) -> tuple[Floats, Integers, Floats]:
+    """The distinct nodes in order, where each came from, and the gap after each."""
+    distinct, labels = np.unique(nodes % period, return_index=True)
+    gaps = np.diff(distinct, append=distinct[0] + period)
+    keep = gaps > 1e-9 * period
+    return distinct[keep], labels[keep], gaps[keep]
+
+
+def product(outer: Stencil, inner: Stencil, inner_size: int) -> Stencil:
+    """Combine two axes, with flat indices."""
+    shape = (len(outer.points), outer.points.shape[1] * inner.points.shape[1])
+    index = outer.points[:, :, None] * inner_size + inner.points[:, None, :]
+    weights = outer.weights[:, :, None] * inner.weights[:, None, :]
+    return Stencil(index.reshape(shape), weights.reshape(shape), outer.inside & inner.inside)

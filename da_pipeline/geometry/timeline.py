@@ -1,0 +1,49 @@
+"""The times of an ensemble, and interpolation between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from da_pipeline.arrays import Integers
+from da_pipeline.geometry.calendars import Calendar
+from da_pipeline.geometry.stencils import Stencil, linear_stencil
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    times: Integers
+    calendar: Calendar
+    bounds: Integers | None = None  # (time, 2): the periods of time means
+    is_dated: bool = True  # false for an ensemble with no time, which stands at a nominal one
+
+    @classmethod
+    def undated(cls) -> "Timeline":
+        return cls(np.zeros(1, np.int64), Calendar(), is_dated=False)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def take(self, index: Integers) -> "Timeline":
+        bounds = None if self.bounds is None else self.bounds[index]
+        return Timeline(self.times[index], self.calendar, bounds, self.is_dated)
+
+    def stencil(self, times: Integers, of_means: bool = False) -> Stencil:
+        """Linear in time and nearest beyond the ends. A mean serves its period, (start, end]."""
+        if not of_means or self.bounds is None:
+            origin = self.times[0]
+            return linear_stencil(
+                (self.times - origin).astype(float), (times - origin).astype(float)
+            )
+        starts, ends = self.bounds.T
+        after = np.minimum(np.searchsorted(ends, times), len(self) - 1)
+        before = np.maximum(after - 1, 0)
+        in_gap = (times <= starts[after]) & (times - ends[before] < starts[after] - times)
+        return Stencil.at(np.where(in_gap, before, after))
+
+    def describe(self) -> str:
+        if not self.is_dated:
+            return "no time"
+        first, last = (self.calendar.text(time) for time in self.times[[0, -1]])
+        span = first if len(self) == 1 else f"{len(self)} times from {first} to {last}"
+        periods = ", with bounds" if self.bounds is not None else ""
+        return f"{span} ({self.calendar.name} calendar{periods})"

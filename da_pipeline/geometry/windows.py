@@ -1,0 +1,162 @@
+"""When the analyses are, and which observations belong to each."""
+
+import re
+from datetime import timedelta
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from da_pipeline.arrays import Integers
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.calendars import Calendar, microseconds
+from da_pipeline.geometry.dates import SECOND, Dates, DateText
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.options import (
+    Duration,
+    OneOrMany,
+    Options,
+    Refusal,
+    format_duration,
+    parse_duration,
+)
+
+_DEFAULT_HALF_WIDTH = 3 * 3600 * SECOND
+_MOST_TIMES = 10_000_000
+_FOREVER = 2**62
+
+
+def _months_in(step: str) -> int | None:
+    match = re.fullmatch(r"([1-9]\d{0,4}) *(mo|months?|y|years?)", step.lower())
+    return int(match[1]) * (12 if match[2].startswith("y") else 1) if match else None
+
+
+def _checked_step(value: Any) -> str:
+    if _months_in(str(value)):
+        return str(value)
+    step = parse_duration(value)
+    if step < timedelta(seconds=1):
+        raise Refusal(f"{value!r} is not a step forward", "Write it as in 6h, 1d, 1mo or 1y.")
+    return format_duration(step)
+
+
+class TimeRange(Options):
+    """Evenly spaced times."""
+
+    start: DateText
+    """The first time."""
+    end: DateText
+    """The last time, included if a step lands on it."""
+    every: Annotated[str, BeforeValidator(_checked_step)]
+    """The step: a duration such as `6h`, or calendar months or years, as `1mo` or `1y`."""
+
+    def times(self, calendar: Calendar, key: str) -> Integers:
+        start = calendar.time_of(self.start, f"{key}.start")
+        end = calendar.time_of(self.end, f"{key}.end")
+        if end < start:
+            raise SettingError(f"{key}.end", "the end is before the start", "Swap them.")
+        if months := _months_in(self.every):
+            return _monthly(calendar, start, end, months, key)
+        step = microseconds(parse_duration(self.every))
+        if (end - start) // step > _MOST_TIMES:
+            raise SettingError(key, f"these are over {_MOST_TIMES:,} times", "Check `every`.")
+        return np.arange(start, end + 1, step)
+
+
+def _monthly(calendar: Calendar, start: int, end: int, step: int, key: str) -> Integers:
+    ends = calendar.dates(np.array([start, end]))
+    first, last = ends.year * 12 + ends.month - 1
+    years, months = np.divmod(np.arange(first, last + 1, step), 12)
+    day, clock = (np.full(len(years), part[0]) for part in (ends.day, ends.microsecond))
+    times, exists = calendar.times(Dates(years, months + 1, day, clock))
+    if not exists[times <= end].all():
+        cause = f"not every month has a day {day[0]}"
+        raise SettingError(f"{key}.start", cause, "Start on an earlier day, or list the times.")
+    return times[times <= end]
+
+
+Times = Annotated[list[DateText], Field(min_length=1), OneOrMany] | TimeRange
+
+
+def resolve_times(times: Times, calendar: Calendar, key: str) -> Integers:
+    if isinstance(times, TimeRange):
+        return times.times(calendar, key)
+    return np.unique([calendar.time_of(text, key) for text in times])
+
+
+class Window(NamedTuple):
+    """An analysis time, and the observations' times (start, end] that go with it."""
+
+    time: int
+    start: int
+    end: int
+
+
+class Schedule(Options):
+    """The times of the analyses."""
+
+    times: Times | None = None
+    """A list of times, or `{start, end, every}`. Default: every time in the background."""
+    window: tuple[Duration, Duration] | None = None
+    """(start, end] about each analysis time, such as `[-3h, 3h]`. Default: the time bounds, else
+    half the spacing of the analysis times, else ±3 h."""
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if self.window and self.window[0] >= self.window[1]:
+            raise Refusal("it must start before it ends", "Write it as in [-3h, 3h].", "window")
+        return self
+
+    def windows(self, timeline: Timeline) -> list[Window]:
+        """The windows for a background with these times."""
+        if self.times is None:
+            times = timeline.times
+        else:
+            times = resolve_times(self.times, timeline.calendar, "analysis.times")
+        if not timeline.is_dated:
+            self._check_undated(times)
+            if self.times is None:
+                return [Window(0, -_FOREVER, _FOREVER)]
+        elif self.times is not None:
+            _check_in_background(times, timeline)
+
+        if self.window:
+            starts, ends = (times + microseconds(offset) for offset in self.window)
+        elif timeline.bounds is not None:
+            starts, ends = timeline.bounds[background_index(timeline, times)].T
+        else:
+            halves = np.diff(times) // 2 if len(times) > 1 else np.array([_DEFAULT_HALF_WIDTH])
+            ends = times + np.append(halves, halves[-1])[: len(times)]
+            starts = np.append(times[0] - halves[0], ends[:-1])
+        return [Window(*one) for one in np.column_stack([times, starts, ends]).tolist()]
+
+    def _check_undated(self, times: Integers) -> None:
+        if len(times) > 1:
+            cause = "the background has no time, so it can serve only one analysis"
+            remedy = "Give one time, or name the time coordinate in `background.coordinates.time`."
+            raise SettingError("analysis.times", cause, remedy)
+        if self.window and self.times is None:
+            cause = "the background has no time to centre a window on"
+            raise SettingError("analysis.window", cause, "Give that time in `analysis.times`.")
+
+
+def background_index(timeline: Timeline, times: Integers) -> Integers:
+    """The background's time nearest to each analysis time, or the period that holds it."""
+    stencil = timeline.stencil(times, of_means=True)
+    index = stencil.points[np.arange(len(times)), stencil.weights.argmax(axis=1)]
+    exact = np.minimum(np.searchsorted(timeline.times, times), len(timeline) - 1)
+    return np.where(timeline.times[exact] == times, exact, index)
+
+
+def _check_in_background(times: Integers, timeline: Timeline) -> None:
+    index = background_index(timeline, times)
+    found = timeline.times[index] == times
+    if timeline.bounds is not None:
+        found |= (timeline.bounds[index, 0] < times) & (times <= timeline.bounds[index, 1])
+    if not found.all():
+        absent, nearest = times[~found][0], timeline.times[index[~found][0]]
+        raise SettingError(
+            "analysis.times",
+            f"the background has no fields at {timeline.calendar.text(absent)}",
+            f"The nearest are at {timeline.calendar.text(nearest)}; it has {timeline.describe()}.",
+        )

@@ -1,0 +1,1 @@
+"""Reading observations, screening them, and H(x)."""

@@ -1,0 +1,114 @@
+"""The one kind of observation table that the rest of the package sees."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.arrays import Booleans, Floats, Integers, Texts
+from da_pipeline.geometry.calendars import NO_TIME
+from da_pipeline.geometry.levels import Kind, upward
+
+
+class Status(IntEnum):
+    """What became of an observation. Products store the numbers, so new ones go at the end."""
+
+    assimilated = 0
+    monitored = 1
+    missing_value = 2
+    bad_error = 3
+    bad_position = 4
+    bad_time = 5
+    date_not_in_calendar = 6
+    other_variable = 7
+    duplicate = 8
+    outside_grid = 9
+    missing_level = 10
+    above_top = 11
+    below_floor = 12
+    on_land_or_masked = 13
+    outlier = 14
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of equal length. Values and errors are in the observed field's units."""
+
+    source: Integers
+    row: Integers  # within the source, from 0
+    variable: Texts
+    station: Texts
+    time: Integers
+    places: Floats  # (observation, axis of the ensemble's space)
+    pressure: Floats  # Pa
+    height: Floats  # m, negative for a depth
+    level: Floats  # on the field's model levels
+    value: Floats
+    error_std: Floats
+    status: Integers
+
+    @classmethod
+    def of(cls, places: Floats, **columns: Any) -> "Table":
+        """A table in which scalars are repeated, and the columns not given are empty."""
+        empty = {"source": 0, "variable": "", "station": "", "time": NO_TIME, "status": 0}
+        empty |= {"row": np.arange(len(places))}
+        filled = {}
+        for name in (column.name for column in fields(cls) if column.name != "places"):
+            default = empty.get(name, np.nan)
+            dtype = object if isinstance(default, str) else np.asarray(default).dtype
+            filled[name] = np.full(len(places), columns.get(name, default), dtype)
+        return cls(places=places, **filled)
+
+    @classmethod
+    def join(cls, tables: Sequence["Table"]) -> "Table":
+        if len(tables) == 1:
+            return tables[0]
+        return cls(
+            **{
+                name: np.concatenate([vars(one)[name] for one in tables])
+                for name in vars(tables[0])
+            }
+        )
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def take(self, rows: Integers | Booleans | slice) -> "Table":
+        return Table(**{name: column[rows] for name, column in vars(self).items()})
+
+    @property
+    def is_usable(self) -> Booleans:
+        return self.status <= Status.monitored
+
+    def reject(self, rows: Booleans, reason: Status | Integers) -> "Table":
+        """A row keeps the first reason that it was given."""
+        if not rows.any():
+            return self
+        return replace(self, status=np.where(rows & self.is_usable, reason, self.status))
+
+    def upward(self, kind: Kind | None) -> Floats:
+        """Each observation's vertical coordinate of this kind, NaN if it has none."""
+        if kind is None:
+            return np.full(len(self), np.nan)
+        return upward(
+            kind, {"pressure": self.pressure, "height": self.height, "model": self.level}[kind]
+        )
+
+    def by_variable(self, among: Booleans) -> Iterator[tuple[str, Integers]]:
+        for name in sorted(set(self.variable[among])):
+            yield name, np.flatnonzero(among & (self.variable == name))
+
+    def by_source_and_variable(self, among: Booleans) -> Iterator[tuple[int, str, Integers]]:
+        for source in np.unique(self.source[among]).tolist():
+            for name, rows in self.by_variable(among & (self.source == source)):
+                yield source, name, rows
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A window's observations beside what each member makes of them."""
+
+    table: Table
+    members: Floats  # (member, observation): H(x), NaN where it could not be computed

@@ -1,0 +1,1 @@
+"""Running a recipe, or one call from Python, window by window."""

@@ -1,0 +1,50 @@
+"""What was found in the inputs, in plain words, for `check` and `init`."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import counted, listed
+from da_pipeline.geometry.fields import by_grid
+from da_pipeline.pipeline.assimilation import Assimilation
+
+
+def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
+    yield f"{counted(ensemble.size, 'member')}: {listed(ensemble.member_labels)}"
+    yield f"Time: {ensemble.timeline.describe()}"
+    for grid, fields in by_grid(ensemble.fields.values()).items():
+        yield f"On a {grid.describe()}:"
+        for field in fields:
+            mean = ", a time mean" if field.is_time_mean else ""
+            yield f"  {field.name} ({field.units or 'no units'}), {field.levels.describe()}{mean}"
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
+
+
+def describe_analysis(assimilation: Assimilation) -> Iterator[str]:
+    ensemble, windows = assimilation.ensemble, assimilation.windows
+    text, first = ensemble.timeline.calendar.text, windows[0]
+    if not assimilation.timeline(first).is_dated:
+        yield "One analysis, with every observation whatever its time"
+    else:
+        span = f"{len(windows):,} analyses, from {text(first.time)} to {text(windows[-1].time)}"
+        yield span if len(windows) > 1 else f"One analysis, at {text(first.time)}"
+        which = "first window" if len(windows) > 1 else "window"
+        yield f"The {which} is after {text(first.start)}, up to {text(first.end)}"
+    localizer = assimilation.analyser.localizer
+    unit = " km" if ensemble.space.is_geographic else ""
+    reaches = zip(assimilation.names, localizer.cutoffs, localizer.vertical_cutoffs, strict=True)
+    for name, cutoff, vertical in reaches:
+        across = f"to {cutoff:g}{unit}" if math.isfinite(cutoff) else "across the whole grid"
+        upwards = (
+            f"to {vertical:g} in the vertical" if math.isfinite(vertical) else "on whole columns"
+        )
+        yield f"{name} acts {across}, and {upwards}"
+    if localizer.vertical:
+        heights = {
+            name: localizer.vertical.of_levels(one.levels) for name, one in ensemble.fields.items()
+        }
+        if unplaced := [name for name, one in heights.items() if math.isnan(one[0])]:
+            yield f"No vertical taper for {listed(unplaced)}, whose height is unknown"

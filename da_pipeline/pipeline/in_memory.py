@@ -1,0 +1,124 @@
+"""`assimilate`: Datasets in, Datasets out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import dask
+import pandas as pd
+import xarray as xr
+
+from da_pipeline.ensemble.opening import from_dataset
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.errors import InputError, counted, log
+from da_pipeline.observations import sheet
+from da_pipeline.observations.reading import read_source
+from da_pipeline.observations.sheet import Sheet
+from da_pipeline.pipeline.assimilation import Assimilation, Timetable, warn_if_empty
+from da_pipeline.products.analysis import AnalysisProduct
+from da_pipeline.products.attributes import provenance
+from da_pipeline.products.coordinates import decoded
+from da_pipeline.products.feedback import feedback_dataset
+from da_pipeline.recipe.model import AnalysisOptions, Use, source_names
+
+Observations: TypeAlias = pd.DataFrame | xr.Dataset | Mapping[str, Any]
+
+
+class Result:
+    """What `assimilate` returns."""
+
+    def __init__(self, analysis: xr.Dataset, compute_feedback: Callable[[], xr.Dataset]) -> None:
+        self.analysis = analysis
+        """Members, mean, spread, increment and background spread; lazy if the background is."""
+        self._compute_feedback = compute_feedback
+
+    @cached_property
+    def feedback(self) -> xr.Dataset:
+        """Every observation in a window, and what became of it. Computed when first read."""
+        return self._compute_feedback()
+
+    def __repr__(self) -> str:
+        return f"<Result with .analysis and .feedback>\n{self.analysis!r}"
+
+
+def assimilate(
+    background: xr.Dataset | xr.DataArray,
+    observations: Observations | Sequence[Observations],
+    *,
+    layout: Mapping[str, Any] | None = None,
+    **analysis: Any,
+) -> Result:
+    """Analyse an ensemble with the LETKF (Hunt, Kostelich and Szunyogh 2007).
+
+    Args:
+        background: the members. NumPy-backed fields are analysed at once; Dask-backed ones stay
+            lazy, keep their chunks along the grid, and use any active `distributed.Client`.
+        observations: a table; or a mapping with the table as `data` beside the keys of a recipe's
+            source, such as `variable` and `error_std`; or a list of either.
+        layout: keys of a recipe's `background` section, such as `variables` and `coordinates`.
+        **analysis: keys of a recipe's `analysis` section, such as `localization` and `inflation`.
+
+    Raises:
+        InputError: for a fault in any argument. One that depends on the values of a lazy
+            background is raised when they are computed.
+    """
+    options = AnalysisOptions.parse(analysis, under="analysis")
+    ensemble = from_dataset(_as_dataset(background), Layout.parse(layout or {}, under="background"))
+    items = observations if isinstance(observations, list | tuple) else [observations]
+    if not items:
+        raise InputError("observations", "the list is empty", "Give at least one table.")
+    sheets, sources = zip(
+        *(_source(item, number) for number, item in enumerate(items)), strict=True
+    )
+    names = source_names([(source.name, "observations") for source in sources])
+
+    assimilation = Assimilation.prepare(ensemble, options, sources, names)
+    tables = [
+        read_source([sheets[n]], sources[n], assimilation.target, n) for n in range(len(items))
+    ]
+    timetable = Timetable(tables, assimilation)
+    if len(timetable.outside):
+        log.warning("No window holds %s.", counted(len(timetable.outside), "observation"))
+
+    attributes, calendar = provenance("Ensemble analysis"), ensemble.timeline.calendar
+    product = AnalysisProduct(ensemble, attributes)
+    observed, datasets = {}, []
+    for window in assimilation.windows:
+        observed[window.time] = seen = assimilation.observe(timetable.within(window))
+        table = timetable.within(window) if dask.is_dask_collection(seen) else seen.table
+        warn_if_empty(table, window, calendar)
+        fields = assimilation.analyse(window, seen).fields()
+        datasets.append(product.dataset(fields, assimilation.timeline(window)))
+
+    def compute_feedback() -> xr.Dataset:
+        computed = dask.compute(*observed.values(), traverse=False)
+        windows = dict(zip(observed, map(assimilation.analyser.feedback, computed), strict=True))
+        return decoded(feedback_dataset(windows, ensemble, names, attributes), calendar)
+
+    joined = datasets[0]
+    if len(datasets) > 1:
+        joined = xr.concat(
+            datasets, "time", data_vars="minimal", coords="minimal", compat="override"
+        )
+    return Result(decoded(joined, calendar), compute_feedback)
+
+
+def _as_dataset(background: Any) -> xr.Dataset:
+    if isinstance(background, xr.DataArray):
+        return background.to_dataset(name=background.name or "field")
+    if not isinstance(background, xr.Dataset):
+        cause = f"it is a {type(background).__name__}, not an xarray Dataset"
+        raise InputError("background", cause, "Open files with xarray, or run a recipe.")
+    return background
+
+
+def _source(item: Any, number: int) -> tuple[Sheet, Use]:
+    key = f"observations.{number}"
+    is_described = isinstance(item, Mapping) and not isinstance(item, xr.Dataset)
+    settings = dict(item) if is_described else {"data": item}
+    data = settings.pop("data", None)
+    if not isinstance(data, pd.DataFrame | xr.Dataset):
+        remedy = "Give a DataFrame or Dataset, alone or as in {'data': table, 'error_std': 1.5}."
+        raise InputError(key, "there is no table here", remedy)
+    read = sheet.from_frame if isinstance(data, pd.DataFrame) else sheet.from_dataset
+    return read(data, f"the table of {key}"), Use.parse(settings, under=key)

@@ -1,0 +1,9 @@
+"""Random numbers that depend on the seed and their purpose, never on what was drawn before."""
+
+import zlib
+
+import numpy as np
+
+
+def stream(seed: int, *purpose: object) -> np.random.Generator:
+    return np.random.default_rng([seed, *(zlib.crc32(str(word).encode()) for word in purpose)])

@@ -1,0 +1,1 @@
+"""CF files and the folder that holds them."""

@@ -1,0 +1,127 @@
+"""The analysis product: members, mean, spread, increment and background spread of each field."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import xarray as xr
+
+from da_pipeline.analysis.blocks import FieldAnalysis
+from da_pipeline.arrays import Array
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.products.attributes import cleaned, units_of
+from da_pipeline.products.coordinates import member_coordinates, static_coordinates, time_variable
+
+_STATISTICS = {
+    "mean": "analysis ensemble mean",
+    "spread": "analysis ensemble spread",
+    "increment": "analysis mean minus background mean",
+    "background_spread": "background ensemble spread",
+}
+
+
+class AnalysisProduct:
+    """The names, dimensions and attributes that all of a run's analyses share."""
+
+    def __init__(self, ensemble: Ensemble, attributes: Mapping[str, Any]) -> None:
+        self.fields = ensemble.fields
+        self._static = static_coordinates(ensemble).assign_attrs(attributes)
+        self._static = self._static.assign_coords(member_coordinates(ensemble.member_labels))
+        self.dims: dict[str, tuple[str, ...]] = {}
+        self.attributes: dict[str, dict[str, Any]] = {}
+        self.field_of: dict[str, Field] = {}
+        for field in self.fields.values():
+            self._declare(field)
+
+    def _declare(self, field: Field) -> None:
+        own = cleaned(field.name, field.attributes)
+        if not set(own.get("grid_mapping", "").replace(":", " ").split()) <= set(
+            self._static.variables
+        ):
+            del own["grid_mapping"]
+        self._check_cell_methods(own, field)
+        shared: dict[str, Any] = {
+            key: own[key] for key in ("grid_mapping", "cell_methods") if key in own
+        }
+        variables: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
+            field.name: (("realization", "time", *field.sizes), own)
+        }
+        for statistic, words in _STATISTICS.items():
+            attributes = shared | {"long_name": f"{own['long_name']}: {words}"}
+            attributes |= units_of(own, is_difference=statistic != "mean")
+            variables[f"{field.name}_{statistic}"] = (("time", *field.sizes), attributes)
+        for name, (dims, attributes) in variables.items():
+            if name in self.dims or name in self._static.variables:
+                raise SettingError(
+                    "background.variables",
+                    f"two variables of the product would be called '{name}'",
+                    "Leave one field out, or give it another name in `background.rename`.",
+                )
+            self.dims[name], self.attributes[name], self.field_of[name] = dims, attributes, field
+
+    @staticmethod
+    def _check_cell_methods(attributes: dict[str, Any], field: Field) -> None:
+        """They may name coordinates that the product lacks."""
+        methods = re.sub(r"\(.*?\)", "", str(attributes.get("cell_methods", "")))
+        if not set(re.findall(r"(\w+):", methods)) <= {"time", "area", *field.sizes}:
+            attributes["original_cell_methods"] = attributes.pop("cell_methods")
+
+    def auxiliary_coordinates(self, name: str) -> list[str]:
+        """For the variable's `coordinates` attribute."""
+        labels = ["member_label"] if "realization" in self.dims[name] else []
+        names = [*self.field_of[name].coordinates, *labels]
+        return [
+            one for one in names if one in self._static.variables and one not in self._static.dims
+        ]
+
+    def skeleton(self, timeline: Timeline) -> xr.Dataset:
+        """Everything but the fields, with times as numbers."""
+        attributes = {"standard_name": "time", "long_name": "analysis time", "axis": "T"}
+        if not timeline.is_dated:
+            attributes["comment"] = "A nominal time: the background had none."
+        dataset = self._static
+        if timeline.bounds is not None:
+            attributes["bounds"] = "time_bounds"
+            bounds = time_variable(("time", "time_ends"), timeline.bounds, timeline.calendar)
+            dataset = dataset.assign(time_bounds=(bounds.dims, bounds.values))
+        return dataset.assign_coords(
+            time=time_variable("time", timeline.times, timeline.calendar, **attributes)
+        )
+
+    def arrays(self, fields: Mapping[str, FieldAnalysis]) -> Iterator[tuple[str, Array]]:
+        """Each variable's values, for the whole grid or a tile, with its dimensions in order."""
+        for name, analysed in fields.items():
+            yield name, in_input_order(analysed.members, self.fields[name])
+            for statistic in _STATISTICS:
+                yield (
+                    f"{name}_{statistic}",
+                    in_input_order(getattr(analysed, statistic), self.fields[name]),
+                )
+
+    def dataset(self, fields: Mapping[str, FieldAnalysis], timeline: Timeline) -> xr.Dataset:
+        variables = {
+            name: xr.Variable(
+                self.dims[name],
+                values,
+                self.attributes[name],
+                {"coordinates": " ".join(self.auxiliary_coordinates(name)) or None},
+            )
+            for name, values in self.arrays(fields)
+        }
+        return self.skeleton(timeline).assign(variables)
+
+
+def in_input_order(values: Array, field: Field) -> Array:
+    """From (..., level, *grid) to (..., *the field's own dimensions)."""
+    rank, inner = len(field.grid.dims), field.inner_dims
+    leading = values.ndim - rank - 1
+    shape = (
+        *values.shape[:leading],
+        *(field.sizes[dim] for dim in inner[:-rank]),
+        *values.shape[-rank:],
+    )
+    order = (*range(leading), *(leading + inner.index(dim) for dim in field.sizes))
+    return values.reshape(shape).transpose(order)

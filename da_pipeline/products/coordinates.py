@@ -1,0 +1,99 @@
+"""The coordinates of the products."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.geometry.calendars import EPOCH_UNITS, NO_TIME, Calendar
+from da_pipeline.geometry.dates import SECOND
+from da_pipeline.geometry.fields import Field
+from da_pipeline.products.attributes import cleaned
+
+GEOGRAPHIC = (
+    {"standard_name": "latitude", "units": "degrees_north"},
+    {"standard_name": "longitude", "units": "degrees_east"},
+)
+
+
+def time_variable(dims: Any, times: Integers, calendar: Calendar, **attributes: str) -> xr.Variable:
+    """Times as CF numbers. `decoded` makes dates of them."""
+    seconds = np.where(times == NO_TIME, np.nan, times / SECOND)
+    attributes |= {"units": EPOCH_UNITS, "calendar": calendar.name}
+    if calendar.is_gregorian or calendar.name == "julian":
+        attributes["units_metadata"] = "leap_seconds: none"
+    return xr.Variable(dims, seconds, attributes)
+
+
+def decoded(dataset: xr.Dataset, calendar: Calendar) -> xr.Dataset:
+    """The Dataset as xarray would read it from its file, without touching its fields."""
+    dataset = dataset.copy()
+    for name in {"time", "time_bounds", "analysis_time"} & set(dataset.variables):
+        variable = dataset.variables[name]
+        known = np.isfinite(variable.values)
+        times = np.rint(np.where(known, variable.values, 0) * SECOND).astype(np.int64)
+        attributes = {
+            key: one for key, one in variable.attrs.items() if key not in ("units", "calendar")
+        }
+        encoding = {
+            "units": EPOCH_UNITS,
+            "calendar": calendar.name,
+            "dtype": "float64",
+            "_FillValue": None,
+        }
+        dates = calendar.for_xarray(np.where(known, times, NO_TIME))
+        dataset[name] = xr.Variable(variable.dims, dates, attributes, encoding)
+    return dataset
+
+
+def member_coordinates(labels: list[str]) -> dict[str, xr.Variable]:
+    """CF wants numbers in order. Labels that are not get a coordinate of their own."""
+    attributes = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
+    if all(label.isdecimal() and len(label) < 10 for label in labels):
+        numbers = np.array(labels, np.int32)
+        if (np.diff(numbers) > 0).all():
+            return {"realization": xr.Variable("realization", numbers, attributes)}
+    return {
+        "realization": xr.Variable(
+            "realization", np.arange(len(labels), dtype=np.int32), attributes
+        ),
+        "member_label": xr.Variable(
+            "realization", np.array(labels), {"long_name": "member's label"}
+        ),
+    }
+
+
+def static_coordinates(ensemble: Ensemble) -> xr.Dataset:
+    """The input's own, with the attributes by which CF would recognise what we took them for."""
+    dataset = ensemble.coordinates.copy()
+    for field in ensemble.fields.values():
+        for name, attributes in _identities(field, dataset).items():
+            dataset[name].attrs.update(attributes)
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    for key, variable in dataset.variables.items():
+        variable.attrs = {} if key in bounds else cleaned(str(key), variable.attrs)
+        if variable.attrs.get("bounds", key) not in dataset.variables:
+            del variable.attrs["bounds"]
+    return dataset
+
+
+def _identities(field: Field, dataset: xr.Dataset) -> dict[str, dict[str, str]]:
+    found: dict[str, dict[str, str]] = {}
+    grid, levels = field.grid, field.levels
+    if grid.space.is_geographic:
+        for name, attributes in zip(field.coordinates, GEOGRAPHIC, strict=False):
+            if str(dataset[name].attrs.get("units")).startswith("rad"):
+                dataset[name] = dataset[name].copy(data=np.degrees(dataset[name].values))
+            found[name] = attributes
+    else:
+        found |= {
+            name: {"units": dataset[name].attrs.get("units", "1")} for name in grid.space.axes
+        }
+    if levels.name and levels.kind in ("pressure", "height"):
+        counts_down = levels.kind == "pressure" or (levels.values * levels.labels).sum() < 0
+        found[levels.name] = {"positive": "down" if counts_down else "up"}
+        if "standard_name" not in dataset[levels.name].attrs and levels.kind == "pressure":
+            found[levels.name]["standard_name"] = "air_pressure"
+    return found

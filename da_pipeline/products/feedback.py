@@ -1,0 +1,101 @@
+"""The feedback product: every observation of a window, and what became of it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.analysis.mapping import Feedback
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.observations.table import Status, Table
+from da_pipeline.products.attributes import cleaned, units_of
+from da_pipeline.products.coordinates import GEOGRAPHIC, time_variable
+
+_STATUS = {
+    "long_name": "what became of the observation",
+    "standard_name": "status_flag",
+    "flag_values": np.array(list(Status), np.int8),
+    "flag_meanings": " ".join(status.name for status in Status),
+}
+
+
+def feedback_dataset(
+    windows: Mapping[int, Feedback],
+    ensemble: Ensemble,
+    names: Sequence[str],
+    attributes: Mapping[str, Any],
+) -> xr.Dataset:
+    """`windows` maps analysis times to their feedback, and `names` are those of the sources."""
+    table = Table.join([one.table for one in windows.values()])
+    calendar = ensemble.timeline.calendar
+    observed = [name for name in set(table.variable) if name in ensemble.fields]
+    unit_of = {name: units_of(cleaned(name, ensemble.fields[name].attributes)) for name in observed}
+    distinct = {one.get("units") for one in unit_of.values()}
+    shared = unit_of[observed[0]] if len(distinct) == 1 else {}
+
+    def text(values: Any, long_name: str) -> xr.Variable:
+        return xr.Variable("obs", np.array(values, str), {"long_name": long_name})
+
+    def amount(name: str, long_name: str) -> xr.Variable:
+        owners = [table] if hasattr(table, name) else windows.values()
+        values = np.concatenate([getattr(owner, name) for owner in owners])
+        is_difference = name.endswith(("_std", "_spread"))
+        return xr.Variable(
+            "obs", values, {"long_name": long_name, **units_of(shared, is_difference)}
+        )
+
+    analysis_times = np.repeat(list(windows), [len(one.table) for one in windows.values()])
+    variables = {
+        "source": text(np.array(names)[table.source], "name of the source"),
+        "row": xr.Variable("obs", table.row, {"long_name": "row within the source, from 0"}),
+        "station": text(table.station, "station"),
+        "variable": text(table.variable, "field observed"),
+        "units": text(
+            [unit_of.get(name, {}).get("units", "") for name in table.variable],
+            "units of the values",
+        ),
+        "value": amount("value", "observed value"),
+        "error_std": amount("error_std", "standard deviation of the observation error"),
+        "background": amount("background", "background ensemble mean of H"),
+        "analysis": amount("analysis", "analysis ensemble mean of H"),
+        "background_spread": amount("background_spread", "background ensemble spread of H"),
+        "analysis_spread": amount("analysis_spread", "analysis ensemble spread of H"),
+        "status": xr.Variable("obs", table.status.astype(np.int8), _STATUS),
+        "analysis_time": time_variable("obs", analysis_times, calendar, long_name="analysis time"),
+    }
+    coordinates = _positions(table, ensemble)
+    coordinates["time"] = time_variable("obs", table.time, calendar, standard_name="time")
+    return xr.Dataset(variables, coordinates, {**attributes, "featureType": "point"})
+
+
+def _positions(table: Table, ensemble: Ensemble) -> dict[str, xr.Variable]:
+    """Under the names that a table of observations would use."""
+    space, columns = ensemble.space, {}
+    for axis, name in enumerate(space.axes):
+        own = GEOGRAPHIC[axis] if space.is_geographic else ensemble.coordinates[name].attrs
+        own = {key: own[key] for key in ("standard_name", "units") if key in own}
+        columns[name] = xr.Variable("obs", table.places[:, axis], cleaned(name, own))
+
+    levels = [field.levels for field in ensemble.fields.values()]
+    vertical = {"pressure_pa": (table.pressure, {"standard_name": "air_pressure", "units": "Pa"})}
+    if any(one.is_under_water for one in levels):
+        vertical["depth_m"] = (
+            -table.height,
+            {"standard_name": "depth", "units": "m", "positive": "down"},
+        )
+    else:
+        vertical["height_m"] = (
+            table.height,
+            {"long_name": "height", "units": "m", "positive": "up"},
+        )
+    for name in [str(one.name) for one in levels if one.kind == "model"][:1]:
+        vertical[name] = (table.level, {"long_name": "model level"})
+    # Present in all of a run's files or none, unless the ensemble has no use for the column.
+    needed = {one.kind for one in levels if len(one) > 1}
+    for (name, (values, attributes)), kind in zip(
+        vertical.items(), ("pressure", "height", "model"), strict=False
+    ):
+        if kind in needed or np.isfinite(values).any():
+            columns[name] = xr.Variable("obs", values, attributes)
+    return columns

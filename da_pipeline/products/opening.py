@@ -1,0 +1,51 @@
+"""Opening a run's products."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import xarray as xr
+
+from da_pipeline.errors import InputError, suggestion
+from da_pipeline.files.netcdf import reading
+from da_pipeline.products.attributes import FORMAT_VERSION
+from da_pipeline.products.folder import GROUPS, Folder
+
+
+def open_reanalysis(
+    path: str | PathLike[str], *, group: Literal["analysis", "feedback"] = "analysis"
+) -> xr.Dataset:
+    """Open the products in a run's output folder as one lazy Dataset.
+
+    The analyses are joined along `time`, and the feedback along `obs`.
+
+    Raises:
+        InputError: if the folder holds no products, or ones from a later version of the package.
+    """
+    if group not in GROUPS:
+        raise InputError("group", f"there is no group '{group}'", suggestion(group, GROUPS))
+    files = Folder(Path(path)).files(group)
+    if not files:
+        raise InputError(path, f"it holds no {group} files", "Give a run's `output.path`.")
+    with reading(Path(path) / group, "one of its files"):
+        return xr.open_mfdataset(
+            files,
+            engine="netcdf4",
+            preprocess=_checked,
+            combine="nested",
+            concat_dim="time" if group == "analysis" else "obs",
+            data_vars="minimal",
+            coords="minimal",
+            compat="override",
+            join="exact",
+        )
+
+
+def _checked(dataset: xr.Dataset) -> xr.Dataset:
+    version, place = dataset.attrs.get("da_pipeline_format"), dataset.encoding["source"]
+    if version is None:
+        raise InputError(place, "it is not a product of da-pipeline", "Move it out of the folder.")
+    if version > FORMAT_VERSION:
+        cause = f"its format is {version}, and this version reads up to {FORMAT_VERSION}"
+        raise InputError(place, cause, "Upgrade da-pipeline.")
+    return dataset

@@ -1,0 +1,46 @@
+"""Writing NetCDF files. Each has one writer, in this process, whatever computes its blocks."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from da_pipeline.analysis.mapping import Tile
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.products.analysis import AnalysisProduct
+
+
+def write_dataset(dataset: xr.Dataset, path: Path) -> None:
+    """Only variables that may lack values get a `_FillValue`: coordinates and bounds do not."""
+    encoding = {
+        name: {"_FillValue": None}
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind == "f" and not np.isnan(variable.values).any()
+    }
+    dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+
+
+def write_analysis(
+    product: AnalysisProduct, timeline: Timeline, tiles: Iterable[Tile], path: Path
+) -> None:
+    """Write each tile as it arrives, so that the whole analysis is never in memory."""
+    # As plain variables, coordinates get no global `coordinates` attribute. The fields name them.
+    write_dataset(product.skeleton(timeline).reset_coords(), path)
+    with netCDF4.Dataset(path, "a") as file:
+        for name, dims in product.dims.items():
+            field = product.field_of[name]
+            for dim in field.sizes.keys() - file.dimensions.keys():
+                file.createDimension(dim, field.sizes[dim])
+            variable = file.createVariable(name, field.dtype, dims, fill_value=np.nan)
+            variable.setncatts(product.attributes[name])
+            if coordinates := product.auxiliary_coordinates(name):
+                variable.setncattr("coordinates", " ".join(coordinates))
+        file.set_auto_maskandscale(False)
+        for tile in tiles:
+            for name, values in product.arrays(tile.fields):
+                region = dict(zip(product.field_of[name].grid.dims, tile.region, strict=True))
+                file[name][tuple(region.get(dim, slice(None)) for dim in product.dims[name])] = (
+                    values
+                )

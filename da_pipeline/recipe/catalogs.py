@@ -1,0 +1,77 @@
+"""Catalogs: YAML files of named data sets, each holding keys of a `background` or of a source."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from da_pipeline.errors import InputError, SettingError, suggestion
+from da_pipeline.recipe.documents import Document, read_document
+from da_pipeline.recipe.shipped import shipped_catalogs
+
+_WHERE_KEYS = {"files", "url", "checksum", "synthetic"}
+
+
+class Catalogs:
+    """The recipe's own, then those in `DA_PIPELINE_CATALOGS`, then the shipped ones."""
+
+    def __init__(self, own: Sequence[str]) -> None:
+        listed = os.environ.get("DA_PIPELINE_CATALOGS", "").split(os.pathsep)
+        self._paths = [
+            *(Path(one).absolute() for one in [*own, *listed] if one),
+            *shipped_catalogs(),
+        ]
+
+    @cached_property
+    def _documents(self) -> dict[str, Document]:
+        """The catalog that defines each name."""
+        found: dict[str, Document] = {}
+        for document in map(read_document, self._paths):
+            entries = document.content
+            if not (
+                isinstance(entries, dict) and all(isinstance(one, dict) for one in entries.values())
+            ):
+                cause = "a catalog maps each data set's name to its keys"
+                raise InputError(
+                    document.origin, cause, "Write it as in `my-run: {files: '*.nc'}`."
+                )
+            found = dict.fromkeys(entries, document) | found
+        return found
+
+    def fill(self, section: Any, key: str, recipe: Document) -> None:
+        """Add to a recipe's section the keys of the entry that it names, and note their places."""
+        if not isinstance(section, dict) or section.get("catalog") is None:
+            return
+        name = str(section["catalog"])
+        if name not in self._documents:
+            remedy = f"{suggestion(name, self._documents)} Your own catalogs go under `catalogs`."
+            raise SettingError(f"{key}.catalog", f"no catalog has an entry '{name}'", remedy)
+        catalog = self._documents[name]
+        entry = catalog.content[name]
+        if "catalog" in entry:
+            place = catalog.place(f"{name}.catalog")
+            raise InputError(
+                place, "one entry cannot build on another", "Use YAML's `<<: *anchor`."
+            )
+        overridden = set(section) | (_WHERE_KEYS if _WHERE_KEYS & set(section) else set())
+        for setting, value in entry.items():
+            if setting in overridden:
+                if isinstance(value, dict) and isinstance(section.get(setting), dict):
+                    section[setting] = value | section[setting]
+                continue
+            section[setting] = _beside(catalog, value) if setting == "files" else value
+            recipe.places[f"{key}.{setting}"] = catalog.places.get(
+                f"{name}.{setting}", catalog.origin
+            )
+
+
+def _beside(catalog: Document, files: Any) -> Any:
+    """A catalog's paths are relative to the catalog."""
+    if isinstance(files, list):
+        return [_beside(catalog, one) for one in files]
+    return (
+        str(Path(catalog.origin).parent / Path(files).expanduser())
+        if isinstance(files, str)
+        else files
+    )

@@ -1,0 +1,127 @@
+"""From a recipe's path or name, with its overrides and catalogs, to validated options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from da_pipeline.errors import InputError, listed
+from da_pipeline.recipe.catalogs import Catalogs
+from da_pipeline.recipe.documents import Document, parse_document, read_document
+from da_pipeline.recipe.model import Output, Recipe
+from da_pipeline.recipe.shipped import shipped_recipes
+
+
+@dataclass(frozen=True)
+class LoadedRecipe:
+    recipe: Recipe
+    document: Document
+    path: Path
+
+
+def load_recipe(
+    name: str | PathLike[str],
+    overrides: Mapping[str, Any],
+    output: str | PathLike[str] | None = None,
+) -> LoadedRecipe:
+    path, folder, stem = _find(name)
+    document = read_document(path)
+    if not isinstance(document.content, dict):
+        cause = "a recipe is a mapping with `background` and `observations`"
+        raise InputError(path, cause, "`da-pipeline init FILE...` prints one to start from.")
+    for key, value in overrides.items():
+        _override(document, key, value)
+    settings = _without_empty_keys(document.content)
+    with document.locating_errors():
+        own = settings.get("catalogs", [])
+        own = own if isinstance(own, list) else [own]
+        catalogs = Catalogs([str(folder / Path(str(one)).expanduser()) for one in own])
+        catalogs.fill(settings.get("background"), "background", document)
+        if isinstance(settings.get("observations"), list):
+            for number, source in enumerate(settings["observations"]):
+                catalogs.fill(source, f"observations.{number}", document)
+        recipe = Recipe.parse(settings, folder=folder)
+    target = (
+        Path(output).expanduser().absolute()
+        if output
+        else recipe.output.path or folder / "out" / stem
+    )
+    return LoadedRecipe(recipe.replace(output=Output(path=str(target))), document, path)
+
+
+def _find(name: str | PathLike[str]) -> tuple[Path, Path, str]:
+    """The file, the folder that its paths are relative to, and its short name."""
+    path, shipped = Path(name).expanduser(), shipped_recipes()
+    if path.is_dir() and (path / "recipe.yaml").is_file():
+        path = path / "recipe.yaml"
+    if path.is_file():
+        return path, path.absolute().parent, path.stem
+    if str(name) in shipped:
+        return shipped[str(name)], Path.cwd(), str(name)
+    remedy = f"Give a recipe's path, or the name of a shipped one: {listed(shipped, most=40)}."
+    raise InputError(name, "there is no such recipe", remedy)
+
+
+def _without_empty_keys(settings: Any) -> Any:
+    """A known key with no value takes its default, as when its lines are commented out."""
+    if not isinstance(settings, dict):
+        return settings
+    sections = {
+        key: value for key, value in settings.items() if value is not None or key not in _SECTIONS
+    }
+    return {key: _without_empty_keys(value) for key, value in sections.items()}
+
+
+_SECTIONS = {
+    "analysis",
+    "compute",
+    "output",
+    "localization",
+    "inflation",
+    "screening",
+    "bounds",
+    "coordinates",
+}
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split `dotted.key=value`, whose value is YAML."""
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip()):
+        raise InputError(
+            f"--set {text}", "it is not dotted.key=value", "Write it as in --set seed=1."
+        )
+    return key.strip(), parse_document(value, f"--set {key}").content
+
+
+def _override(document: Document, key: str, value: Any) -> None:
+    """An item of a list is picked by its number, or a source by its name."""
+    section, origin = document.content, f"--set {key}"
+    steps: list[str] = []
+    words = key.split(".")
+    for depth, word in enumerate(words, 1):
+        step: Any = word
+        if isinstance(section, list):
+            names = [one.get("name") if isinstance(one, dict) else None for one in section]
+            choices = {str(name): n for n, name in enumerate(names) if name}
+            choices |= {str(n): n for n in range(len(section))}
+            if word not in choices:
+                raise InputError(
+                    origin, f"there is no item '{word}'", f"Choose from: {listed(choices)}."
+                )
+            step = choices[word]
+        elif not isinstance(section, dict):
+            raise InputError(origin, f"'{'.'.join(steps)}' has no keys", "Set it as a whole.")
+        steps.append(str(step))
+        if depth == len(words):
+            section[step] = value
+        elif isinstance(section, dict) and section.get(step) is None:
+            section[step] = {}
+            document.places[".".join(steps)] = f"{document.origin} with --set"
+        section = section[step]
+    path = ".".join(steps)
+    document.places = {
+        one: place for one, place in document.places.items() if not one.startswith(f"{path}.")
+    }
+    document.places[path] = f"{document.origin} with --set"

@@ -1,0 +1,90 @@
+"""Unit conversion through UDUNITS, with the spellings that the field uses and UDUNITS misreads."""
+
+from typing import NamedTuple
+
+import numpy as np
+from cf_units import Unit, suppress_errors
+
+# Where the first unit is expected, these spellings are not coulombs, farads or millibarns.
+_MEANT_AS = {
+    "K": {
+        **dict.fromkeys(["c", "°c", "deg c", "degc", "deg_c", "degrees c", "celsius"], "degC"),
+        **dict.fromkeys(["degrees celsius", "degree celsius"], "degC"),
+        **dict.fromkeys(["f", "°f", "deg f", "degf", "degrees f", "fahrenheit"], "degF"),
+        **dict.fromkeys(["k", "deg k", "degrees k"], "K"),
+    },
+    "Pa": {"mb": "hPa", "hpa": "hPa", "pa": "Pa"},
+    "m": {"gpm": "m"},
+    "m s-1": {"kt": "knot", "kts": "knot", "kn": "knot"},
+    "1": {"psu": "1e-3", "pss-78": "1e-3", "(0 - 1)": "1", "fraction": "1"},
+}
+_WATER_DENSITY = Unit("1000 kg m-3")
+
+
+class Conversion(NamedTuple):
+    """new = scale × old + offset. A difference, such as an error, takes only the scale."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+def parse(text: str) -> Unit | None:
+    """The unit, exactly as UDUNITS reads it, or None if it does not."""
+    try:
+        with suppress_errors():
+            unit = Unit(text)
+    except ValueError:
+        return None
+    return None if unit.is_unknown() or unit.is_no_unit() else unit
+
+
+def _readings(text: str) -> list[Unit]:
+    spelling = text.strip().lower()
+    meant = [Unit(words[spelling]) for words in _MEANT_AS.values() if spelling in words]
+    literal = parse(text)
+    return meant + ([literal] if literal is not None else [])
+
+
+def standard_spelling(text: str) -> str | None:
+    """A spelling that UDUNITS reads as it was meant, if there is one."""
+    readings = _readings(text)
+    if not readings:
+        return None
+    return text if readings[0] == parse(text) else str(readings[0])
+
+
+def _linear(source: Unit, target: Unit) -> Conversion | None:
+    if source.is_time_reference() or not source.is_convertible(target):
+        return None
+    # UDUNITS also converts between reciprocals, such as s and Hz. Those are no straight line.
+    zero, middle, far = source.convert(np.array([0.0, 2.0**19, 2.0**20]), target)
+    if not (np.isfinite([zero, far]).all() and np.isclose(far - middle, middle - zero)):
+        return None
+    return Conversion(float((far - zero) / 2.0**20), float(zero))
+
+
+def conversion(source: str, target: str) -> Conversion | None:
+    """How to convert, or None. A depth of water equals its mass per area: 1 mm is 1 kg m⁻²."""
+    if source.strip() == target.strip():
+        return Conversion()
+    for old in _readings(source):
+        for new in _readings(target):
+            if _is_depth_or_rate(old) and not _is_depth_or_rate(new):
+                found = _linear(old * _WATER_DENSITY, new)
+            elif _is_depth_or_rate(new) and not _is_depth_or_rate(old):
+                found = _linear(old, new * _WATER_DENSITY)
+            else:
+                found = _linear(old, new)
+            if found:
+                return found
+    return None
+
+
+def _is_depth_or_rate(unit: Unit) -> bool:
+    return any(_linear(unit, Unit(other)) for other in ("m", "m s-1"))
+
+
+def scale_to(source: str, target: str) -> float | None:
+    """The factor between two units of one kind, such as hPa and Pa, or None."""
+    found = (_linear(unit, Unit(target)) for unit in _readings(source))
+    return next((one.scale for one in found if one), None)

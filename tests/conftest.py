@@ -1,0 +1,36 @@
+import hashlib
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parent.parent
+
+# numba notices a change only in the file of the function that it cached, not in those it calls.
+_kernels = b"".join(path.read_bytes() for path in sorted(ROOT.glob("da_pipeline/kernels/*.py")))
+os.environ["NUMBA_CACHE_DIR"] = str(
+    ROOT / ".numba_cache" / hashlib.sha256(_kernels).hexdigest()[:12]
+)
+
+pytest.register_assert_rewrite("tests.samples")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files, which is not part of the repository."""
+    folder = Path(os.environ.get("DA_PIPELINE_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data is absent: point DA_PIPELINE_TEST_DATA at it")
+    return folder
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty current folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DA_PIPELINE_CACHE", str(tmp_path / "cache"))
+    return tmp_path

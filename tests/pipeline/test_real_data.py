@@ -1,0 +1,118 @@
+"""The recipes in `examples/`, on real files exactly as they were published."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.interpolate import LinearNDInterpolator
+
+import da_pipeline as dap
+from tests.samples import ROOT, assert_products_follow_cf, cli, read
+
+
+@pytest.fixture
+def example(here, data):
+    Path("data").symlink_to(data)
+    return lambda name, **overrides: dap.run(
+        shutil.copy(ROOT / "examples" / f"{name}.yaml", here),
+        output="out",
+        overrides=overrides,
+        overwrite=True,
+    )
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def misfit_of_the_product(field, feedback):
+    """Of the monitored rows, by an interpolation of our own product that is not ours."""
+    rows = feedback.isel(obs=feedback.status == 1)
+    points = np.column_stack([field.latitude.values.ravel(), field.longitude.values.ravel() % 360])
+    return rms(
+        rows.value
+        - LinearNDInterpolator(points, field.values.ravel())(rows.latitude, rows.longitude % 360)
+    )
+
+
+def test_pdaf_global_analysis(data):
+    members = np.array([np.loadtxt(data / f"pdaf/ens_{n}.txt") for n in range(1, 10)])
+    values = np.loadtxt(data / "pdaf/obs.txt")
+    y, x = np.indices(values.shape).reshape(2, -1)
+    background = xr.Dataset(
+        {"field": (("member", "y", "x"), members)}, {"y": range(18), "x": range(36)}
+    )
+    result = dap.assimilate(
+        background, pd.DataFrame({"y": y, "x": x, "value": values.ravel(), "error_std": 0.5})
+    )
+    theirs = [np.loadtxt(data / f"pdaf/global/ens_{n:02}_ana.txt") for n in range(1, 10)]
+    np.testing.assert_allclose(result.analysis.field[:, 0], theirs, rtol=0, atol=1e-10)
+
+
+def test_uwme(example):
+    fit = example("uwme")["sources"]["stations"]["t2m"]["monitored"]
+    assert fit["background_rms"] == pytest.approx(2.98, abs=0.005)
+    assert fit["analysis_rms"] <= 2.35
+    analysis, feedback = read(), read(group="feedback")
+    assert misfit_of_the_product(analysis.t2m_mean, feedback) <= 2.35
+    theirs = pd.read_csv("data/uwme/obs_2004012700.csv")[analysis.member_label.values].mean(axis=1)
+    assert np.nanmedian(np.abs(feedback.background - theirs.values)) <= 0.02
+    assert_products_follow_cf()
+
+
+def test_wrf_rain(example):
+    fit = example("wrf-rain")["sources"]["gauges"]["tp"]["monitored"]
+    analysis, feedback = read(), read(group="feedback")
+    background = analysis.tp_mean - analysis.tp_increment
+    assert fit["background_rms"] == pytest.approx(
+        misfit_of_the_product(background, feedback), rel=0.02
+    )
+    assert fit["analysis_rms"] <= 10
+    assert misfit_of_the_product(analysis.tp_mean, feedback) <= 10
+    assert analysis.tp.min() == 0
+    assert analysis.time == np.datetime64("2010-01-01T12:00")
+    assert_products_follow_cf()
+
+
+def test_grid_relative_winds_are_not_compared_with_observed_ones(example):
+    with pytest.raises(dap.InputError, match="relative to the grid"):
+        example("wrf-rain", **{"observations.0.variable": "u10", "observations.0.units": "m/s"})
+
+
+@pytest.mark.parametrize("truth", [0, 1, 9])
+def test_era5(example, truth):
+    summary = example("era5", **{"twin.truth_member": truth})
+    level = summary["fields"]["t"]["levels"]["500"]
+    assert level["analysis_rmse"] <= 0.9 * level["background_rmse"]
+    with xr.open_dataset("data/era5/era5-levels-members.nc") as members:
+        error = (
+            read().t_mean.sel(isobaricInhPa=500)
+            - members.t.sel(number=truth, isobaricInhPa=500).values
+        )
+    rmse = np.sqrt(
+        (error**2).weighted(np.cos(np.radians(error.latitude))).mean(["latitude", "longitude"])
+    )
+    assert level["analysis_rmse"] == pytest.approx(rmse.mean().item(), rel=1e-3)
+    if truth == 1:
+        assert_products_follow_cf()
+
+
+def test_glosea4_from_init(here, data):
+    Path("recipe.yaml").write_text(cli("init", *sorted(data.glob("glosea4/*.nc"))).stdout, "utf-8")
+    Path("observations.csv").write_text(
+        "time,lat,lon,value\n2011-08-02,50,10,290\n2012-01-30,-20,-170,300\n"
+    )
+    summary = dap.run("recipe.yaml")
+    assert (summary["members"], summary["analyses"], summary["observations"]) == (
+        13,
+        6,
+        {"assimilated": 2},
+    )
+    with xr.open_mfdataset("out/reanalysis/analysis/*.nc") as analysis:
+        changed = (analysis.surface_temperature_increment != 0).any(["latitude", "longitude"])
+        assert list(changed.values) == [True, False, False, False, False, True]
+        assert analysis.surface_temperature.attrs["grid_mapping"] in analysis
+    assert_products_follow_cf("out/reanalysis")

@@ -1,0 +1,53 @@
+"""A plain LETKF, after Hunt et al. (2007), that shares no code with the package."""
+
+import numpy as np
+
+
+def gaspari_cohn(distance, cutoff):
+    z = np.abs(2 * np.asarray(distance, float) / cutoff)
+    near = -(z**5) / 4 + z**4 / 2 + 5 * z**3 / 8 - 5 * z**2 / 3 + 1
+    far = (
+        z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * np.maximum(z, 1))
+    )
+    return np.where(z <= 1, near, np.where(z < 2, np.maximum(far, 0), 0))
+
+
+def gaussian(distance, cutoff):
+    sigma = cutoff / (2 * np.sqrt(10 / 3))
+    return np.where(np.abs(distance) <= cutoff, np.exp(-0.5 * (distance / sigma) ** 2), 0)
+
+
+def box(distance, cutoff):
+    return (np.abs(distance) <= cutoff).astype(float)
+
+
+def haversine_km(latitude, longitude, other_latitude, other_longitude):
+    a, b, across = (
+        np.radians(latitude),
+        np.radians(other_latitude),
+        np.radians(other_longitude - longitude),
+    )
+    h = np.sin((b - a) / 2) ** 2 + np.cos(a) * np.cos(b) * np.sin(across / 2) ** 2
+    return 2 * 6371 * np.arcsin(np.sqrt(np.minimum(h, 1)))
+
+
+def letkf(members, observed, values, error_std, taper=1.0, variance_factor=1.0):
+    """Analyse `members` (member, ...) given H of each, `observed` (member, observation)."""
+    size = len(members)
+    y = (observed - observed.mean(axis=0)).T
+    c = y.T * (taper / np.asarray(error_std) ** 2)
+    eigenvalues, vectors = np.linalg.eigh((size - 1) * np.eye(size) / variance_factor + c @ y)
+    covariance = vectors / eigenvalues @ vectors.T
+    weights = vectors * np.sqrt((size - 1) / eigenvalues) @ vectors.T
+    weights = weights + (covariance @ c @ (np.asarray(values) - observed.mean(axis=0)))[:, None]
+    mean = members.mean(axis=0)
+    return mean + np.tensordot(weights.T, members - mean, axes=1)
+
+
+def kalman(mean, covariance, operator, values, error_covariance):
+    gain = (
+        covariance
+        @ operator.T
+        @ np.linalg.inv(operator @ covariance @ operator.T + error_covariance)
+    )
+    return mean + gain @ (values - operator @ mean), covariance - gain @ operator @ covariance

@@ -1,0 +1,72 @@
+"""Print docs/recipe.md from the options' own docstrings. `make docs` runs this."""
+
+import inspect
+import typing
+from collections.abc import Iterator
+
+from pydantic.fields import FieldInfo
+from pydantic_core import to_jsonable_python
+
+from da_pipeline.options import Options, nested_options
+from da_pipeline.recipe.documents import dump
+from da_pipeline.recipe.model import Recipe
+
+INTRODUCTION = """\
+# Recipe reference
+
+<!-- Written by `make docs` from the docstrings of the options. Edit those. -->
+
+A recipe is a YAML file. Paths are relative to it; a shipped recipe writes under the current folder.
+An unknown key is an error. A duration is a number with `d`, `h`, `min` or `s`. Times are in UTC and
+in the background's calendar.
+
+`--set dotted.key=value` changes a key for one run. The value is YAML, and a source is picked by its
+number or name: `--set observations.stations.error_std=2`.
+"""
+
+
+def _one_line(text: str | None) -> str:
+    return " ".join((text or "").split())
+
+
+def _choices(annotation: object) -> list[str]:
+    if typing.get_origin(annotation) is typing.Literal:
+        return [f"`{choice}`" for choice in typing.get_args(annotation)]
+    return [choice for argument in typing.get_args(annotation) for choice in _choices(argument)]
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    if field.default in (None, {}, []) or isinstance(field.default, Options):
+        return ""
+    return f"`{dump(to_jsonable_python(field.default), inline=True)}`"
+
+
+def _section(model: type[Options], path: str, seen: dict[type, str]) -> Iterator[str]:
+    yield f"\n## `{path}`\n\n{_one_line(inspect.getdoc(model))}\n" if path else "## Top level\n"
+    yield "| key | default | meaning |\n|---|---|---|"
+    inner = []
+    for name, field in model.model_fields.items():
+        meaning = [_one_line(field.description)]
+        if len(choices := _choices(field.annotation)) > 1:
+            meaning.append(f"One of {', '.join(choices)}.")
+        for nested in nested_options(field.annotation):
+            if nested not in seen:
+                is_named = typing.get_origin(field.annotation) is dict
+                seen[nested] = f"{path}.{name}{'.NAME' if is_named else ''}".lstrip(".")
+                inner.append(nested)
+            meaning.append(f"See [`{seen[nested]}`](#{seen[nested].replace('.', '').lower()}).")
+        if not any(meaning):
+            raise SystemExit(f"{model.__name__}.{name} has no docstring.")
+        yield f"| `{name}` | {_default(field)} | {' '.join(meaning).strip()} |"
+    for nested in inner:
+        yield from _section(nested, seen[nested], seen)
+
+
+def reference() -> str:
+    return "\n".join([INTRODUCTION, *_section(Recipe, "", {})]) + "\n"
+
+
+if __name__ == "__main__":
+    print(reference(), end="")
