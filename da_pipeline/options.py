@@ -5,7 +5,7 @@ import typing
 from collections.abc import Container, Iterator, Mapping
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import (
@@ -22,6 +22,17 @@ from pydantic import (
 from da_pipeline.errors import SettingError, suggestion
 
 
+class Folders(NamedTuple):
+    """What paths are relative to. The two differ only for a shipped recipe."""
+
+    recipe: Path  # for the code that comes with a recipe
+    data: Path
+
+
+def folders(info: ValidationInfo) -> Folders:
+    return info.context or Folders(Path.cwd(), Path.cwd())
+
+
 class Options(BaseModel):
     """A frozen group of settings. The docstring under each one is its entry in the manual."""
 
@@ -36,16 +47,19 @@ class Options(BaseModel):
     )
 
     @classmethod
-    def parse(cls, settings: Any, *, under: str = "", folder: Path | None = None) -> Self:
-        """Validate settings that stand `under` a dotted key, with paths relative to `folder`."""
+    def parse(cls, settings: Any, *, under: str = "", folders: Folders | None = None) -> Self:
+        """Validate settings that stand `under` a dotted key, with paths relative to `folders`."""
         try:
-            return cls.model_validate(settings, context=folder)
+            return cls.model_validate(settings, context=folders)
         except ValidationError as error:
             raise _explain(cls, settings, error, under) from None
 
     def given(self, *keys: str) -> list[str]:
         """Those of `keys` that have a value."""
         return [key for key in keys if getattr(self, key) is not None]
+
+    def differs_from_default(self, key: str) -> bool:
+        return bool(getattr(self, key) != type(self).model_fields[key].default)
 
     def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
@@ -155,7 +169,8 @@ def _path_text(value: Any) -> Any:
 def _resolve_path(text: str, info: ValidationInfo) -> str:
     if "://" in text:
         raise Refusal(f"{text} is a URL, not a path", "Give it as `url`, with its `checksum`.")
-    return str(Path(info.context or Path.cwd()) / Path(text).expanduser())
+    text = text.replace("{recipe_folder}", str(folders(info).recipe))
+    return str(folders(info).data / Path(text).expanduser())
 
 
 OneOrMany = BeforeValidator(_as_list)

@@ -18,6 +18,9 @@ _MEANT_AS = {
     "m s-1": {"kt": "knot", "kts": "knot", "kn": "knot"},
     "1": {"psu": "1e-3", "pss-78": "1e-3", "(0 - 1)": "1", "fraction": "1"},
 }
+# Salinity's scales are labelled in all these ways, and differ by no factor of 1000.
+_PRACTICAL_SALINITY = {"psu", "pss-78", "pss"}
+_SALINITY = {*_PRACTICAL_SALINITY, "1", "1e-3", "0.001", "ppt", "g/kg", "g kg-1"}
 _WATER_DENSITY = Unit("1000 kg m-3")
 
 
@@ -65,7 +68,8 @@ def _linear(source: Unit, target: Unit) -> Conversion | None:
 
 def conversion(source: str, target: str) -> Conversion | None:
     """How to convert, or None. A depth of water equals its mass per area: 1 mm is 1 kg m⁻²."""
-    if source.strip() == target.strip():
+    both = {source.strip().lower(), target.strip().lower()}
+    if source.strip() == target.strip() or (both <= _SALINITY and both & _PRACTICAL_SALINITY):
         return Conversion()
     for old in _readings(source):
         for new in _readings(target):

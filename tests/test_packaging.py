@@ -16,7 +16,15 @@ def test_a_wheel_runs_the_quickstart_outside_the_checkout(here):
         wheel.extractall("site")
     code = "import da_pipeline.cli as cli; print(cli.__file__); cli.main()"
     environment = {**os.environ, "PYTHONPATH": str(here / "site")}
-    command = [sys.executable, "-c", code, "run", "quickstart"]
+    command = [
+        sys.executable,
+        "-c",
+        code,
+        "run",
+        "quickstart",
+        "--set",
+        "analysis.times.end=2000-01-02",
+    ]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert str(here / "site") in result.stdout
     assert "RMSE" in result.stdout

@@ -21,7 +21,7 @@ An unknown key is an error. A duration is a number with `d`, `h`, `min` or `s`. 
 in the background's calendar.
 
 `--set dotted.key=value` changes a key for one run. The value is YAML, and a source is picked by its
-number or name: `--set observations.stations.error_std=2`.
+number or its `name`: `--set observations.stations.error_std=2`.
 """
 
 

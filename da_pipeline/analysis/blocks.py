@@ -25,6 +25,17 @@ class FieldAnalysis(NamedTuple):
     clipped: Array
     partly_masked: Array
 
+    def at(self, index: int) -> "FieldAnalysis":
+        """One of its times."""
+        times = slice(index, index + 1)
+        return FieldAnalysis(self.members[:, times], *(plane[times] for plane in self[1:]))
+
+    @classmethod
+    def joined(cls, parts: Sequence["FieldAnalysis"]) -> "FieldAnalysis":
+        """Along time."""
+        members, *planes = zip(*parts, strict=True)
+        return cls(np.concatenate(members, axis=1), *map(np.concatenate, planes))
+
 
 @dataclass(frozen=True)
 class Stack:

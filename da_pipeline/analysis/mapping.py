@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from da_pipeline.analysis.blocks import FieldAnalysis, Stack, analyse_block
 from da_pipeline.analysis.localization import Localizer, Reach, localizer
-from da_pipeline.analysis.options import Filter
+from da_pipeline.analysis.options import Filter, Inflation
 from da_pipeline.analysis.update import Plane, Update
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -21,7 +21,7 @@ from da_pipeline.geometry.grids import Grid
 from da_pipeline.kernels.letkf import Innovations, Places
 from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.kernels.search import spatial_order
-from da_pipeline.observations.interpolation import opaque
+from da_pipeline.lazy import compute, deferred, opaque
 from da_pipeline.observations.table import Observed, Status, Table
 
 _OBSERVATIONS_PER_TASK = 50_000
@@ -30,7 +30,7 @@ _OBSERVATIONS_PER_TASK = 50_000
 class Tile(NamedTuple):
     """The analysis of a part of one grid, in memory."""
 
-    region: tuple[slice, ...]
+    region: tuple[slice, ...]  # empty for the whole of every grid
     fields: dict[str, FieldAnalysis]
 
 
@@ -45,6 +45,11 @@ class Analysis:
             name: one for stack, array in self.stacks for name, one in stack.unstack(array).items()
         }
 
+    def computed(self) -> dict[str, FieldAnalysis]:
+        """The whole of every field, in memory."""
+        stacks, arrays = zip(*self.stacks, strict=True)
+        return Analysis(list(zip(stacks, compute(*arrays), strict=True))).fields()
+
     @property
     def tile_count(self) -> int:
         return sum(getattr(array, "npartitions", 1) for _, array in self.stacks)
@@ -53,7 +58,7 @@ class Analysis:
         """Compute each block once, `at_once` at a time, so that only those are ever in memory."""
         for stack, array in self.stacks:
             if not isinstance(array, dask.array.Array):
-                yield Tile((slice(None),) * (array.ndim - 2), stack.unstack(array))
+                yield Tile((), stack.unstack(array))
                 continue
             regions = [region[2:] for region in dask.array.core.slices_from_chunks(array.chunks)]
             blocks = array.to_delayed().ravel()
@@ -98,6 +103,12 @@ class Analyser:
             limits,
         )
 
+    def rotating(self, rotation: Floats) -> "Analyser":
+        return replace(self, update=replace(self.update, rotation=rotation))
+
+    def without_inflation(self) -> "Analyser":
+        return replace(self, update=replace(self.update, inflation=Inflation()))
+
     def innovations(self, observed: Observed) -> Innovations:
         used = observed.table.status == Status.assimilated
         table, members = observed.table.take(used), observed.members[:, used]
@@ -107,8 +118,7 @@ class Analyser:
 
     def analyse(self, ensemble: Ensemble, times: Integers, observed: Any) -> Analysis:
         """Analyse the ensemble at these of its times. `observed` may be a Dask `Delayed`."""
-        is_lazy = dask.is_dask_collection(observed)
-        innovations = (dask.delayed(self.innovations) if is_lazy else self.innovations)(observed)
+        innovations = deferred(self.innovations, observed)
         stacks = []
         for grid, fields in by_grid(ensemble.fields.values()).items():
             stack = Stack.of(fields, len(times), self.localizer.vertical, self.limits)

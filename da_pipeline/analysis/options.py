@@ -47,4 +47,7 @@ class Filter(Options):
     """The local ensemble transform Kalman filter."""
     localization: Localization = Localization()
     inflation: Inflation = Inflation()
+    rotate: bool = False
+    """Turn the analysis perturbations by a random rotation, which keeps mean and covariance. In a
+    cycled run this stops single members from drifting away from the rest."""
     bounds: dict[str, Bounds] = {}

@@ -1,6 +1,8 @@
-"""The one local update: the transform, then relaxation, then bounds."""
+"""The one local update: the transform, then relaxation, rotation and bounds."""
 
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
@@ -29,6 +31,7 @@ class Plane(IntEnum):
 class Update:
     inflation: Inflation
     max_observations: int | None
+    rotation: Floats | None = None
 
     def apply(
         self, block: Floats, places: Places, innovations: Innovations, limits: tuple[Floats, Floats]
@@ -56,6 +59,10 @@ class Update:
                 state, block[Plane.background_spread] * spread_factor, inflation.rtps
             )
 
+        if self.rotation is not None:
+            with one_blas_thread():
+                letkf.recombine(state, self.rotation)
+
         block[Plane.clipped] = block[Plane.partly_masked] = 0
         lower, upper = limits
         if np.isfinite(lower).any() or np.isfinite(upper).any():
@@ -68,10 +75,33 @@ class Update:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _across_ones(members: int) -> Floats:
+    return np.linalg.qr(np.eye(members) - 1 / members)[0][:, :-1]
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Dask runs a task on every core already, and does not itself limit BLAS."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+def random_rotation(members: int, random: np.random.Generator) -> Floats:
+    """An orthogonal matrix that keeps the mean, drawn uniformly (Sakov and Oke 2008)."""
+    basis = _across_ones(members)
+    turn, triangle = np.linalg.qr(random.normal(size=(members - 1, members - 1)))
+    return 1 / members + basis @ (turn * np.sign(np.diag(triangle))) @ basis.T
+
+
+_BLAS_LIMIT = threading.Lock()
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Dask runs a task on every core already, and does not itself limit BLAS.
+
+    The limit is the whole process's, so one thread holds it for all. Overlapping limits would
+    restore each other's values, and leave it in force for good.
+    """
+    if not _BLAS_LIMIT.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _BLAS_LIMIT.release()

@@ -48,7 +48,7 @@ class VerticalScale:
 
     def of_levels(self, levels: Levels) -> Floats:
         reference = self.reference
-        if levels.kind == reference.kind:
+        if levels.kind == reference.kind and levels.kind:
             return self._scaled(levels.upward)
         if not levels.at_surface or reference.kind == "model":
             return np.full(1, np.nan)

@@ -52,7 +52,8 @@ def run(
     output: OutputFolder = None,
     settings: Settings = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the products of an earlier run.")
+        bool,
+        typer.Option("--overwrite", help="Start afresh, and replace an earlier run's products."),
     ] = False,
 ) -> None:
     """Run a recipe and write its products."""

@@ -12,8 +12,9 @@ def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
     sections = {
         summary["title"]: [f"{analyses} of {summary['members']} members, in {summary['output']}"],
         "Observations": list(_observations(summary)),
-        "Error against the truth": list(_errors(summary["fields"])),
-        "Notes": list(_notes(summary["fields"])),
+        "Error as the run went": list(_history(summary)),
+        f"Error against the truth{_after_spin_up(summary)}": list(_errors(summary["fields"])),
+        "Notes": list(_notes(summary)),
     }
     return {heading: lines for heading, lines in sections.items() if lines}
 
@@ -34,6 +35,18 @@ def _observations(summary: Mapping[str, Any]) -> Iterator[str]:
                     yield f"  RMS misfit of the {use}: {change}"
 
 
+def _history(summary: Mapping[str, Any]) -> Iterator[str]:
+    history = summary.get("history", {})
+    largest = max((one["analysis_rmse"] for one in history.values()), default=0) or 1
+    for number, one in history.items() if len(history) > 3 else ():
+        bar = "#" * round(40 * one["analysis_rmse"] / largest)
+        yield f"analysis {number:>5}: {one['analysis_rmse']:<#8.3g} {bar}"
+
+
+def _after_spin_up(summary: Mapping[str, Any]) -> str:
+    return f", leaving out the first {summary['spin_up']}" if summary.get("spin_up") else ""
+
+
 def _errors(fields: Mapping[str, Any]) -> Iterator[str]:
     for name, field in fields.items():
         levels = field.get("levels", {})
@@ -41,11 +54,16 @@ def _errors(fields: Mapping[str, Any]) -> Iterator[str]:
         for label, one in {name: field, **shown}.items():
             if one.get("analysis_rmse") is not None:
                 change = _change(one["background_rmse"], one["analysis_rmse"], field["units"])
-                yield f"{label}: RMSE {change} (spread {one['analysis_spread']:#.3g})"
+                smoothed = (
+                    f", {one['smoother_rmse']:#.3g} smoothed" if "smoother_rmse" in one else ""
+                )
+                yield f"{label}: RMSE {change}{smoothed} (spread {one['analysis_spread']:#.3g})"
 
 
-def _notes(fields: Mapping[str, Any]) -> Iterator[str]:
-    for name, field in fields.items():
+def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
+    if "mean_passes" in summary:
+        yield f"{summary['mean_passes']:.1f} passes for each window, on average"
+    for name, field in summary["fields"].items():
         if field["clipped_values"]:
             yield f"{name}: {counted(field['clipped_values'], 'value')} clipped to its bounds"
         if field["partly_masked_cells"]:

@@ -52,7 +52,7 @@ def reporting() -> Iterator[None]:
         _tell(f"Error: {error}")
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        _tell("Interrupted. Finished products are intact.")
+        _tell("Interrupted. Finished products are intact, and the same command goes on from them.")
         raise typer.Exit(130) from None
     finally:
         log.removeHandler(handler)

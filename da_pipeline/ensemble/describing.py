@@ -1,14 +1,14 @@
 """Working out the fields of a piece, and checking that the other pieces agree."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from da_pipeline import units
-from da_pipeline.arrays import Booleans
-from da_pipeline.ensemble.options import Layout, Mask
+from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.geometry.calendars import holds_times
@@ -77,8 +77,20 @@ class FieldDetector:
             dtype=np.result_type(variable.dtype, np.float32),
             attributes=attributes,
             coordinates=tuple(dict.fromkeys([*horizontal, *filter(None, [levels.name]), *own])),
-            is_time_mean=has_periods
-            and "time: point" not in finder.attribute(name, "cell_methods"),
+            is_time_mean=has_periods and self._is_over_a_period(name),
+        )
+
+    def _is_over_a_period(self, name: str) -> bool:
+        """In a file with time bounds: unless it says otherwise, or only other fields say so."""
+        methods = {
+            one: re.search(r"time\w*: (?:\w+: )*(\w+)", self.finder.attribute(one, "cell_methods"))
+            for one in self.data_names
+        }
+        own = methods[name]
+        return (
+            own[1] != "point"
+            if own
+            else not any(one and one[1] != "point" for one in methods.values())
         )
 
     def _coordinates(self, name: str) -> list[str]:
@@ -112,11 +124,14 @@ def check_one_space(fields: Iterable[Field], origin: str) -> None:
             )
 
 
-def _static(piece: Piece, name: str) -> xr.Variable:
-    first = dict.fromkeys(piece.outer_dims, 0)
-    return (
-        piece.finder.variable(name).isel(first, missing_dims="ignore").to_base_variable().compute()
-    )
+def static_values(piece: Piece, name: str, must_be_constant: bool = False) -> xr.Variable:
+    """A variable at the piece's first member and time."""
+    variable = piece.finder.variable(name).to_base_variable()
+    first = variable.isel(dict.fromkeys(piece.outer_dims, 0), missing_dims="ignore").compute()
+    if must_be_constant and variable.size > first.size and not variable.broadcast_equals(first):
+        cause = "it changes with the member or the time, and must not"
+        raise InputError(f"{piece.origin}, variable '{name}'", cause, "Analyse one time at a time.")
+    return first
 
 
 def static_coordinates(piece: Piece, fields: Iterable[Field]) -> xr.Dataset:
@@ -126,7 +141,12 @@ def static_coordinates(piece: Piece, fields: Iterable[Field]) -> xr.Dataset:
     extras = [finder.attribute(name, "bounds") for name in names]
     for field in fields:
         extras += str(field.attributes.get("grid_mapping", "")).replace(":", " ").split()
-    variables = {name: _static(piece, name) for name in [*names, *extras] if name in finder.known}
+    axes = {name for field in fields for name in field.coordinates[: len(field.grid.space.axes)]}
+    variables = {
+        name: static_values(piece, name, name in axes)
+        for name in [*names, *extras]
+        if name in finder.known
+    }
     for name, variable in variables.items():
         bounds = finder.attribute(name, "bounds")
         variable.attrs = {**variable.attrs, **({"bounds": bounds} if bounds else {})}
@@ -139,6 +159,10 @@ def check_agreement(first: Piece, other: Piece, fields: Iterable[Field]) -> None
     """Refuse a piece whose fields are not on the first one's grid, or not in its units."""
     remedy = "All members need the same fields on the same grid: regrid it, or leave it out."
     coordinates: dict[str, bool] = {}
+    fields = list(fields)
+    field_axes = {
+        name for one in fields if one.grid.space.is_geographic for name in one.coordinates[:2]
+    }
     for field in fields:
         place = f"{other.origin}, variable '{field.name}'"
         if field.name not in other.finder.known:
@@ -153,8 +177,12 @@ def check_agreement(first: Piece, other: Piece, fields: Iterable[Field]) -> None
             if index < len(field.grid.space.axes) or name == field.levels.name:
                 coordinates[name] = field.grid.space.is_geographic and index == 1
     for name, is_longitude in coordinates.items():
+        if name in other.finder.known and name not in field_axes:
+            _check_units(first.finder, other.finder, name)
         if name not in other.finder.known or not _same_values(
-            _static(first, name), _static(other, name), is_longitude
+            static_values(first, name),
+            static_values(other, name, must_be_constant=True),
+            is_longitude,
         ):
             cause = f"its grid differs from that of {first.origin}"
             raise InputError(f"{other.origin}, coordinate '{name}'", cause, remedy)
@@ -187,30 +215,3 @@ def _same_values(first: xr.Variable, other: xr.Variable, is_longitude: bool) -> 
 def with_widest_type(field: Field, pieces: Iterable[Piece]) -> Field:
     types = [piece.finder.variable(field.name).dtype for piece in pieces]
     return replace(field, dtype=np.result_type(field.dtype, *types))
-
-
-def read_masks(piece: Piece, mask: Mask | None, fields: Mapping[str, Field]) -> dict[str, Booleans]:
-    """The cells to keep, as (level, *grid.shape), for each field that has the mask's dimensions."""
-    if mask is None:
-        return {}
-    finder, key = piece.finder, "background.mask"
-    if mask.variable not in finder.known:
-        cause = f"{finder.origin} has no variable '{mask.variable}'"
-        raise SettingError(f"{key}.variable", cause, suggestion(mask.variable, finder.known))
-    values = _static(piece, mask.variable)
-    keep = xr.Variable(values.dims, values.values == mask.keep)
-    if not keep.any():
-        cause = f"'{mask.variable}' is nowhere {mask.keep:g}"
-        raise SettingError(f"{key}.keep", cause, f"Choose from: {listed(np.unique(values))}.")
-    masks = {}
-    for name, field in fields.items():
-        if set(field.grid.dims) <= set(keep.dims) or set(keep.dims) <= set(field.sizes):
-            # Under a mask with levels, a field without them is kept where any level is.
-            own = keep.reduce(np.any, [dim for dim in keep.dims if dim not in field.sizes])
-            sizes = {dim: field.sizes[dim] for dim in field.inner_dims}
-            masks[name] = own.set_dims(sizes).values.reshape(-1, *field.grid.shape)
-    if not masks:
-        raise SettingError(
-            key, f"no field has the mask's dimensions {keep.dims}", "Check its name."
-        )
-    return masks

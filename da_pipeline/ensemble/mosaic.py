@@ -1,20 +1,15 @@
 """Fitting pieces together into one ensemble, and reading from them a block at a time."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import dask.array
 import numpy as np
 
-from da_pipeline.arrays import Array, Booleans, Integers
-from da_pipeline.ensemble.ensemble import as_slice, chunk_shape
-from da_pipeline.ensemble.pieces import Piece, Slab, label_from_path, masked
+from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.pieces import Piece, label_from_path
 from da_pipeline.errors import InputError
 from da_pipeline.files.locations import natural_order
-from da_pipeline.files.netcdf import reading
-from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.timeline import Timeline
 
 _USE_TEMPLATE = "Say which file is which with a template, as in `files: run/{member}/{time}.nc`."
@@ -89,70 +84,3 @@ def _one_member_each(pieces: Sequence[Piece], timeline: Timeline) -> list[Piece]
             raise InputError(piece.origin, cause, _USE_TEMPLATE)
     paths = [Path(piece.origin) for piece in pieces]
     return [label_from_path(piece, paths) for piece in pieces]
-
-
-@dataclass(frozen=True)
-class MosaicStore:
-    """Values that stay in their files until a block of them is computed."""
-
-    mosaic: Mosaic
-    masks: Mapping[str, Booleans]
-
-    def values(
-        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
-    ) -> Array:
-        reader = self.reader(field, members, times)
-        meta = np.empty((0,) * reader.ndim, field.dtype)
-        shape = chunk_shape(field, chunks)
-        return dask.array.from_array(reader, shape, name=False, getitem=BlockReader.read, meta=meta)
-
-    def reader(self, field: Field, members: Integers, times: Integers) -> "BlockReader":
-        slots = self.mosaic.slots[np.ix_(members, times)]
-        slabs = {int(n): self.mosaic.pieces[n].slab(field.name) for n in np.unique(slots[..., 0])}
-        shape = (*slots.shape[:2], len(field.levels), *field.grid.shape)
-        return BlockReader(
-            field.name,
-            field.inner_dims,
-            slabs,
-            slots,
-            self.masks.get(field.name),
-            shape,
-            field.dtype,
-        )
-
-
-@dataclass(frozen=True)
-class BlockReader:
-    """What `dask.array.from_array` slices. It travels to workers, so it holds no grid."""
-
-    name: str
-    dims: tuple[str, ...]
-    slabs: Mapping[int, Slab]
-    slots: Integers
-    mask: Booleans | None
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def read(self, key: tuple[slice, ...]) -> np.ndarray:
-        region = key[3:]
-        sizes = [len(range(size)[part]) for size, part in zip(self.shape[3:], region, strict=True)]
-        slots = self.slots[key[:2]]
-        block = np.empty((*slots.shape[:2], self.shape[2], *sizes), self.dtype)
-        for time in range(slots.shape[1]):
-            for number in np.unique(slots[:, time, 0]):
-                members = np.flatnonzero(slots[:, time, 0] == number)
-                block[as_slice(members), time] = self._read(slots[members, time], region)
-        keep = None if self.mask is None else self.mask[(slice(None), *region)]
-        return masked(block, keep)
-
-    def _read(self, slots: Integers, region: tuple[slice, ...]) -> np.ndarray:
-        slab = self.slabs[slots[0, 0]]
-        selection: dict[Any, Any] = dict(zip(self.dims[-len(region) :], region, strict=True))
-        selection |= {slab.member_dim: as_slice(slots[:, 1]), slab.time_dim: as_slice(slots[:1, 2])}
-        with reading(slab.origin, f"variable '{self.name}'"):
-            variable = slab.variable.isel(selection, missing_dims="ignore").compute()
-        return replace(slab, variable=variable).arranged(self.dims, len(region))[:, 0]

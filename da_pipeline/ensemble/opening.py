@@ -10,45 +10,57 @@ import xarray as xr
 from da_pipeline.arrays import Array, Booleans, Integers
 from da_pipeline.ensemble import describing
 from da_pipeline.ensemble.describing import FieldDetector
-from da_pipeline.ensemble.ensemble import ArrayStore, Ensemble, Store, as_slice
-from da_pipeline.ensemble.mosaic import Mosaic, MosaicStore, fit_together
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.masks import read_masks
+from da_pipeline.ensemble.mosaic import Mosaic, fit_together
 from da_pipeline.ensemble.options import Background, Layout
-from da_pipeline.ensemble.pieces import labelled_by_name, masked, member_label, read_piece
+from da_pipeline.ensemble.pieces import Piece, labelled_by_name, masked, member_label, read_piece
+from da_pipeline.ensemble.static import draw_static
+from da_pipeline.ensemble.stores import ArrayStore, MosaicStore, Store, as_slice
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.files.netcdf import open_netcdf, reading
 from da_pipeline.geometry.fields import Field
+from da_pipeline.randomness import stream
 
 
-def open_background(options: Background, random: np.random.Generator, files: ExitStack) -> Ensemble:
+def open_background(options: Background, seed: int, files: ExitStack) -> Ensemble:
     """The files stay open, and unread, until `files` closes."""
     if options.synthetic:
-        return from_dataset(synthetic_ensemble(options.synthetic, random), options)
+        dataset = synthetic_ensemble(options.synthetic, stream(seed, "background"))
+        return from_dataset(dataset, options, seed)
     pieces = []
     for match in options.find("background"):
         dataset = files.enter_context(open_netcdf(match.path))
         with reading(match.path):
             pieces.append(labelled_by_name(read_piece(dataset, options, str(match.path)), match))
-    mosaic = fit_together(pieces)
-    return _assemble(mosaic, options, lambda _, masks: MosaicStore(mosaic, masks))
+    return _assemble(
+        fit_together(pieces), options, seed, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
+    )
 
 
-def from_dataset(dataset: xr.Dataset, layout: Layout) -> Ensemble:
+def from_dataset(dataset: xr.Dataset, layout: Layout, seed: int = 0) -> Ensemble:
     """NumPy arrays stay in memory and Dask arrays stay lazy."""
     mosaic = fit_together([read_piece(dataset, layout, "the background")])
+    return _assemble(mosaic, layout, seed, _array_store)
 
-    def store(fields: Mapping[str, Field], masks: Mapping[str, Booleans]) -> Store:
-        return ArrayStore(
-            {name: _array(mosaic, one, masks.get(name)) for name, one in fields.items()}
-        )
 
-    return _assemble(mosaic, layout, store)
+def _array_store(
+    mosaic: Mosaic, fields: Mapping[str, Field], masks: Mapping[str, Booleans]
+) -> Store:
+    return ArrayStore({name: _array(mosaic, one, masks.get(name)) for name, one in fields.items()})
 
 
 def _array(mosaic: Mosaic, field: Field, keep: Booleans | None) -> Array:
-    array = mosaic.pieces[0].slab(field.name).arranged(field.inner_dims, len(field.grid.dims))
-    array = np.broadcast_to(array, (*mosaic.slots.shape[:2], *array.shape[2:]))
-    array = array[:, as_slice(mosaic.slots[0, :, 2])].astype(field.dtype, copy=False)
+    piece = mosaic.pieces[0]
+    array = piece.slab(field.name).arranged(field.inner_dims, len(field.grid.dims))
+    outer = (piece.member_count, len(piece.timeline or mosaic.timeline))
+    array = np.broadcast_to(array, (*outer, *array.shape[2:]))
+    if mosaic.timeline.serves_any_time:
+        array = array[int(mosaic.slots[0, 0, 1])][mosaic.slots[:, 0, 2], None]
+    else:
+        array = array[:, as_slice(mosaic.slots[0, :, 2])]
+    array = array.astype(field.dtype, copy=False)
     if not isinstance(array, dask.array.Array):
         return masked(array, keep)
     lazy_keep = None if keep is None else dask.array.from_array(keep, array.chunks[2:])
@@ -58,10 +70,16 @@ def _array(mosaic: Mosaic, field: Field, keep: Booleans | None) -> Array:
 def _assemble(
     mosaic: Mosaic,
     layout: Layout,
-    make_store: Callable[[Mapping[str, Field], Mapping[str, Booleans]], Store],
+    seed: int,
+    make_store: Callable[[Mosaic, Mapping[str, Field], Mapping[str, Booleans]], Store],
 ) -> Ensemble:
-    first = mosaic.pieces[0]
-    members = _chosen_members(mosaic, layout)
+    first, chosen = mosaic.pieces[0], layout.members or mosaic.labels
+    members = np.unique([find_member(one, mosaic.labels, "background.members") for one in chosen])
+    if layout.static:
+        mosaic = draw_static(mosaic, members, layout.static, stream(seed, "static"))
+        members = np.arange(len(mosaic.labels))
+    if len(members) < 2:
+        raise _too_few_members(first, layout)
     detector = FieldDetector(first, layout)
     if layout.variables:
         names = [detector.resolve(name) for name in layout.variables]
@@ -70,14 +88,13 @@ def _assemble(
     with reading(first.origin):
         fields = {name: detector.field(name) for name in names}
         coordinates = describing.static_coordinates(first, fields.values())
-        masks = describing.read_masks(first, layout.mask, fields)
     describing.check_one_space(fields.values(), first.origin)
     for piece in mosaic.pieces[1:]:
         with reading(piece.origin):
             describing.check_agreement(first, piece, fields.values())
     fields = {name: describing.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
-    store = make_store(fields, masks)
-    return Ensemble(fields, coordinates, mosaic.timeline, mosaic.labels, members, store, {})
+    store = make_store(mosaic, fields, read_masks(mosaic.pieces, layout.mask, fields))
+    return Ensemble(fields, coordinates, mosaic.timeline, mosaic.labels, members, store, {}, mosaic)
 
 
 def find_member(label: str, labels: list[str], key: str) -> int:
@@ -86,28 +103,22 @@ def find_member(label: str, labels: list[str], key: str) -> int:
     return labels.index(member_label(label))
 
 
-def _chosen_members(mosaic: Mosaic, layout: Layout) -> Integers:
-    first, key = mosaic.pieces[0], "background.members"
-    members = np.unique(
-        [find_member(one, mosaic.labels, key) for one in layout.members or mosaic.labels]
-    )
-    if len(members) >= 2:
-        return members
+def _too_few_members(first: Piece, layout: Layout) -> InputError:
     cause = "an ensemble needs at least two members, and this has one"
     if layout.members:
-        raise SettingError(key, cause, "List more.")
+        return SettingError("background.members", cause, "List more.")
     remedy = (
         "List every member's file in `background.files`, or name the member dimension in "
         f"`background.coordinates.member` (there are {listed(first.finder.dataset.sizes)})."
     )
-    raise InputError(first.origin, cause, remedy)
+    return InputError(first.origin, cause, remedy)
 
 
 def _default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) -> list[str]:
     per_member = [
         name
         for name in detector.floating_names()
-        if len(set(mosaic.slots[:, 0, 0])) > 1 or mosaic.pieces[0].slab(name).member_dim
+        if len(set(mosaic.slots[:, 0, 0])) > 1 or _runs_along_members(mosaic, name)
     ]
     if not per_member:
         cause = "it has no floating-point field with a value for each member"
@@ -120,6 +131,11 @@ def _default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) -
     return on_grid or differing
 
 
+def _runs_along_members(mosaic: Mosaic, name: str) -> bool:
+    slab = mosaic.pieces[0].slab(name)
+    return bool(slab.time_dim if mosaic.timeline.serves_any_time else slab.member_dim)
+
+
 def _may_differ(mosaic: Mosaic, members: Integers, name: str) -> bool:
     # Last time first: at the start of a forecast, accumulations are all zero.
     for slots in mosaic.slots[members].swapaxes(0, 1)[::-1]:
@@ -130,9 +146,8 @@ def _may_differ(mosaic: Mosaic, members: Integers, name: str) -> bool:
             slab = mosaic.pieces[number].slab(name)
             if slab.variable.chunks:
                 return True  # finding out would compute it
-            index = {slab.member_dim: member, slab.time_dim: time}
             with reading(slab.origin, f"variable '{name}'"):
-                values = slab.variable.isel(index, missing_dims="ignore").values
+                values = slab.at(member, time).variable.values
             if reference is None:
                 reference = values
             elif not np.array_equal(values, reference, equal_nan=True):

@@ -10,7 +10,8 @@ from da_pipeline.arrays import Array
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.files.locations import Match
-from da_pipeline.geometry.calendars import Calendar
+from da_pipeline.files.netcdf import unpacked
+from da_pipeline.geometry.calendars import Calendar, holds_times
 from da_pipeline.geometry.dates import read_dates
 from da_pipeline.geometry.detect_time import detect_time
 from da_pipeline.geometry.hints import Finder
@@ -40,6 +41,17 @@ class Piece:
     def member_count(self) -> int:
         return self.finder.dataset.sizes[self.member_dim] if self.member_dim else 1
 
+    def member(self, member: int, time: int) -> xr.Dataset:
+        """Everything that the piece holds of one member at one time, in memory and undated."""
+        dataset = self.finder.dataset
+        index = {dim: time if dataset.sizes[dim] > 1 else 0 for dim in self.time_dims}
+        dataset = dataset.isel(index | ({self.member_dim: member} if self.member_dim else {}))
+        stale = [
+            name for name, one in dataset.variables.items() if one.ndim == 0 and holds_times(one)
+        ]
+        stale += [self.finder.attribute(str(name), "bounds") for name in stale]
+        return dataset.drop_vars(stale, errors="ignore").compute()
+
     def slab(self, name: str) -> "Slab":
         variable = self.finder.variable(name)
         short = [dim for dim in self.time_dims if variable.sizes.get(dim) == 1]
@@ -56,6 +68,10 @@ class Slab:
     member_dim: str | None
     time_dim: str | None
     origin: str
+
+    def at(self, member: int, time: int) -> "Slab":
+        index = {self.member_dim: member, self.time_dim: time}
+        return Slab(self.variable.isel(index, missing_dims="ignore"), None, None, self.origin)
 
     def arranged(self, dims: tuple[str, ...], grid_rank: int) -> Array:
         """The values as (member or 1, time or 1, level, *grid), given a field's `inner_dims`."""
@@ -135,7 +151,7 @@ def _corrected(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
         {"_FillValue", "scale_factor", "missing_value"} & set(one.attrs)
         for one in dataset.data_vars.values()
     ):
-        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        return unpacked(dataset)
     return dataset
 
 

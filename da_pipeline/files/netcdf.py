@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import netCDF4
 import xarray as xr
 
 from da_pipeline.errors import InputError
@@ -35,15 +36,26 @@ def open_netcdf(path: Path) -> xr.Dataset:
     """The file, unpacked and masked, with its times still as numbers."""
     if read_bytes(path, 4) in _CLASSIC:
         _check_length(path)
-    with reading(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
+    with reading(path):
         try:
-            return xr.open_dataset(
-                path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False
-            )
+            raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+            return unpacked(raw)
         except (ValueError, AttributeError, TypeError) as error:
             cause = f"xarray cannot open it ({error})"
             raise InputError(path, cause, "Mend the variable or attribute named.") from error
+
+
+def unpacked(raw: xr.Dataset) -> xr.Dataset:
+    """Decode all but times, honouring the fill values that xarray would pass over."""
+    for variable in raw.variables.values():
+        attributes, kind = variable.attrs, variable.dtype.str[1:]
+        if isinstance(attributes.get("missing_value"), str) and variable.dtype.kind in "fi":
+            attributes["missing_value"] = variable.dtype.type(float(attributes["missing_value"]))
+        if "scale_factor" in attributes and kind in ("i2", "i4") and "_Unsigned" not in attributes:
+            attributes.setdefault("_FillValue", variable.dtype.type(netCDF4.default_fillvals[kind]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
 
 
 def _check_length(path: Path) -> None:

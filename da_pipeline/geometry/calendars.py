@@ -79,7 +79,7 @@ class Calendar:
         distinct, inverse = np.unique(days, return_inverse=True)
         parts = [(one.year, one.month, one.day) for one in self._objects(distinct * DAY)]
         year, month, day = np.array(parts, np.int64).reshape(-1, 3)[inverse].T
-        return Dates(year, np.where(missing, 0, month), day, microsecond)
+        return Dates(year, np.where(missing, 0, month), day, microsecond, np.zeros_like(day))
 
     def _objects(self, times: Integers) -> Any:
         with _any_year():
@@ -94,8 +94,14 @@ class Calendar:
         objects[known] = self._objects(times[known])
         return objects
 
+    def date(self, time: int) -> cftime.datetime:
+        with _any_year():
+            return cftime.datetime(1970, 1, 1, calendar=self.name) + timedelta(
+                microseconds=int(time)
+            )
+
     def text(self, time: int) -> str:
-        return str(self._objects(np.array([time]))[0].isoformat())
+        return str(self.date(time).isoformat())
 
 
 def holds_times(variable: xr.Variable) -> bool:

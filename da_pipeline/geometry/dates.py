@@ -38,6 +38,7 @@ class Dates(NamedTuple):
     month: Integers
     day: Integers
     microsecond: Integers  # since midnight; a time zone may push it outside the day
+    span: Integers  # how long a bare day, month or year lasts, roughly; 0 for an instant
 
     @property
     def readable(self) -> Booleans:
@@ -47,7 +48,7 @@ class Dates(NamedTuple):
         return Dates(*(part[index] for part in self))
 
 
-_UNREADABLE = (1970, 0, 1, 0)
+_UNREADABLE = (1970, 0, 1, 0, 0)
 
 
 def read_dates(values: Any, time_format: str | None = None) -> Dates:
@@ -58,7 +59,7 @@ def read_dates(values: Any, time_format: str | None = None) -> Dates:
     if distinct.dtype.kind == "M":
         return _from_datetime64(pd.DatetimeIndex(distinct)).take(codes)
     parts = np.array([_read_date(value, time_format) for value in distinct], np.int64)
-    return Dates(*parts.reshape(-1, 4).T).take(codes)
+    return Dates(*parts.reshape(-1, 5).T).take(codes)
 
 
 def _from_datetime64(index: pd.DatetimeIndex) -> Dates:
@@ -72,6 +73,7 @@ def _from_datetime64(index: pd.DatetimeIndex) -> Dates:
         np.where(missing, 0, month + 1),
         (days - months).astype(np.int64) + 1,
         (moments - days).astype(np.int64),
+        np.zeros(len(moments), np.int64),
     )
 
 
@@ -96,7 +98,8 @@ def _read_date(value: Any, time_format: str | None) -> Sequence[int]:
         hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
     zone = 60 * int(parts.get("zone_hour", 0)) + int(parts.get("zone_minute", 0))
     minutes = 60 * hour + minute + (zone if parts.get("sign") == "-" else -zone)
-    return int(parts["year"]), month, day, round((60 * minutes + second) * SECOND)
+    days = 0 if "hour" in parts else 1 if "day" in parts else 30 if "month" in parts else 360
+    return int(parts["year"]), month, day, round((60 * minutes + second) * SECOND), days * DAY
 
 
 def _as_text(value: Any) -> str:

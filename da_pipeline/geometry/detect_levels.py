@@ -41,7 +41,7 @@ def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
         positive or name in finder.candidates("level") or "depth" in words or "height" in words
     )
     if is_level and (scale := units.scale_to(unit, "m")):
-        is_depth = "depth" in words and not (finder.variable(name).values < 0).all()
+        is_depth = "depth" in words and not (finder.variable(name).values < 0).any()
         return "height", -scale if positive == "down" or (is_depth and not positive) else scale
     return None
 
@@ -73,8 +73,10 @@ def detect_levels(finder: Finder, field: str, dims: Sequence[str], own: Sequence
             kind, scale = physical
             labels = finder.variable(name).values.astype(float).ravel()
             near = kind == "height" and np.abs(labels * scale).max() <= _NEAR_SURFACE_M
-            levels = Levels(kind, labels * scale, name, labels, at_surface or bool(near))
+            levels = Levels(kind, labels * scale, name, labels, at_surface or bool(near), scale < 0)
             return _checked(levels, finder.origin)
+    if not long_dims and finder.attribute(field, "standard_name").startswith("sea_surface_"):
+        return Levels("height", np.zeros(1), at_surface=True, of_the_sea=True)
     if not long_dims:
         return Levels(at_surface=at_surface)
     name = long_dims[0]

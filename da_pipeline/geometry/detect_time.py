@@ -10,6 +10,9 @@ from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.timeline import Timeline
 
+_START_NAMES = ("forecast_reference_time", "reftime", "reference_time", "init_time", "init")
+_LEAD_NAMES = ("step", "forecast_period", "lead_time", "leadtime", "lead")
+
 
 def detect_time(finder: Finder, member_dim: str | None) -> tuple[Timeline | None, tuple[str, ...]]:
     """The valid times in the Dataset's own order, and the dimensions that they run along."""
@@ -55,17 +58,34 @@ def detect_time(finder: Finder, member_dim: str | None) -> tuple[Timeline | None
 
 
 def _is_forecast_start(finder: Finder, name: str) -> bool:
-    return finder.attribute(name, "standard_name") == "forecast_reference_time"
+    """By its standard name, else its own; a plain `time` beside a `step` is cfgrib's start."""
+    if standard_name := finder.attribute(name, "standard_name"):
+        return standard_name == "forecast_reference_time"
+    has_step = "step" in finder.dataset.coords and _in_microseconds(finder, "step") is not None
+    return name.lower() in _START_NAMES or (name == "time" and has_step)
+
+
+def _in_microseconds(finder: Finder, name: str) -> xr.Variable | None:
+    lead = finder.variable(name)
+    if lead.dtype.kind == "m":
+        return xr.Variable(lead.dims, lead.values // np.timedelta64(1, "us"))
+    seconds = units.scale_to(finder.attribute(name, "units"), "s")
+    return (
+        xr.Variable(lead.dims, np.rint(lead.values * seconds).astype(int) * SECOND)
+        if seconds
+        else None
+    )
 
 
 def _lead_times(finder: Finder) -> xr.Variable | int:
     for name in finder.known:
-        if finder.attribute(name, "standard_name") == "forecast_period" or name == "step":
-            lead = finder.variable(name)
-            if lead.dtype.kind == "m":
-                return xr.Variable(lead.dims, lead.values // np.timedelta64(1, "us"))
-            if seconds := units.scale_to(finder.attribute(name, "units"), "s"):
-                return xr.Variable(lead.dims, np.rint(lead.values * seconds).astype(int) * SECOND)
+        if (
+            finder.attribute(name, "standard_name") == "forecast_period"
+            or name.lower() in _LEAD_NAMES
+        ):
+            lead = _in_microseconds(finder, name)
+            if lead is not None:
+                return lead
     return 0
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from da_pipeline.arrays import Array
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
@@ -63,3 +64,16 @@ def by_grid(fields: Iterable[Field]) -> dict[Grid, list[Field]]:
     for one in fields:
         groups.setdefault(one.grid, []).append(one)
     return groups
+
+
+def in_input_order(values: Array, field: Field) -> Array:
+    """From (..., level, *grid) to (..., *the field's own dimensions)."""
+    rank, inner = len(field.grid.dims), field.inner_dims
+    leading = values.ndim - rank - 1
+    shape = (
+        *values.shape[:leading],
+        *(field.sizes[dim] for dim in inner[:-rank]),
+        *values.shape[-rank:],
+    )
+    order = (*range(leading), *(leading + inner.index(dim) for dim in field.sizes))
+    return values.reshape(shape).transpose(order)

@@ -2,16 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.stencils import (
+    CircularAxis,
     Stencil,
-    around_circle,
-    circular_stencil,
     linear_stencil,
     product,
 )
@@ -107,17 +107,18 @@ class Grid(ABC):
 
 
 class CartesianGrid(Grid):
+    @cached_property
+    def _axes(self) -> list[Callable[[Floats], Stencil]]:
+        return [
+            CircularAxis(nodes, period, closed=True).stencil
+            if period
+            else partial(linear_stencil, nodes)
+            for nodes, period in zip(self.coordinates, self.space.periods, strict=True)
+        ]
+
     def stencil(self, places: Floats) -> Stencil:
-        stencil = Stencil.at(np.zeros(len(places), np.int64))
-        for nodes, targets, period in zip(
-            self.coordinates, places.T, self.space.periods, strict=True
-        ):
-            if period:
-                along = circular_stencil(nodes, targets, period, closed=True)
-            else:
-                along = linear_stencil(nodes, targets)
-            stencil = product(stencil, along, len(nodes))
-        return stencil
+        first, *second = (axis(targets) for axis, targets in zip(self._axes, places.T, strict=True))
+        return product(first, second[0], self.shape[1]) if second else first
 
     def kind(self) -> str:
         wrapping = [
@@ -128,13 +129,16 @@ class CartesianGrid(Grid):
 
 class LatitudeLongitudeGrid(Grid):
     @cached_property
+    def _longitudes(self) -> CircularAxis:
+        return CircularAxis(self.coordinates[1], 360.0)
+
+    @property
     def circles_the_globe(self) -> bool:
-        gaps = np.sort(around_circle(self.coordinates[1], 360.0)[2])
-        return len(gaps) > 2 and bool(gaps[-1] < 1.5 * gaps[-2])
+        return self._longitudes.closed
 
     def stencil(self, places: Floats) -> Stencil:
         latitudes, longitudes = self.coordinates
-        along = circular_stencil(longitudes, places[:, 1], 360.0, self.circles_the_globe)
+        along = self._longitudes.stencil(places[:, 1])
         stencil = product(linear_stencil(latitudes, places[:, 0]), along, len(longitudes))
         if self.circles_the_globe and len(latitudes) > 1:
             for pole in (-1, 1):
@@ -149,7 +153,7 @@ class LatitudeLongitudeGrid(Grid):
         if not 0 < gap <= 1.01 * abs(latitudes[last_row] - latitudes[next_row]):
             return
         beyond = pole * places[:, 0] > 90 - gap
-        far = circular_stencil(longitudes, places[beyond, 1] + 180, 360.0, closed=True)
+        far = self._longitudes.stencil(places[beyond, 1] + 180)
         share = (pole * places[beyond, :1] - (90 - gap)) / (2 * gap)
         stencil.points[beyond] = last_row * len(longitudes) + np.hstack(
             [along.points[beyond], far.points]

@@ -31,6 +31,7 @@ class Levels:
     name: str | None = None  # of the coordinate
     labels: Floats = field(default_factory=lambda: np.full(1, np.nan))  # as the file has them
     at_surface: bool = False
+    of_the_sea: bool = False  # said of a level at zero, which could be either side of the surface
 
     def __len__(self) -> int:
         return len(self.values)
@@ -41,7 +42,8 @@ class Levels:
 
     @property
     def is_under_water(self) -> bool:
-        return self.kind == "height" and bool(self.values.max() <= 0 and self.values.min() < 0)
+        is_below = self.values.max() <= 0 and (self.values.min() < 0 or self.of_the_sea)
+        return self.kind == "height" and bool(is_below)
 
     def stencil(self, targets: Floats) -> Stencil:
         """Weights for observations at `targets`, an upward coordinate that may be missing."""
@@ -55,9 +57,9 @@ class Levels:
         return Stencil.at(np.zeros(len(targets), np.int64), ~elsewhere)
 
     def describe(self) -> str:
-        if self.kind is None:
+        if self.name is None:
             return "at the surface" if self.at_surface else "no levels"
-        word: str = self.kind
+        word = str(self.kind)
         values, unit = self.values, ""
         if self.kind == "pressure":
             values, unit = values / 100, " hPa"

@@ -35,7 +35,7 @@ def linear_stencil(nodes: Floats, targets: Floats, labels: Integers | None = Non
     nodes, labels = nodes[order], order if labels is None else labels[order]
     if len(nodes) == 1:
         return Stencil.at(np.full(len(targets), labels[0]), np.isclose(targets, nodes[0]))
-    left = np.clip(np.searchsorted(nodes, targets, side="right") - 1, 0, len(nodes) - 2)
+    left = nodes[1:-1].searchsorted(targets, side="right")
     fraction = (targets - nodes[left]) / (nodes[left + 1] - nodes[left])
     inside = (fraction >= -ROUNDING) & (fraction <= 1 + ROUNDING)
     fraction = np.where(fraction > 1e-12, np.where(fraction < 1 - 1e-12, fraction, 1.0), 0.0)
@@ -43,23 +43,30 @@ def linear_stencil(nodes: Floats, targets: Floats, labels: Integers | None = Non
     return Stencil(labels[index], np.column_stack([1 - fraction, fraction]), inside)
 
 
-def circular_stencil(nodes: Floats, targets: Floats, period: float, closed: bool) -> Stencil:
-    """Along an axis that wraps. Unless it is `closed`, its widest gap lies outside the grid."""
-    distinct, labels, gaps = around_circle(nodes, period)
-    start = distinct[(np.argmax(gaps) + 1) % len(distinct)]
-    unwrapped = (distinct - start) % period
-    if closed:
-        unwrapped, labels = np.append(unwrapped, period), np.append(labels, labels[unwrapped == 0])
-    margin = (period - unwrapped.max()) / 2
-    return linear_stencil(unwrapped, (targets - start + margin) % period - margin, labels)
+class CircularAxis:
+    """An axis that wraps. Unless it is `closed`, its widest gap lies outside the grid."""
 
+    def __init__(self, nodes: Floats, period: float, closed: bool | None = None) -> None:
+        """By default it is closed if no gap stands out."""
+        distinct, labels = np.unique(nodes % period, return_index=True)
+        gaps = np.diff(distinct, append=distinct[0] + period)
+        apart = gaps > 1e-9 * period
+        distinct, labels, gaps = distinct[apart], labels[apart], gaps[apart]
+        is_even = len(gaps) > 2 and bool(gaps.max() < 1.5 * np.sort(gaps)[-2])
+        self.closed = is_even if closed is None else closed
+        first = (np.argmax(gaps) + 1) % len(distinct)
+        self._start, self._period = distinct[first], period
+        self._nodes, self._labels = (distinct - self._start) % period, labels
+        if self.closed:
+            self._nodes, self._labels = (
+                np.append(self._nodes, period),
+                np.append(labels, labels[first]),
+            )
 
-def around_circle(nodes: Floats, period: float) -> tuple[Floats, Integers, Floats]:
-    """The distinct nodes in order, where each came from, and the gap after each."""
-    distinct, labels = np.unique(nodes % period, return_index=True)
-    gaps = np.diff(distinct, append=distinct[0] + period)
-    keep = gaps > 1e-9 * period
-    return distinct[keep], labels[keep], gaps[keep]
+    def stencil(self, targets: Floats) -> Stencil:
+        margin = (self._period - self._nodes.max()) / 2
+        unwrapped = (targets - self._start + margin) % self._period - margin
+        return linear_stencil(self._nodes, unwrapped, self._labels)
 
 
 def product(outer: Stencil, inner: Stencil, inner_size: int) -> Stencil:

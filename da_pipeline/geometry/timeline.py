@@ -1,6 +1,6 @@
 """The times of an ensemble, and interpolation between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ class Timeline:
     calendar: Calendar
     bounds: Integers | None = None  # (time, 2): the periods of time means
     is_dated: bool = True  # false for an ensemble with no time, which stands at a nominal one
+    serves_any_time: bool = False  # true for a static ensemble, and for one that a model carries
 
     @classmethod
     def undated(cls) -> "Timeline":
@@ -25,7 +26,7 @@ class Timeline:
 
     def take(self, index: Integers) -> "Timeline":
         bounds = None if self.bounds is None else self.bounds[index]
-        return Timeline(self.times[index], self.calendar, bounds, self.is_dated)
+        return replace(self, times=self.times[index], bounds=bounds)
 
     def stencil(self, times: Integers, of_means: bool = False) -> Stencil:
         """Linear in time and nearest beyond the ends. A mean serves its period, (start, end]."""
@@ -41,6 +42,8 @@ class Timeline:
         return Stencil.at(np.where(in_gap, before, after))
 
     def describe(self) -> str:
+        if self.serves_any_time:
+            return f"static ({self.calendar.name} calendar)"
         if not self.is_dated:
             return "no time"
         first, last = (self.calendar.text(time) for time in self.times[[0, -1]])

@@ -68,7 +68,7 @@ def _monthly(calendar: Calendar, start: int, end: int, step: int, key: str) -> I
     first, last = ends.year * 12 + ends.month - 1
     years, months = np.divmod(np.arange(first, last + 1, step), 12)
     day, clock = (np.full(len(years), part[0]) for part in (ends.day, ends.microsecond))
-    times, exists = calendar.times(Dates(years, months + 1, day, clock))
+    times, exists = calendar.times(Dates(years, months + 1, day, clock, 0 * clock))
     if not exists[times <= end].all():
         cause = f"not every month has a day {day[0]}"
         raise SettingError(f"{key}.start", cause, "Start on an earlier day, or list the times.")
@@ -91,12 +91,18 @@ class Window(NamedTuple):
     start: int
     end: int
 
+    @property
+    def time_within(self) -> int:
+        """The analysis time, or the nearest to it that the window holds."""
+        return min(max(self.time, self.start + 1), self.end)
+
 
 class Schedule(Options):
     """The times of the analyses."""
 
     times: Times | None = None
-    """A list of times, or `{start, end, every}`. Default: every time in the background."""
+    """A list of times, or `{start, end, every}`. Default: every time in the background. A cycled
+    run and a static ensemble need them."""
     window: tuple[Duration, Duration] | None = None
     """(start, end] about each analysis time, such as `[-3h, 3h]`. Default: the time bounds, else
     half the spacing of the analysis times, else ±3 h."""
@@ -113,16 +119,20 @@ class Schedule(Options):
             times = timeline.times
         else:
             times = resolve_times(self.times, timeline.calendar, "analysis.times")
-        if not timeline.is_dated:
+        if timeline.serves_any_time:
+            if self.times is None:
+                cause = "a cycled run or a static ensemble needs them"
+                raise SettingError("analysis.times", cause, "Give {start, end, every}.")
+        elif not timeline.is_dated:
             self._check_undated(times)
             if self.times is None:
                 return [Window(0, -_FOREVER, _FOREVER)]
         elif self.times is not None:
-            _check_in_background(times, timeline)
+            check_in_background(times, timeline)
 
         if self.window:
             starts, ends = (times + microseconds(offset) for offset in self.window)
-        elif timeline.bounds is not None:
+        elif timeline.bounds is not None and not timeline.serves_any_time:
             starts, ends = timeline.bounds[background_index(timeline, times)].T
         else:
             halves = np.diff(times) // 2 if len(times) > 1 else np.array([_DEFAULT_HALF_WIDTH])
@@ -148,7 +158,7 @@ def background_index(timeline: Timeline, times: Integers) -> Integers:
     return np.where(timeline.times[exact] == times, exact, index)
 
 
-def _check_in_background(times: Integers, timeline: Timeline) -> None:
+def check_in_background(times: Integers, timeline: Timeline) -> None:
     index = background_index(timeline, times)
     found = timeline.times[index] == times
     if timeline.bounds is not None:

@@ -4,6 +4,7 @@ Code written with it reads like scalar code: `a * b + c` acts on every lane. LLV
 whatever vector registers the machine has. Plain floats mix in freely and are copied to all lanes.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -41,9 +42,9 @@ class _LanesModel(models.PrimitiveModel):
 
 def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, where a vector loads in one access."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + WIDTH)
-    start = -(memory.ctypes.data // memory.itemsize) % WIDTH
+    start = -(memory.__array_interface__["data"][0] // memory.itemsize) % WIDTH
     return memory[start : start + size].reshape(shape)
 
 

@@ -111,11 +111,15 @@ def analyse(
         update(state, places.positions, places.heights, places.layer_of_row)
         return
     # Every point has the same solve, and it is linear: find it once, by analysing the identity.
-    identity = np.eye(members)
-    analysed = identity[:, :, None].copy()
+    analysed = np.eye(members)[:, :, None].copy()
     update(analysed, np.zeros((1, 3)), np.full((1, 1), np.nan), np.zeros(members, np.int64))
+    recombine(state, analysed[:, :, 0])
+
+
+def recombine(state: Floats, weights: Floats) -> None:
+    """Make member i the sum of the members times `weights[i]`, which must add up to 1."""
     with np.errstate(invalid="ignore"):
-        change = np.tensordot(analysed[:, :, 0] - identity, state - state[0], axes=1)
+        change = np.tensordot(weights - np.eye(len(state)), state - state[0], axes=1)
     np.add(state, change, out=state, where=np.isfinite(change))
 
 

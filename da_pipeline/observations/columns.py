@@ -16,6 +16,8 @@ VERTICAL = {
     "height_m": ("height", "m", 1.0),
     "depth_m": ("height", "m", -1.0),
 }
+CLOCK = ("year", "month", "day", "hour", "minute", "second")
+_OTHER_TIMES = ("valid_time", "datetime", "date_time", "timestamp", "obs_time", "time_utc")
 _SHORT = {"latitude": "lat", "longitude": "lon"}
 _STANDARD_NAMES = {
     **{name: name for name in ("time", "latitude", "longitude")},
@@ -27,7 +29,17 @@ _STANDARD_NAMES = {
 def roles(space: Space, fields: Mapping[str, Field]) -> list[str]:
     """The names of the columns that mean something for this ensemble."""
     model_levels = [one.levels.name for one in fields.values() if one.levels.kind == "model"]
-    common = ["time", "value", "error_std", "variable", "units", "station", *VERTICAL]
+    common = [
+        "time",
+        "date",
+        *CLOCK,
+        "value",
+        "error_std",
+        "variable",
+        "units",
+        "station",
+        *VERTICAL,
+    ]
     return list(dict.fromkeys([*space.axes, *common, *filter(None, model_levels)]))
 
 
@@ -39,7 +51,9 @@ def level_column(levels: Levels) -> str:
 
 
 def likely_names(known: list[str], options: Reading) -> set[str]:
-    return {name.lower() for name in [*known, *_SHORT.values(), *options.columns.values()]}
+    return {
+        name.lower() for name in [*known, *_SHORT.values(), *filter(None, options.columns.values())]
+    }
 
 
 def find_columns(sheet: Sheet, known: list[str], options: Reading, key: str) -> dict[str, str]:
@@ -57,8 +71,8 @@ def find_columns(sheet: Sheet, known: list[str], options: Reading, key: str) -> 
         if role is None:
             cause = f"'{given}' is not a column that we know"
             raise SettingError(f"{key}.columns.{given}", cause, suggestion(given, known))
-        found[role] = called(column)
-        if not found[role]:
+        found[role] = called(column) if column else []
+        if column and not found[role]:
             cause = f"{sheet.origin} has no column '{column}'"
             raise SettingError(f"{key}.columns.{given}", cause, suggestion(column, present))
 
@@ -68,10 +82,13 @@ def find_columns(sheet: Sheet, known: list[str], options: Reading, key: str) -> 
             columns = called(role, _SHORT.get(role, role))
             if not columns and role == "value" and options.variable:
                 columns = called(options.variable) or _with_standard_name(sheet, options.variable)
+            if not columns and role == "time":
+                dated = [one for one in present if sheet.holds_times(one)]
+                columns = called(*_OTHER_TIMES) or dated
             found[role] = [column for column in columns if column not in taken]
     for role, standard_name in _STANDARD_NAMES.items():
         taken = {column for columns in found.values() for column in columns}
-        if role in known and not found[role]:
+        if role in known and not found[role] and role not in options.columns:
             found[role] = [
                 one for one in _with_standard_name(sheet, standard_name) if one not in taken
             ]

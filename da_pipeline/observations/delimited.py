@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from da_pipeline.observations.sheet import Sheet
 
 _SEPARATORS = ",;\t|"
 _LINES_TO_SEARCH = 200
+_DECIMAL_POINT = re.compile(r"[+-]?\d*\.\d+")
 
 
 def read_delimited(path: Path, expected: set[str]) -> Sheet:
@@ -47,7 +49,9 @@ def read_delimited(path: Path, expected: set[str]) -> Sheet:
             _fit(row, len(header), f"{path}, line {line}", separator)
     cells = np.array(rows, object).reshape(len(rows), len(header))
     frame = pd.DataFrame(cells, index=lines, columns=header, dtype=object)
-    return Sheet(str(path), frame, "line", decimal_comma=separator != ",")
+    # Where other numbers have a decimal point, the comma in 1,001 may count thousands.
+    has_points = any(_DECIMAL_POINT.fullmatch(cell.strip()) for cell in cells[:1000].flat)
+    return Sheet(str(path), frame, "line", decimal_comma=separator != "," and not has_points)
 
 
 def _fit(row: list[str], width: int, place: str, separator: str) -> None:

@@ -17,6 +17,7 @@ from da_pipeline.geometry.curvilinear import CurvilinearGrid
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.stencils import ROUNDING, Stencil
 from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.lazy import deferred, opaque
 from da_pipeline.observations.table import Observed, Status, Table
 
 Reader = Callable[[str, Integers], Array]
@@ -58,14 +59,7 @@ def observe(
         if len(corners.rows):
             shares += _shares(read(name, times), corners, fields[name].levels.upward)
     table = table.reject(reasons > 0, reasons)
-    if any(dask.is_dask_collection(share) for share in shares):
-        return dask.delayed(_combine)(opaque(table), members, shares)
-    return _combine(table, members, shares)
-
-
-def opaque(value: Any) -> Any:
-    """One node of a graph, which Dask neither searches nor hashes."""
-    return dask.delayed(value, traverse=False, pure=False)
+    return deferred(_combine, table, members, *shares)
 
 
 def _check_observable(field: Field, source: int) -> None:
@@ -154,7 +148,7 @@ def _data_nearby(
     return has_data.sum(axis=1) > 0, (has_data & above).sum(axis=1) > 0
 
 
-def _combine(table: Table, members: int, shares: list[_Sums]) -> Observed:
+def _combine(table: Table, members: int, *shares: _Sums) -> Observed:
     values = np.zeros((members, len(table)))
     valid, covered, overhead = weights = np.zeros((3, len(table)))
     for rows, share, *own_weights in shares:

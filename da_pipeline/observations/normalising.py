@@ -9,8 +9,7 @@ import numpy as np
 from da_pipeline import units
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts
 from da_pipeline.errors import InputError, SettingError, listed, log
-from da_pipeline.geometry.calendars import NO_TIME, Calendar, decode_times
-from da_pipeline.geometry.dates import read_dates
+from da_pipeline.geometry.calendars import NO_TIME, Calendar
 from da_pipeline.geometry.fields import Field, fields_called, find_field
 from da_pipeline.geometry.grids import Space
 from da_pipeline.observations.columns import (
@@ -23,6 +22,7 @@ from da_pipeline.observations.columns import (
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.sheet import Sheet
 from da_pipeline.observations.table import Status, Table
+from da_pipeline.observations.times import read_times
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Normaliser:
     options: Reading
     target: Target
     key: str  # of the source in the recipe
+    needs_values: bool = True
 
     @cached_property
     def columns(self) -> dict[str, str]:
@@ -49,13 +50,13 @@ class Normaliser:
 
     def table(self) -> Table:
         space = self.target.space
-        for role in (*space.axes, "value"):
+        for role in (*space.axes, "value") if self.needs_values else space.axes:
             if role not in self.columns:
                 raise missing_column(self.sheet, role, self.key)
         places = np.column_stack([self._coordinate(axis) for axis in space.axes])
         variable, is_wanted = self._variables()
         value, error_std = self._in_field_units(variable, is_wanted)
-        time, date_exists = self._times()
+        time, date_exists = self._times(variable)
         table = Table.of(
             places,
             variable=variable,
@@ -80,7 +81,7 @@ class Normaliser:
 
     def _numbers(self, role: str) -> Floats:
         numbers = self.sheet.numbers(self.columns[role])
-        missing = ~(np.abs(numbers) < 1e20)  # NetCDF's and other fill values, and infinities
+        missing = ~(np.abs(numbers) < 9.9e36)  # NetCDF's default fill, and infinities
         for marker in self.options.missing_values:
             missing |= np.abs(numbers - marker) <= 1e-7 * abs(marker)
         return np.where(missing, np.nan, numbers)
@@ -101,8 +102,6 @@ class Normaliser:
 
         words = self.sheet.texts(self.columns["variable"])
         matches = {word: fields_called(word, fields.values()) for word in set(words)}
-        if chosen and len(matches) == 1 and not any(matches.values()):
-            return np.full(count, chosen.name, object), np.ones(count, bool)  # the table's own name
         variable, is_wanted = words.copy(), np.zeros(count, bool)
         for word, found in matches.items():
             if found and (chosen is None or chosen in found):
@@ -116,12 +115,13 @@ class Normaliser:
             raise InputError(
                 self.sheet.place(self.columns["variable"]),
                 f"it names {listed(sorted(matches))}, but the fields are {wanted}",
-                "Use the fields' names, or give the fields these with `background.rename`.",
+                "Use the fields' names, or rename them in `background.rename`. If every row is "
+                "the source's `variable`, pass this column over with `columns: {variable: null}`.",
             )
         return variable, is_wanted
 
     def _implied_field(self) -> Field:
-        fields, column = self.target.fields, self.columns["value"]
+        fields, column = self.target.fields, self.columns.get("value", "")
         standard_name = self.sheet.attribute(column, "standard_name")
         found = (
             fields_called(standard_name, fields.values()) if standard_name else [*fields.values()]
@@ -132,18 +132,15 @@ class Normaliser:
         return found[0]
 
     def _in_field_units(self, variable: Texts, is_wanted: Booleans) -> tuple[Floats, Floats]:
-        value, error_std = self._numbers("value"), self._errors(variable, is_wanted)
-        stated = self.options.units or self.sheet.attribute(self.columns["value"], "units")
+        value = self._numbers("value") if self.needs_values else np.zeros(len(variable))
+        error_std = self._errors(variable, is_wanted)
+        stated = self.options.units or self.sheet.attribute(self.columns.get("value", ""), "units")
         if "units" in self.columns and not self.options.units:
             row_units = self.sheet.texts(self.columns["units"])
         else:
             row_units = np.full(len(value), stated or "", object)
         own_error_units = None
-        if (
-            self.options.error_std is None
-            and "error_std" in self.columns
-            and not self.options.units
-        ):
+        if self.options.error_std is None and "error_std" in self.columns:
             own_error_units = self.sheet.attribute(self.columns["error_std"], "units")
         for name, unit in set(zip(variable[is_wanted], row_units[is_wanted], strict=True)):
             rows = is_wanted & (variable == name) & (row_units == unit)
@@ -192,32 +189,19 @@ class Normaliser:
             raise missing_column(self.sheet, "error_std", self.key, f", or give `{key}`")
         return np.full(len(variable), given or np.nan)
 
-    def _times(self) -> tuple[Integers, Booleans]:
-        count = len(self.sheet.frame)
-        if "time" not in self.columns:
+    def _times(self, variable: Texts) -> tuple[Integers, Booleans]:
+        dates = read_times(self.sheet, self.columns, self.options.time_format, self.key)
+        if dates is None:
             if self.target.only_time is None:
                 raise missing_column(self.sheet, "time", self.key, ": there are several analyses")
             if self.options.time_format:
                 raise missing_column(self.sheet, "time", self.key, ", or remove `time_format`")
-            return np.full(count, self.target.only_time), np.ones(count, bool)
-        column = self.columns["time"]
-        values = self.sheet.frame[column]
-        if values.dtype.kind in "fiu" and " since " in (
-            self.sheet.attribute(column, "units") or ""
-        ):
-            place = self.sheet.place(column)
-            times, calendar = decode_times(values.to_numpy(), self.sheet.attributes[column], place)
-            dates = calendar.dates(times)
-        else:
-            dates = read_dates(values, self.options.time_format)
-            remedy = (
-                "Write dates as in 2004-01-27T00:00, or give their form in "
-                f'`{self.key}.time_format`, as in "%d/%m/%Y %H:%M".'
-            )
-            self.sheet.check_readable(
-                column, ~dates.readable, "a date that we can be sure of", remedy
-            )
-        return self.target.calendar.times(dates)
+            return np.full(len(variable), self.target.only_time), np.ones(len(variable), bool)
+        # A bare day, month or year names a period. Its first instant would count as the end of
+        # the period before, so against a time mean it stands for its middle.
+        means = [name for name, field in self.target.fields.items() if field.is_time_mean]
+        middle = np.where(np.isin(variable, means), dates.span // 2, 0)
+        return self.target.calendar.times(dates._replace(microsecond=dates.microsecond + middle))
 
     def _vertical(self, variable: Texts, is_wanted: Booleans) -> dict[str, Floats]:
         columns = {name: np.full(len(variable), np.nan) for name in ("pressure", "height", "level")}

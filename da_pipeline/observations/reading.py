@@ -26,9 +26,17 @@ def read_sheets(paths: Iterable[Path], options: Reading, target: Target) -> Iter
         yield found
 
 
-def read_source(sheets: Iterable[Sheet], options: Reading, target: Target, number: int) -> Table:
+def read_source(
+    sheets: Iterable[Sheet],
+    options: Reading,
+    target: Target,
+    number: int,
+    needs_values: bool = True,
+) -> Table:
     key = f"observations.{number}"
-    table = Table.join([Normaliser(one, options, target, key).table() for one in sheets])
+    table = Table.join(
+        [Normaliser(one, options, target, key, needs_values).table() for one in sheets]
+    )
     return assign_to_source(table, options, number)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from da_pipeline.arrays import Booleans
-from da_pipeline.errors import SettingError
+from da_pipeline.errors import SettingError, counted, log
 from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Options, Positive
@@ -54,15 +54,21 @@ def screen(observed: Observed, options: Screening, names: Sequence[str]) -> Obse
     if not options.allow_large_offset and (np.abs(sigmas) > _SUSPECT_SIGMAS).any():
         for source, variable, rows in table.by_source_and_variable(assimilated):
             offset = abs(np.median(sigmas[rows]))
-            if len(rows) >= _FEWEST_TO_SUSPECT and offset > _SUSPECT_SIGMAS:
-                raise SettingError(
-                    f"observations.{source}",
-                    f"source '{names[source]}' is {offset:.0f} standard deviations from the "
-                    f"background: its '{variable}' is typically {np.median(table.value[rows]):.5g} "
-                    f"where the background has {np.median(mean[rows]):.5g}. Its units are probably "
-                    "wrong (°C read as K, or hPa as Pa)",
-                    "Give the source's `units`, or set `analysis.screening.allow_large_offset`.",
+            if offset <= _SUSPECT_SIGMAS:
+                continue
+            suspicion = (
+                f"source '{names[source]}' is {offset:.0f} standard deviations from the "
+                f"background: its '{variable}' is typically {np.median(table.value[rows]):.5g} "
+                f"where the background has {np.median(mean[rows]):.5g}. Its units are probably "
+                "wrong (°C read as K, or hPa as Pa)"
+            )
+            if len(rows) >= _FEWEST_TO_SUSPECT:
+                remedy = (
+                    "Give the source's `units`, or set `analysis.screening.allow_large_offset`."
                 )
+                raise SettingError(f"observations.{source}", suspicion, remedy)
+            if not options.outlier_sigmas:
+                log.warning("On the evidence of %s, %s.", counted(len(rows), "row"), suspicion)
     if options.outlier_sigmas:
         table = table.reject(np.abs(sigmas) > options.outlier_sigmas, Status.outlier)
     return Observed(table, observed.members)

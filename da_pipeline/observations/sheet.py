@@ -29,6 +29,11 @@ class Sheet:
     def attribute(self, column: str, key: str) -> str | None:
         return str(self.attributes.get(column, {}).get(key, "")).strip() or None
 
+    def holds_times(self, column: str) -> bool:
+        series = self.frame[column]
+        is_dates = getattr(series, "dtype", np.dtype(object)).kind == "M"
+        return is_dates or " since " in (self.attribute(column, "units") or "")
+
     def texts(self, column: str) -> Texts:
         codes, distinct = pd.factorize(self.frame[column])
         words = [
@@ -71,6 +76,8 @@ class Sheet:
 
 
 def from_frame(frame: pd.DataFrame, origin: str) -> Sheet:
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+        frame = frame.rename_axis("datetime")
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(named) if named else frame
     return Sheet(origin, frame.rename(columns=str).reset_index(drop=True))

@@ -1,16 +1,20 @@
 """Observing networks for twin experiments."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import map_coordinates
 
 from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError, listed
+from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.fields import Field, find_field
 from da_pipeline.geometry.grids import Grid
+from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.normalising import Target
 from da_pipeline.observations.options import Network, Reading
 from da_pipeline.observations.reading import assign_to_source
-from da_pipeline.observations.table import Table
+from da_pipeline.observations.table import Observed, Table
 
 
 def network_table(
@@ -24,7 +28,13 @@ def network_table(
     field = find_field(
         options.variable or next(iter(target.fields)), target.fields, f"{key}.variable"
     )
-    places = _random_places(field.grid, network.stations, random)
+    grid = field.grid
+    if network.stations:
+        places = _random_places(grid, network.stations, random)
+    else:
+        places = grid.places[(np.s_[:: network.every],) * len(grid.shape)].reshape(
+            -1, len(grid.shape)
+        )
     levels = _level_values(network, field, f"{key}.simulate.levels")
     column = {"pressure": "pressure", "height": "height"}.get(str(field.levels.kind), "level")
     table = Table.of(
@@ -35,6 +45,24 @@ def network_table(
         **{column: np.tile(levels, len(places))},
     )
     return assign_to_source(table, options, number)
+
+
+def at_times(table: Table, network: Network, window: Window) -> Table:
+    """The network's rows in one window."""
+    times = np.array([window.time_within])
+    if network.interval:
+        step = microseconds(network.interval)
+        first, last = (window.start - window.time) // step + 1, (window.end - window.time) // step
+        times = window.time + step * np.arange(first, last + 1)
+    repeated = table.take(np.tile(np.arange(len(table)), len(times)))
+    return replace(repeated, time=np.repeat(times, len(table)))
+
+
+def with_noise(exact: Observed, random: np.random.Generator) -> Table:
+    """From H of the truth to observations of it."""
+    table = exact.table
+    noise = random.normal(size=len(table)) * np.nan_to_num(table.error_std)
+    return replace(table, value=exact.members[0] + noise)
 
 
 def _random_places(grid: Grid, count: int, random: np.random.Generator) -> Floats:

@@ -1,17 +1,21 @@
 """`check`: everything that a run does before its first solve."""
 
+import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack
 
 from da_pipeline.diagnostics.departures import Departures
-from da_pipeline.errors import listed
-from da_pipeline.pipeline.assimilation import warn_if_empty
+from da_pipeline.errors import InputError, listed
+from da_pipeline.lazy import compute
+from da_pipeline.pipeline.assimilation import observe_ensemble
 from da_pipeline.pipeline.compute import scheduler
 from da_pipeline.pipeline.describing import describe_analysis, describe_counts, describe_ensemble
 from da_pipeline.pipeline.job import Job, open_job, output_folder
+from da_pipeline.pipeline.resuming import History, read_checkpoint
 from da_pipeline.pipeline.running import Progress
 from da_pipeline.pipeline.summary import NO_WINDOW
 from da_pipeline.products.analysis import AnalysisProduct
+from da_pipeline.products.folder import Folder
 from da_pipeline.recipe.loading import LoadedRecipe
 
 
@@ -24,34 +28,60 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
 
     with loaded.document.locating_errors(), ExitStack() as resources:
         progress("Opening the inputs", 0)
-        folder, job = output_folder(loaded), open_job(recipe, resources)
-        ensemble = job.assimilation.ensemble
-        variables = AnalysisProduct(ensemble, {}).dims
         workers = resources.enter_context(scheduler(recipe.compute))
+        folder = output_folder(loaded)
+        job = open_job(recipe, folder, resources)
+        ensemble = job.assimilation.ensemble
+        variables = AnalysisProduct(ensemble, {}, has_truth=bool(recipe.twin)).dims
         chunks = ", ".join(f"{dim} {size}" for dim, size in ensemble.chunks.items())
-        taken = " (it holds products already: a run needs --overwrite)" if folder.products() else ""
         return {
-            "Background": list(describe_ensemble(ensemble)),
+            "Background": list(describe_ensemble(job.background)),
             "Observations": list(_describe_observations(job, progress)),
             "Analysis": [
+                *_describe_cycling(job),
                 *describe_analysis(job.assimilation),
                 f"Chunks of {chunks}; {workers} at a time",
             ],
-            "Products": [f"{folder.path}{taken}", listed(variables, most=10)],
+            "Products": [
+                str(folder.path),
+                listed(variables, most=10),
+                *_describe_progress(job, folder),
+            ],
         }
+
+
+def _describe_cycling(job: Job) -> Iterator[str]:
+    model = job.recipe.model
+    if model and job.models:
+        name = model.name or model.python or shlex.join(model.command or [])
+        yield f"Cycled with {name}, from {job.background.timeline.calendar.text(job.models.start)}"
+
+
+def _describe_progress(job: Job, folder: Folder) -> Iterator[str]:
+    try:
+        checkpoint = read_checkpoint(folder)
+        if checkpoint.finished:
+            History(job, folder).catch_up(checkpoint)
+            yield f"The analyses up to {checkpoint.last_time} are finished, and would be kept"
+    except InputError as error:
+        yield f"A run would need --overwrite: {error.cause}"
 
 
 def _describe_observations(job: Job, progress: Progress) -> Iterator[str]:
     assimilation = job.assimilation
-    departures = Departures(assimilation.names)
+    ensemble, departures = assimilation.ensemble, Departures(assimilation.names)
     departures.count(job.timetable.outside, NO_WINDOW)
     for number, window in enumerate(assimilation.windows):
         progress("Screening the observations", number / len(assimilation.windows))
-        table = job.observe(window).table
-        warn_if_empty(table, window, assimilation.ensemble.timeline.calendar)
-        departures.count(table)
+        if job.models:  # no model is run, so the first state stands in for the forecasts
+            (observed,) = compute(observe_ensemble(ensemble, job.table(window, None)))
+        else:
+            observed = job.observe(ensemble, window, job.truth)
+        departures.count(observed.table)
     for name, variables in departures.summary().items():
         if not variables:
             yield f"{name}: no rows"
         for variable, figures in variables.items():
             yield f"{name}, {variable}: {describe_counts(figures['counts'])}"
+    if job.models:
+        yield "Checks against the background wait for the forecasts"

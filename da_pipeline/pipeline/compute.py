@@ -38,11 +38,17 @@ def local_workers(options: Compute) -> int:
 @contextmanager
 def scheduler(options: Compute) -> Iterator[int]:
     """Make the recipe's scheduler Dask's own, and give the number of tasks that it runs at once."""
+    with one_blas_thread(), _configured(options) as tasks:
+        yield tasks
+
+
+@contextmanager
+def _configured(options: Compute) -> Iterator[int]:
     workers = local_workers(options)
     if options.scheduler is None and options.workers is None and _has_active_client():
         yield max(sum(sys.modules["distributed"].default_client().nthreads().values()), 1)
     elif options.scheduler in (None, "threads"):
-        with dask.config.set(scheduler="threads", num_workers=workers), one_blas_thread():
+        with dask.config.set(scheduler="threads", num_workers=workers):
             yield workers
     elif options.scheduler == "processes":
         # One pool for the whole run: Dask would start a new one for every computation.

@@ -26,7 +26,7 @@ def describe_counts(counts: Mapping[str, int]) -> str:
 def describe_analysis(assimilation: Assimilation) -> Iterator[str]:
     ensemble, windows = assimilation.ensemble, assimilation.windows
     text, first = ensemble.timeline.calendar.text, windows[0]
-    if not assimilation.timeline(first).is_dated:
+    if not assimilation.timeline([first]).is_dated:
         yield "One analysis, with every observation whatever its time"
     else:
         span = f"{len(windows):,} analyses, from {text(first.time)} to {text(windows[-1].time)}"

@@ -10,7 +10,8 @@ import xarray as xr
 
 from da_pipeline.ensemble.opening import from_dataset
 from da_pipeline.ensemble.options import Layout
-from da_pipeline.errors import InputError, counted, log
+from da_pipeline.errors import InputError, SettingError, counted, log
+from da_pipeline.lazy import compute
 from da_pipeline.observations import sheet
 from da_pipeline.observations.reading import read_source
 from da_pipeline.observations.sheet import Sheet
@@ -46,6 +47,7 @@ def assimilate(
     observations: Observations | Sequence[Observations],
     *,
     layout: Mapping[str, Any] | None = None,
+    seed: int = 0,
     **analysis: Any,
 ) -> Result:
     """Analyse an ensemble with the LETKF (Hunt, Kostelich and Szunyogh 2007).
@@ -56,6 +58,7 @@ def assimilate(
         observations: a table; or a mapping with the table as `data` beside the keys of a recipe's
             source, such as `variable` and `error_std`; or a list of either.
         layout: keys of a recipe's `background` section, such as `variables` and `coordinates`.
+        seed: for `rotate`, and for drawing a static ensemble.
         **analysis: keys of a recipe's `analysis` section, such as `localization` and `inflation`.
 
     Raises:
@@ -63,7 +66,11 @@ def assimilate(
             background is raised when they are computed.
     """
     options = AnalysisOptions.parse(analysis, under="analysis")
-    ensemble = from_dataset(_as_dataset(background), Layout.parse(layout or {}, under="background"))
+    for key in options.cycling_keys():
+        raise SettingError(f"analysis.{key}", "this is for cycled runs", "Use `run`, with a model.")
+    ensemble = from_dataset(
+        _as_dataset(background), Layout.parse(layout or {}, under="background"), seed
+    )
     items = observations if isinstance(observations, list | tuple) else [observations]
     if not items:
         raise InputError("observations", "the list is empty", "Give at least one table.")
@@ -72,7 +79,7 @@ def assimilate(
     )
     names = source_names([(source.name, "observations") for source in sources])
 
-    assimilation = Assimilation.prepare(ensemble, options, sources, names)
+    assimilation = Assimilation.prepare(ensemble, options, sources, names, seed)
     tables = [
         read_source([sheets[n]], sources[n], assimilation.target, n) for n in range(len(items))
     ]
@@ -84,15 +91,17 @@ def assimilate(
     product = AnalysisProduct(ensemble, attributes)
     observed, datasets = {}, []
     for window in assimilation.windows:
-        observed[window.time] = seen = assimilation.observe(timetable.within(window))
-        table = timetable.within(window) if dask.is_dask_collection(seen) else seen.table
-        warn_if_empty(table, window, calendar)
+        table = timetable.within(window)
+        observed[window] = seen = assimilation.screen(assimilation.observe(ensemble, table, window))
+        warn_if_empty(table if dask.is_dask_collection(seen) else seen.table, window, calendar)
         fields = assimilation.analyse(window, seen).fields()
-        datasets.append(product.dataset(fields, assimilation.timeline(window)))
+        datasets.append(product.dataset(fields, assimilation.timeline([window])))
 
     def compute_feedback() -> xr.Dataset:
-        computed = dask.compute(*observed.values(), traverse=False)
-        windows = dict(zip(observed, map(assimilation.analyser.feedback, computed), strict=True))
+        computed = zip(observed, compute(*observed.values()), strict=True)
+        windows = {
+            one.time: assimilation.analyser_for(one).feedback(seen) for one, seen in computed
+        }
         return decoded(feedback_dataset(windows, ensemble, names, attributes), calendar)
 
     joined = datasets[0]

@@ -1,6 +1,9 @@
 """The recipe with every default filled in, as it is saved beside the products."""
 
 from datetime import timedelta
+from typing import Any
+
+import numpy as np
 
 from da_pipeline.options import format_duration
 from da_pipeline.pipeline.compute import local_workers
@@ -8,28 +11,61 @@ from da_pipeline.pipeline.job import Job
 from da_pipeline.products.folder import RECIPE_HEADER
 from da_pipeline.recipe.documents import dump
 
+_TINY_BYTES, _MANY_TIMES = 100_000, 250
 
-def resolved_recipe(job: Job) -> str:
-    """YAML that runs as it is, from anywhere: catalogs are expanded and paths are absolute."""
+
+def times_per_file(job: Job) -> int:
     assimilation = job.assimilation
-    ensemble, windows = assimilation.ensemble, assimilation.windows
-    settings = job.recipe.model_dump(mode="json", exclude_none=True, exclude={"catalogs"})
+    is_tiny = assimilation.ensemble.bytes_per_time < _TINY_BYTES
+    default = _MANY_TIMES if is_tiny and len(assimilation.windows) > _MANY_TIMES else 1
+    return job.recipe.output.times_per_file or default
 
-    settings["background"]["variables"] = list(ensemble.fields)
+
+def settings_of(job: Job, with_defaults: bool) -> dict[str, Any]:
+    """The recipe as plain data, with its catalogs expanded and its fields and sources named."""
+    settings = job.recipe.model_dump(
+        mode="json",
+        exclude_none=True,
+        exclude_defaults=not with_defaults,
+        exclude={"catalogs"},
+        fallback=repr,
+    )
+    if not job.recipe.background.from_model:
+        settings["background"]["variables"] = list(job.assimilation.ensemble.fields)
     for section in (settings["background"], *settings["observations"]):
         section.pop("catalog", None)
-    for source, name in zip(settings["observations"], assimilation.names, strict=True):
+    for source, name in zip(settings["observations"], job.assimilation.names, strict=True):
         source["name"] = name
+    return settings
 
-    analysis, timeline = settings["analysis"], ensemble.timeline
-    if timeline.is_dated:
-        analysis.setdefault("times", [timeline.calendar.text(window.time) for window in windows])
+
+def _duration(microseconds: int) -> str:
+    return format_duration(timedelta(microseconds=microseconds))
+
+
+def resolved_recipe(job: Job) -> str:
+    """YAML that runs as it is, from anywhere: its paths are absolute."""
+    ensemble, windows = job.assimilation.ensemble, job.assimilation.windows
+    settings, text = settings_of(job, with_defaults=True), ensemble.timeline.calendar.text
+
+    analysis, times = settings["analysis"], [window.time for window in windows]
+    if ensemble.timeline.is_dated and "times" not in analysis:
+        steps = set(np.diff(times).tolist())
+        if len(times) > 3 and len(steps) == 1:
+            analysis["times"] = {
+                "start": text(times[0]),
+                "end": text(times[-1]),
+                "every": _duration(*steps),
+            }
+        else:
+            analysis["times"] = [text(time) for time in times]
     offsets = {(window.start - window.time, window.end - window.time) for window in windows}
     if "times" in analysis and len(offsets) == 1:  # else only the default can express them
-        analysis["window"] = [format_duration(timedelta(microseconds=one)) for one in offsets.pop()]
+        analysis["window"] = [_duration(one) for one in offsets.pop()]
 
     compute = settings["compute"]
     compute["chunks"] = dict(ensemble.chunks)
     if compute.setdefault("scheduler", "threads") in ("threads", "processes"):
         compute["workers"] = local_workers(job.recipe.compute)
+    settings["output"]["times_per_file"] = times_per_file(job)
     return RECIPE_HEADER + dump(settings)

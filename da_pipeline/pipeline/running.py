@@ -1,27 +1,24 @@
 """`run`: from a recipe to products."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+import shutil
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from os import PathLike
 from typing import Any
 
-from da_pipeline.analysis.mapping import Analysis, Tile
-from da_pipeline.pipeline.assimilation import warn_if_empty
+from da_pipeline.errors import InputError, log
 from da_pipeline.pipeline.compute import scheduler
-from da_pipeline.pipeline.job import Job, open_job, output_folder
-from da_pipeline.pipeline.resolving import resolved_recipe
-from da_pipeline.pipeline.summary import Summary
-from da_pipeline.products.analysis import AnalysisProduct
-from da_pipeline.products.attributes import provenance
-from da_pipeline.products.feedback import feedback_dataset
-from da_pipeline.products.folder import RECIPE, SUMMARY, Publisher, stamp
-from da_pipeline.products.writing import write_analysis, write_dataset
+from da_pipeline.pipeline.cycling import Cycling
+from da_pipeline.pipeline.job import open_job, output_folder
+from da_pipeline.pipeline.offline import Offline
+from da_pipeline.pipeline.outcome import Stepper
+from da_pipeline.pipeline.recording import Recorder
+from da_pipeline.pipeline.resuming import Checkpoint, read_checkpoint
+from da_pipeline.products.folder import WORK, Folder
 from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
 
 # Called with what is being done, and the share of the run that is finished.
 Progress = Callable[[str, float], None]
-
-_BLOCKS_PER_WORKER = 2
 
 
 def run(
@@ -30,68 +27,74 @@ def run(
     output: str | PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    model: Callable[..., Any] | None = None,
 ) -> dict[str, Any]:
     """Run a recipe, as `da-pipeline run` does, and return the content of `summary.json`.
+
+    A run that was stopped, or whose end is now later, goes on from its last finished analysis.
 
     Args:
         recipe: its path, or the name of a shipped one.
         output: the folder for the products, in place of the recipe's.
         overrides: values for dotted keys, such as `{"analysis.localization.cutoff_km": 300}`.
-        overwrite: whether to replace the products of an earlier run.
+        overwrite: whether to start afresh, and replace the products of an earlier run.
+        model: a forecast function `(state, times) -> Dataset`, in place of `model.python`.
 
     Raises:
-        InputError: for a fault in the recipe or its files.
+        InputError: for a fault in the recipe or its files, or a forecast that fails.
     """
-    return run_recipe(load_recipe(recipe, overrides or {}, output), overwrite, lambda *_: None)
+    changes = dict(overrides or {})
+    if model:
+        named = model if hasattr(model, "__qualname__") else type(model)
+        changes["model.python"] = f"{named.__module__}:{named.__qualname__}"
+    return run_recipe(load_recipe(recipe, changes, output), overwrite, lambda *_: None, model)
 
 
-def run_recipe(loaded: LoadedRecipe, overwrite: bool, progress: Progress) -> dict[str, Any]:
+def run_recipe(
+    loaded: LoadedRecipe,
+    overwrite: bool,
+    progress: Progress,
+    function: Callable[..., Any] | None = None,
+) -> dict[str, Any]:
     with loaded.document.locating_errors(), ExitStack() as resources:
         progress("Opening the inputs", 0)
-        publisher = resources.enter_context(output_folder(loaded).publisher(overwrite))
-        job = open_job(loaded.recipe, resources)
+        folder = output_folder(loaded)
+        publisher = resources.enter_context(folder.publisher())
+        checkpoint = Checkpoint() if overwrite else read_checkpoint(folder)
         workers = resources.enter_context(scheduler(loaded.recipe.compute))
-        return _run_windows(job, publisher, workers, progress)
+        job = open_job(loaded.recipe, folder, resources, function)
+        windows, calendar = job.assimilation.windows, job.background.timeline.calendar
+
+        def report(share: float) -> None:
+            progress(
+                f"Analysing {calendar.text(windows[number].time)}", (number + share) / len(windows)
+            )
+
+        stepper: Stepper = Cycling(job, job.models) if job.models else Offline(job, workers, report)
+        recorder = Recorder(job, stepper, folder, publisher, checkpoint)
+        if checkpoint.finished:
+            rest = (
+                "Going on from there."
+                if windows[checkpoint.finished :]
+                else "Nothing is left to do."
+            )
+            log.info("The analyses up to %s are finished. %s", checkpoint.last_time, rest)
+        for number in range(checkpoint.finished, len(windows)):
+            report(0)
+            try:
+                outcome = stepper.step(windows[number])
+            except InputError:
+                recorder.flush()
+                raise
+            recorder.add(outcome)
+        figures = recorder.finish()
+        _clear_work(folder)
+        return figures
 
 
-def _run_windows(
-    job: Job, publisher: Publisher, workers: int, progress: Progress
-) -> dict[str, Any]:
-    assimilation, summary, recipe_text = job.assimilation, Summary(job), resolved_recipe(job)
-    ensemble, windows = assimilation.ensemble, assimilation.windows
-    calendar = ensemble.timeline.calendar
-    attributes = provenance(job.recipe.title, recipe_text)
-    product = AnalysisProduct(ensemble, attributes)
-
-    def tiles(analysis: Analysis, number: int, label: str) -> Iterator[Tile]:
-        for done, tile in enumerate(analysis.tiles(_BLOCKS_PER_WORKER * workers), 1):
-            yield tile
-            progress(label, (number + done / analysis.tile_count) / len(windows))
-
-    publisher.stage(RECIPE).write_text(recipe_text, "utf-8")
-    for number, window in enumerate(windows):
-        label, name = (
-            f"Analysing {calendar.text(window.time)}",
-            f"{stamp(window.time, calendar)}.nc",
-        )
-        progress(label, number / len(windows))
-        observed = job.observe(window)
-        warn_if_empty(observed.table, window, calendar)
-        feedback = assimilation.analyser.feedback(observed)
-        summary.departures.add(feedback)
-        dataset = feedback_dataset(
-            {window.time: feedback}, ensemble, assimilation.names, attributes
-        )
-        write_dataset(dataset, publisher.stage(f"feedback/{name}"))
-        analysed = summary.watching(
-            tiles(assimilation.analyse(window, observed), number, label), window
-        )
-        write_analysis(
-            product, assimilation.timeline(window), analysed, publisher.stage(f"analysis/{name}")
-        )
-        publisher.publish()
-
-    figures = summary.figures()
-    publisher.stage_json(SUMMARY, figures)
-    publisher.publish()
-    return figures
+def _clear_work(folder: Folder) -> None:
+    """Working folders are kept after a failure, to be looked into, and go once the run is whole."""
+    for path in (folder.path / WORK).glob("run-????????"):
+        shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        (folder.path / WORK).rmdir()

@@ -16,7 +16,6 @@ from da_pipeline.observations.normalising import Target
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.reading import read_sheets
 from da_pipeline.pipeline.describing import describe_ensemble
-from da_pipeline.pipeline.randomness import stream
 from da_pipeline.recipe.documents import dump
 
 _CUTOFF_IN_CELLS = 10
@@ -33,7 +32,7 @@ def starter_recipe(arguments: Sequence[str]) -> str:
                 listed(arguments), "none of these holds members", "Name the members' files too."
             )
         with ExitStack() as files:
-            ensemble = open_background(Background.parse({"files": members}), stream(0), files)
+            ensemble = open_background(Background.parse({"files": members}), 0, files)
     except SettingError as error:
         raise InputError("init", error.cause, error.remedy) from None
     return "\n".join(_lines(ensemble, members, tables)) + "\n"

@@ -10,7 +10,7 @@ from da_pipeline.analysis.blocks import FieldAnalysis
 from da_pipeline.arrays import Array
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError
-from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.products.attributes import cleaned, units_of
 from da_pipeline.products.coordinates import member_coordinates, static_coordinates, time_variable
@@ -21,12 +21,16 @@ _STATISTICS = {
     "increment": "analysis mean minus background mean",
     "background_spread": "background ensemble spread",
 }
+_TRUTH = {"truth": "truth of the twin experiment"}
 
 
 class AnalysisProduct:
     """The names, dimensions and attributes that all of a run's analyses share."""
 
-    def __init__(self, ensemble: Ensemble, attributes: Mapping[str, Any]) -> None:
+    def __init__(
+        self, ensemble: Ensemble, attributes: Mapping[str, Any], has_truth: bool = False
+    ) -> None:
+        self._has_truth = has_truth
         self.fields = ensemble.fields
         self._static = static_coordinates(ensemble).assign_attrs(attributes)
         self._static = self._static.assign_coords(member_coordinates(ensemble.member_labels))
@@ -49,9 +53,9 @@ class AnalysisProduct:
         variables: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
             field.name: (("realization", "time", *field.sizes), own)
         }
-        for statistic, words in _STATISTICS.items():
+        for statistic, words in (_STATISTICS | (_TRUTH if self._has_truth else {})).items():
             attributes = shared | {"long_name": f"{own['long_name']}: {words}"}
-            attributes |= units_of(own, is_difference=statistic != "mean")
+            attributes |= units_of(own, is_difference=statistic not in ("mean", "truth"))
             variables[f"{field.name}_{statistic}"] = (("time", *field.sizes), attributes)
         for name, (dims, attributes) in variables.items():
             if name in self.dims or name in self._static.variables:
@@ -86,7 +90,7 @@ class AnalysisProduct:
         if timeline.bounds is not None:
             attributes["bounds"] = "time_bounds"
             bounds = time_variable(("time", "time_ends"), timeline.bounds, timeline.calendar)
-            dataset = dataset.assign(time_bounds=(bounds.dims, bounds.values))
+            dataset = dataset.assign_coords(time_bounds=(bounds.dims, bounds.values))
         return dataset.assign_coords(
             time=time_variable("time", timeline.times, timeline.calendar, **attributes)
         )
@@ -112,16 +116,3 @@ class AnalysisProduct:
             for name, values in self.arrays(fields)
         }
         return self.skeleton(timeline).assign(variables)
-
-
-def in_input_order(values: Array, field: Field) -> Array:
-    """From (..., level, *grid) to (..., *the field's own dimensions)."""
-    rank, inner = len(field.grid.dims), field.inner_dims
-    leading = values.ndim - rank - 1
-    shape = (
-        *values.shape[:leading],
-        *(field.sizes[dim] for dim in inner[:-rank]),
-        *values.shape[-rank:],
-    )
-    order = (*range(leading), *(leading + inner.index(dim) for dim in field.sizes))
-    return values.reshape(shape).transpose(order)

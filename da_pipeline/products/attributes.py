@@ -43,6 +43,8 @@ def cleaned(name: str, attributes: Mapping[Any, Any]) -> dict[str, Any]:
             kept["units"] = spelling
         if spelling != original:
             kept["original_units"] = original
+    if "axis" in kept:
+        kept["axis"] = str(kept["axis"]).upper()
     standard_name = kept.pop("standard_name", None)
     if _suits(standard_name, kept.get("units")):
         kept["standard_name"] = standard_name

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from da_pipeline import units
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.calendars import EPOCH_UNITS, NO_TIME, Calendar
@@ -69,31 +70,42 @@ def static_coordinates(ensemble: Ensemble) -> xr.Dataset:
     """The input's own, with the attributes by which CF would recognise what we took them for."""
     dataset = ensemble.coordinates.copy()
     for field in ensemble.fields.values():
-        for name, attributes in _identities(field, dataset).items():
-            dataset[name].attrs.update(attributes)
+        _identify(field, dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     for key, variable in dataset.variables.items():
         variable.attrs = {} if key in bounds else cleaned(str(key), variable.attrs)
         if variable.attrs.get("bounds", key) not in dataset.variables:
             del variable.attrs["bounds"]
-    return dataset
+    return dataset.set_coords(list(dataset.data_vars))
 
 
-def _identities(field: Field, dataset: xr.Dataset) -> dict[str, dict[str, str]]:
-    found: dict[str, dict[str, str]] = {}
-    grid, levels = field.grid, field.levels
-    if grid.space.is_geographic:
-        for name, attributes in zip(field.coordinates, GEOGRAPHIC, strict=False):
-            if str(dataset[name].attrs.get("units")).startswith("rad"):
-                dataset[name] = dataset[name].copy(data=np.degrees(dataset[name].values))
-            found[name] = attributes
-    else:
-        found |= {
-            name: {"units": dataset[name].attrs.get("units", "1")} for name in grid.space.axes
-        }
-    if levels.name and levels.kind in ("pressure", "height"):
-        counts_down = levels.kind == "pressure" or (levels.values * levels.labels).sum() < 0
-        found[levels.name] = {"positive": "down" if counts_down else "up"}
-        if "standard_name" not in dataset[levels.name].attrs and levels.kind == "pressure":
-            found[levels.name]["standard_name"] = "air_pressure"
-    return found
+def _identify(field: Field, dataset: xr.Dataset) -> None:
+    """Say what we took the field's coordinates for, as CF would have it said."""
+    space, levels = field.grid.space, field.levels
+    for axis, name in enumerate(field.coordinates[: len(space.axes)]):
+        coordinate = dataset[name]
+        if not space.is_geographic:
+            coordinate.attrs.setdefault("units", "1")
+            if "standard_name" not in coordinate.attrs:  # checkers would take it for a longitude
+                coordinate.attrs.pop("axis", None)
+            continue
+        values = coordinate.values
+        values = (
+            np.degrees(values) if str(coordinate.attrs.get("units")).startswith("rad") else values
+        )
+        if axis == 1 and values.ndim == 1 and len(set(np.sign(np.diff(values)))) > 1:
+            values = np.unwrap(values, period=360).astype(values.dtype)  # 358, 359, 0, 1 must rise
+        dataset[name] = coordinate.copy(data=values).assign_attrs(GEOGRAPHIC[axis]).variable
+
+    if levels.name not in dataset.variables:
+        return
+    attributes = dataset[levels.name].attrs
+    if levels.kind == "model":
+        unit = str(attributes.get("units", ""))
+        if not units.standard_spelling(unit) or unit in ("level", "layer", "sigma_level"):
+            attributes["units"] = "1"
+        return
+    counts_down = levels.kind == "pressure" or levels.of_the_sea
+    attributes["positive"] = "down" if counts_down else "up"
+    usual = "air_pressure" if levels.kind == "pressure" else "depth" if counts_down else "height"
+    attributes.setdefault("standard_name", usual)

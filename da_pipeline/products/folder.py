@@ -1,6 +1,7 @@
 """The output folder: what goes where, and the care that nothing finished is lost."""
 
 import json
+import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator
@@ -11,10 +12,12 @@ from typing import Any
 
 import filelock
 
-from da_pipeline.errors import InputError, counted
+from da_pipeline.errors import InputError
 from da_pipeline.geometry.calendars import Calendar
 
-GROUPS = ("analysis", "feedback")
+GROUPS = ("analysis", "feedback", "smoother")
+RESTART, LOGS, WORK = "restart", "logs", "work"
+CHECKPOINT = f"{RESTART}/checkpoint.json"
 RECIPE, SUMMARY = "recipe.yaml", "summary.json"
 RECIPE_HEADER = "# The recipe of this folder's products, with every default filled in.\n"
 
@@ -26,6 +29,11 @@ def stamp(time: int, calendar: Calendar) -> str:
     return text[0] + text[1:].replace("-", "").replace(":", "")
 
 
+def order_of(stamp: str) -> tuple[int, str]:
+    """A sort key, which also serves years before 0 and after 9999."""
+    return int(stamp[:-11]), stamp[-11:]
+
+
 @dataclass(frozen=True)
 class Folder:
     path: Path
@@ -33,29 +41,34 @@ class Folder:
     def files(self, group: str) -> list[Path]:
         """A group's products in order of time. Other files that users keep there are not ours."""
         found = [path for path in (self.path / group).glob("*.nc") if _STAMP.fullmatch(path.name)]
-        return sorted(found, key=lambda path: (int(path.name[:-14]), path.name[-14:]))
+        return sorted(found, key=lambda path: order_of(path.stem))
 
     def products(self) -> list[Path]:
-        notes = [self.path / name for name in (SUMMARY, RECIPE) if (self.path / name).exists()]
+        notes = [
+            self.path / name
+            for name in (CHECKPOINT, SUMMARY, RECIPE)
+            if (self.path / name).exists()
+        ]
         return [*notes, *(path for group in GROUPS for path in self.files(group))]
+
+    def states(self) -> list[Path]:
+        """The folders of restart state."""
+        return [
+            path for path in (self.path / RESTART).glob("*") if _STAMP.fullmatch(f"{path.name}.nc")
+        ]
 
     def check_apart_from(self, inputs: Iterable[Path]) -> None:
         products = {path.resolve() for path in self.products()}
         for path in inputs:
-            if path.resolve() in products:
+            if (
+                path.resolve() in products
+                or (self.path / RESTART).resolve() in path.resolve().parents
+            ):
                 cause = f"this input would be replaced by the products in {self.path}"
                 raise InputError(path, cause, "Choose another `output.path` or `--output`.")
 
-    def check_empty(self) -> None:
-        if products := self.products():
-            raise InputError(
-                self.path,
-                f"it already holds {counted(len(products), 'product')}",
-                "Choose another folder with `--output`, or replace them with `--overwrite`.",
-            )
-
     @contextmanager
-    def publisher(self, overwrite: bool) -> Iterator["Publisher"]:
+    def publisher(self) -> Iterator["Publisher"]:
         """Lock the folder for one run. If that publishes nothing, the folder is left as it was."""
         created = [path for path in (self.path, *self.path.parents) if not path.exists()]
         # The system drops the lock with its process, so a dead run never blocks the next.
@@ -75,11 +88,9 @@ class Folder:
                 self.path, cause, "Choose another `output.path` or `--output`."
             ) from error
         try:
-            if not overwrite:
-                self.check_empty()
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
-            yield Publisher(self.path, staging, self.products())
+            yield Publisher(self.path, staging)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
             (self.path / ".lock").unlink(missing_ok=True)
@@ -92,23 +103,44 @@ class Folder:
 class Publisher:
     """Files are written aside, and take their names only when they are whole."""
 
-    def __init__(self, path: Path, staging: Path, outdated: list[Path]) -> None:
-        self._path, self._staging, self._outdated = path, staging, outdated
-        self._staged: dict[Path, Path] = {}
+    def __init__(self, path: Path, staging: Path) -> None:
+        self._path, self._staging = path, staging
+        self._outdated: list[Path] = []
+        self._staged: list[tuple[Path, Path]] = []
+
+    def outdate(self, paths: Iterable[Path]) -> None:
+        """Have these removed, but only once there is something to take their place."""
+        self._outdated += paths
 
     def stage(self, name: str) -> Path:
-        """Where to write the file that `publish` will call `name`."""
-        self._staged[self._path / name] = self._staging / f"{len(self._staged)}.part"
-        return self._staged[self._path / name]
+        """Where to write the file or folder that `publish` will call `name`."""
+        self._staged.append((self._staging / f"{len(self._staged)}.part", self._path / name))
+        return self._staged[-1][0]
 
     def stage_json(self, name: str, content: Any) -> None:
         self.stage(name).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", "utf-8")
 
     def publish(self) -> None:
-        """An earlier run's products go only now, when there is something to take their place."""
+        """In the order of staging, so that a checkpoint comes after all that it vouches for."""
+        for staged, _ in self._staged:
+            for path in staged.rglob("*") if staged.is_dir() else [staged]:
+                _sync(path)
         while self._outdated:
-            self._outdated.pop(0).unlink()
-        for final, staged in self._staged.items():
+            remove(self._outdated.pop(0))
+        for staged, final in self._staged:
             final.parent.mkdir(exist_ok=True)
             staged.replace(final)
         self._staged.clear()
+
+
+def _sync(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

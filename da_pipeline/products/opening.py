@@ -13,11 +13,11 @@ from da_pipeline.products.folder import GROUPS, Folder
 
 
 def open_reanalysis(
-    path: str | PathLike[str], *, group: Literal["analysis", "feedback"] = "analysis"
+    path: str | PathLike[str], *, group: Literal["analysis", "feedback", "smoother"] = "analysis"
 ) -> xr.Dataset:
     """Open the products in a run's output folder as one lazy Dataset.
 
-    The analyses are joined along `time`, and the feedback along `obs`.
+    The analyses and the smoother's are joined along `time`, and the feedback along `obs`.
 
     Raises:
         InputError: if the folder holds no products, or ones from a later version of the package.
@@ -33,7 +33,7 @@ def open_reanalysis(
             engine="netcdf4",
             preprocess=_checked,
             combine="nested",
-            concat_dim="time" if group == "analysis" else "obs",
+            concat_dim="obs" if group == "feedback" else "time",
             data_vars="minimal",
             coords="minimal",
             compat="override",

@@ -10,7 +10,7 @@ from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.recipe.documents import Document, read_document
 from da_pipeline.recipe.shipped import shipped_catalogs
 
-_WHERE_KEYS = {"files", "url", "checksum", "synthetic"}
+_WHERE_KEYS = {"files", "url", "checksum", "synthetic", "from_model"}
 
 
 class Catalogs:

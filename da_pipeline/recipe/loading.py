@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from da_pipeline.errors import InputError, listed
+from da_pipeline.options import Folders
 from da_pipeline.recipe.catalogs import Catalogs
 from da_pipeline.recipe.documents import Document, parse_document, read_document
-from da_pipeline.recipe.model import Output, Recipe
+from da_pipeline.recipe.model import Recipe
 from da_pipeline.recipe.shipped import shipped_recipes
 
 
@@ -41,13 +42,15 @@ def load_recipe(
         if isinstance(settings.get("observations"), list):
             for number, source in enumerate(settings["observations"]):
                 catalogs.fill(source, f"observations.{number}", document)
-        recipe = Recipe.parse(settings, folder=folder)
+        recipe = Recipe.parse(settings, folders=Folders(path.absolute().parent, folder))
     target = (
         Path(output).expanduser().absolute()
         if output
         else recipe.output.path or folder / "out" / stem
     )
-    return LoadedRecipe(recipe.replace(output=Output(path=str(target))), document, path)
+    return LoadedRecipe(
+        recipe.replace(output=recipe.output.replace(path=str(target))), document, path
+    )
 
 
 def _find(name: str | PathLike[str]) -> tuple[Path, Path, str]:

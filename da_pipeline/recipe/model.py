@@ -10,9 +10,10 @@ from da_pipeline.analysis.options import Filter
 from da_pipeline.ensemble.options import Background
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.windows import Schedule
+from da_pipeline.models.options import ModelOptions
 from da_pipeline.observations.options import Origin, Reading
 from da_pipeline.observations.screening import Screening
-from da_pipeline.options import Count, OneOrMany, Options, PathText, Refusal
+from da_pipeline.options import Count, Fraction, Number, OneOrMany, Options, PathText, Refusal
 
 
 class Use(Reading):
@@ -25,19 +26,75 @@ class Source(Use, Origin):
     """A list of sources, each a table of observations."""
 
 
+class Iteration(Options):
+    """Analysing each window more than once. Inflation acts in the first pass alone."""
+
+    max_passes: Annotated[int, Field(ge=2)] = 3
+    """The most analyses of one window."""
+    min_gain: Number = 0.01
+    """Stop, and keep the last analysis, once a new forecast lowers the mean squared departure by
+    no more than this share."""
+
+
+class RunningInPlace(Iteration):
+    """Forecast the whole ensemble again from its smoothed start, and analyse again."""
+
+    max_passes: Annotated[int, Field(ge=2)] = 10
+    """The most analyses of one window."""
+    min_gain: Number = 0.05
+    """Stop, and keep the last analysis, once a new forecast lowers the mean squared departure by
+    no more than this share."""
+    perturbation: Fraction = 0.01
+    """Noise added to the smoothed members before each forecast, as a share of their spread."""
+
+
+class OuterLoop(Iteration):
+    """Forecast only the smoothed mean again, centre the analysis on that, and analyse again."""
+
+
 class AnalysisOptions(Filter, Schedule):
     """When and how to analyse. These are also the keywords of `assimilate`."""
 
-    timing: Literal["4d"] = "4d"
-    """Each observation is compared with the background at its own time."""
+    timing: Literal["4d", "fgat", "3d"] = "4d"
+    """With `4d`, H takes the members at the observation's time. With `fgat` it takes the mean then
+    and the perturbations at the analysis time. With `3d` it takes both at the analysis time."""
     screening: Screening = Screening()
+    smoother: bool = False
+    """In a cycled run, also write the state at the previous analysis time, as these observations
+    correct it."""
+    running_in_place: RunningInPlace | None = None
+    outer_loop: OuterLoop | None = None
+    incremental_update: bool = False
+    """In a cycled run, forecast again while adding the increments in equal parts, one at each
+    `model.step`. The state that this reaches is the analysis."""
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        if self.running_in_place and self.outer_loop:
+            cause = "running in place moves the mean as the outer loop does, and more"
+            raise Refusal(cause, "Keep one of them.", "outer_loop")
+        if self.incremental_update and self.rotate:
+            cause = "a rotation makes each member's increment as large as the spread"
+            raise Refusal(cause, "Keep one of `rotate` and `incremental_update`.", "rotate")
+        return self
+
+    def cycling_keys(self) -> list[str]:
+        """Those of the options given that need a model."""
+        keys = ("smoother", "running_in_place", "outer_loop", "incremental_update")
+        return [key for key in keys if getattr(self, key)]
 
 
 class Twin(Options):
     """An experiment with a known truth, which sources observe and errors are measured from."""
 
-    truth_member: str
-    """The label of the member that is the truth. It is left out of the background."""
+    truth_member: str | None = None
+    """The label of the member that is the truth, or that a nature run starts from. It is left out
+    of the background. With `from_model` the truth is a state of its own, and with `static` it is
+    the long run."""
+    model: ModelOptions | None = None
+    """The nature run's model, if it is not the forecast model."""
+    spin_up: Annotated[int, Field(ge=0)] = 0
+    """How many analyses to leave out of the errors."""
 
 
 class Compute(Options):
@@ -69,6 +126,9 @@ class Output(Options):
 
     path: PathText | None = None
     """The folder. Default: `out/NAME`, after the recipe's name."""
+    times_per_file: Count | None = None
+    """How many analysis times share a file, and so a checkpoint. Default: 1, or 250 in a run of
+    over 250 analyses of under 100 kB each."""
 
 
 def _as_sources(value: Any) -> Any:
@@ -86,17 +146,51 @@ class Recipe(Options):
     """Your own catalog files, searched before the shipped ones."""
     background: Background
     observations: Annotated[list[Source], Field(min_length=1), BeforeValidator(_as_sources)]
+    model: ModelOptions | None = None
     twin: Twin | None = None
     analysis: AnalysisOptions = AnalysisOptions()
     compute: Compute = Compute()
     output: Output = Output()
 
     @model_validator(mode="after")
-    def _check_sources(self) -> Self:
-        for number, source in enumerate(self.observations):
-            if source.simulate and not self.twin:
-                key = f"observations.{number}.simulate"
-                raise Refusal("there is no truth to observe", "Add a `twin` section.", key)
+    def _check_twin(self) -> Self:
+        background, twin = self.background, self.twin
+        needing = [
+            f"observations.{n}.simulate" for n, one in enumerate(self.observations) if one.simulate
+        ]
+        if background.from_model and background.from_model.start == "warm":
+            needing.append("background.from_model.start")
+        if needing and not twin:
+            raise Refusal("this needs a truth", "Add a `twin` section.", needing[0])
+        has_own_truth = bool(background.from_model or background.static)
+        if twin and twin.truth_member is None and not has_own_truth:
+            raise Refusal("nothing says which member is the truth", "Add it.", "twin.truth_member")
+        if twin and twin.truth_member is not None and has_own_truth:
+            raise Refusal(
+                "this background has its own truth", "Remove the key.", "twin.truth_member"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        needing = [f"analysis.{key}" for key in self.analysis.cycling_keys()]
+        needing += ["twin.model"] if self.twin and self.twin.model else []
+        if needing and not self.model:
+            raise Refusal("this is for cycled runs", "Add a `model` section.", needing[0])
+        if self.background.from_model and not (self.model and self.model.name):
+            raise Refusal(
+                "this needs a built-in model", "Give `model.name`.", "background.from_model"
+            )
+        if (
+            self.background.from_model
+            and self.twin
+            and self.twin.model
+            and not self.twin.model.name
+        ):
+            raise Refusal("`from_model` needs a built-in truth", "Give `name`.", "twin.model")
+        if self.model and self.background.static:
+            cause = "a static ensemble is reused as it is, and never forecast"
+            raise Refusal(cause, "Keep one of `model` and `static`.", "background.static")
         return self
 
     @property

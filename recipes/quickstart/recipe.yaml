@@ -1,15 +1,18 @@
-title: "Quickstart: a made-up atmosphere with a known truth"
+title: "Quickstart: 16 days of a quasi-geostrophic atmosphere, from a cold start"
+model:
+  name: quasigeostrophic
 background:
-  catalog: demo-atmosphere
+  from_model: {members: 20}
 twin:
-  truth_member: 0
+  spin_up: 16
 observations:
   - name: sondes
-    simulate: {stations: 400}
-    variable: temperature
-    error_std: 0.5
-    withhold: {every: 5}
+    simulate: {stations: 150}
+    error_std: 2
 analysis:
-  localization: {cutoff_km: 3500, vertical_cutoff_ln_p: 2.0}
+  times: {start: 2000-01-01T00:00, end: 2000-01-16T12:00, every: 12h}
+  window: [-12h, 0h]
+  localization: {cutoff_km: 4000}
+  inflation: {variance_factor: 1.1}
 output:
   path: out/quickstart

@@ -7,18 +7,32 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.samples import assert_products_follow_cf, cli, globe, read, soundings, write_case
+from tests.samples import cf_errors, cli, globe, read, soundings, write_case
 
 
-def test_quickstart_lowers_the_error_and_follows_its_seed(here):
-    assert "RMSE" in cli("run", "quickstart").stdout
+def test_quickstart_cycles_and_its_error_falls(here):
+    assert "Error as the run went" in cli("run", "quickstart").stdout
     summary = json.loads(Path("out/quickstart/summary.json").read_text())
-    assert summary["analysis_rmse"] < 0.6 * summary["background_rmse"]
-    assert_products_follow_cf("out/quickstart")
-    cli("run", "quickstart", "--output", "same")
-    cli("run", "quickstart", "--output", "other", "--set", "seed=1")
-    xr.testing.assert_equal(read("same"), read("out/quickstart"))
-    assert not read("other").equals(read("same"))
+    assert summary["analysis_rmse"] < 0.4 * summary["history"]["1"]["background_rmse"]
+    files = sorted(Path("out/quickstart/analysis").iterdir())
+    assert len(files) == summary["analyses"] == 32
+    assert cf_errors(files[-1]) == []
+
+
+def test_every_draw_follows_the_seed(here):
+    for folder, seed in {"first": 0, "same": 0, "other": 1}.items():
+        cli(
+            "run",
+            "lorenz96",
+            "--output",
+            folder,
+            "--set",
+            f"seed={seed}",
+            "--set",
+            "analysis.times.end=2000-01-02",
+        )
+    xr.testing.assert_equal(read("same"), read("first"))
+    assert (read("other").state != read("same").state).all()
 
 
 def test_check_says_what_it_found_and_writes_nothing(here):

@@ -156,3 +156,14 @@ def test_undeclared_fill_is_missing_and_packing_is_not_inherited(here):
     assert analysis.ps.isnull().sum() == 6
     assert analysis.t.encoding["dtype"].kind == "f"
     assert "scale_factor" not in analysis.t.encoding
+
+
+def test_the_default_fill_of_packed_integers_is_missing(here):
+    write_case(globe().drop_vars("t"), soundings().assign(variable="ps", value=1e5))
+    with netCDF4.Dataset("members.nc", "a") as file:
+        packed = file.createVariable("t", "i2", ("member", "lat", "lon"))
+        packed.setncatts({"scale_factor": 0.01, "add_offset": 270.0})
+        packed[:, 1:] = globe().t.values[:, 0, 1:]
+    np.testing.assert_array_equal(
+        run("members.nc").t_mean[0].isnull().all("lon"), [True] + [False] * 6
+    )

@@ -207,3 +207,32 @@ def test_keys_supply_what_cannot_be_found():
     }
     feedback = probe(around(field).rename(member="run"), layout, lat=1, lon=2, pressure_pa=5e4)
     assert feedback.background[0] == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        PLANE.assign_attrs(standard_name="sea_surface_temperature"),
+        axis("depth", [0.0], units="m") + PLANE,
+    ],
+)
+def test_a_field_at_the_sea_surface_serves_no_deep_observation(field):
+    assert statuses(probe(around(field), lat=[0, 0], lon=[0, 0], depth_m=[2, 500])) == [
+        "monitored",
+        "below_floor",
+    ]
+
+
+def test_moving_grids_and_masks_are_refused():
+    times = xr.DataArray(NOON + HOUR * np.arange(2), dims="time")
+    shift = xr.DataArray([0.0, 1.0], coords={"time": times})
+    background = around(as_curvilinear(PLANE) + shift)
+    with pytest.raises(dap.InputError, match="'lat': it changes with the member or the time"):
+        probe(background.assign_coords(lat=background.lat + shift), lat=0, lon=0)
+    with pytest.raises(dap.InputError, match="'wet': it changes"):
+        probe(
+            background.assign(wet=shift.astype(int)),
+            {"mask": {"variable": "wet", "keep": 1}},
+            lat=0,
+            lon=0,
+        )

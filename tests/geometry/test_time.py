@@ -77,7 +77,8 @@ def test_calendars_are_kept_and_absent_dates_rejected(calendar, expected):
 def test_the_valid_time_of_a_forecast_is_used():
     start = ((), NOON - 24 * HOUR, {"standard_name": "forecast_reference_time"})
     by_step = globe().assign_coords(time=start, step=24 * HOUR)
-    for background in (by_step, by_step.assign_coords(valid_time=NOON)):
+    unmarked = globe().assign_coords(time=NOON - 24 * HOUR, step=24 * HOUR)
+    for background in (by_step, by_step.assign_coords(valid_time=NOON), unmarked):
         result = dap.assimilate(background, soundings(2).assign(time=NOON))
         assert result.analysis.time.values == [NOON]
         assert statuses(result.feedback) == ["assimilated"] * 2
@@ -91,7 +92,7 @@ def test_a_time_mean_serves_its_whole_period():
     )
     background["edges"] = ("time", "two"), np.column_stack([edges[:2], edges[1:]])
     table = soundings(4).assign(
-        time=["2020-01-02", "2020-02-01", "2020-02-02", "2020-02-29"], value=1.5
+        time=["2020-01-02", "2020-02-01T00:00", "2020-02-02", "2020-02-29"], value=1.5
     )
     result = dap.assimilate(background, table)
     np.testing.assert_allclose(result.feedback.background, [1, 1, 2, 2])

@@ -74,6 +74,7 @@ def test_a_source_in_the_wrong_units_stops_the_run_unless_allowed():
         ("m", "kg m-2", 7, 2, 0.007, 0.002),
         ("kg m-2 s-1", "mm/day", 86.4, 8.64, 1e-3, 1e-4),
         ("1e-3", "psu", 35, 0.1, 35, 0.1),
+        ("1", "PSU", 35, 0.1, 35, 0.1),
     ],
 )
 def test_units_convert_and_errors_convert_as_differences(

@@ -116,3 +116,15 @@ def test_glosea4_from_init(here, data):
         assert list(changed.values) == [True, False, False, False, False, True]
         assert analysis.surface_temperature.attrs["grid_mapping"] in analysis
     assert_products_follow_cf("out/reanalysis")
+
+
+def test_a_static_ensemble_reconstructs_other_years(example):
+    summary = example("palaeo", **{"output.times_per_file": 40})
+    assert summary["analysis_rmse"] < 0.7 * summary["background_rmse"]
+    analysis = read()
+    assert analysis.time.dt.calendar == "360_day"
+    with xr.open_dataset("data/grids/A1B_north_america.nc") as run:
+        np.testing.assert_array_equal(
+            analysis.air_temperature_truth, run.air_temperature.sel(time=analysis.time)
+        )
+    assert_products_follow_cf()

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
-from da_pipeline.pipeline import running
+from da_pipeline.pipeline import recording
 from da_pipeline.products.folder import Folder
 from tests.samples import HOUR, NOON, assert_products_follow_cf, globe, read, soundings, write_case
 
@@ -30,6 +30,7 @@ def test_the_folder_holds_what_the_manual_says(here):
     summary = dap.run(two_times())
     stamps = ["20200101T120000.nc", "20200101T180000.nc"]
     names = {
+        "restart/checkpoint.json",
         "recipe.yaml",
         "summary.json",
         *(f"{group}/{one}" for group in ("analysis", "feedback") for one in stamps),
@@ -104,11 +105,19 @@ def bad_rows():
     return globe(), table, {"cutoff_km": 5000}
 
 
+def regional():
+    background = globe().isel(lon=[10, 11, 0, 1]).rename(level="k")
+    background["k"] = ("k", [1, 2, 3], {"units": "level", "positive": "down", "axis": "z"})
+    background["soil"] = background.ps.expand_dims(depth=[0.1, 1], axis=1)
+    background.depth.attrs["units"] = "m"
+    return background, soundings().assign(k=2), {"cutoff_km": 5000}
+
+
 def no_rows():
     return globe().drop_vars("time"), soundings(0), {"cutoff_km": 5000}
 
 
-@pytest.mark.parametrize("case", [awkward, cartesian, bad_rows, no_rows])
+@pytest.mark.parametrize("case", [awkward, cartesian, bad_rows, regional, no_rows])
 def test_products_follow_cf_and_equal_the_python_result(here, case):
     background, table, localization = case()
     dap.run(write_case(background, table, analysis={"localization": localization}))
@@ -151,7 +160,7 @@ def test_an_interrupted_write_leaves_no_file(here, monkeypatch):
         raise KeyboardInterrupt
 
     recipe = two_times()
-    monkeypatch.setattr(running, "write_analysis", interrupted)
+    monkeypatch.setattr(recording, "write_analysis", interrupted)
     with pytest.raises(KeyboardInterrupt):
         dap.run(recipe)
     assert not Path("out").exists()
@@ -165,7 +174,7 @@ def test_inputs_are_never_overwritten(here):
 
 def test_two_runs_cannot_share_a_folder(here):
     with (
-        Folder(Path("out")).publisher(overwrite=False),
+        Folder(Path("out")).publisher(),
         pytest.raises(dap.InputError, match="another run"),
     ):
         dap.run(two_times())

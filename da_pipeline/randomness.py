@@ -7,3 +7,8 @@ import numpy as np
 
 def stream(seed: int, *purpose: object) -> np.random.Generator:
     return np.random.default_rng([seed, *(zlib.crc32(str(word).encode()) for word in purpose)])
+
+
+def whole_seed(seed: int, *purpose: object) -> int:
+    """A seed for someone else's generator, small enough for a Fortran integer."""
+    return int(stream(seed, *purpose).integers(2**31))

@@ -1,0 +1,57 @@
+"""What cycling asks of a forecast model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from da_pipeline.arrays import Integers
+
+Arrays = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class State:
+    """Some members at one time."""
+
+    time: int
+    labels: Sequence[str]
+    fields: Arrays  # the analysed ones, as (member, level, *grid)
+    rest: Sequence[Any]  # for each member, whatever else its model needs in order to go on
+
+    def with_fields(self, fields: Arrays) -> "State":
+        return replace(self, fields=fields)
+
+
+class Model(Protocol):
+    def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+        """The fields at these later times, as (member, time, level, *grid), and the last `rest`."""
+
+    def save(self, state: State, folder: Path) -> None:
+        """Keep the state's `rest` in this folder."""
+
+    def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
+        """The `rest` that `save` kept."""
+
+
+def spoilt_field(before: Arrays, after: Arrays) -> str | None:
+    """A field of one member whose trajectory is not finite where its start was."""
+    for name, trajectory in after.items():
+        if (~np.isfinite(trajectory) & np.isfinite(before[name])).any():
+            return name
+    return None
+
+
+def masked_like(before: Arrays, after: Arrays) -> Arrays:
+    """One member's trajectory, missing wherever its start was."""
+    return {name: np.where(np.isnan(before[name]), np.nan, one) for name, one in after.items()}
+
+
+def member_of(fields: Arrays, member: int) -> Arrays:
+    return {name: values[member] for name, values in fields.items()}
+
+
+def stacked(members: Sequence[Arrays]) -> Arrays:
+    return {name: np.stack([one[name] for one in members]) for name in members[0]}

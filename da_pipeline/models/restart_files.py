@@ -1,0 +1,85 @@
+"""Reading an external program's files, and putting analysed fields into a copy of one."""
+
+import shutil
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.describing import check_agreement
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.ensemble.pieces import Piece, masked, read_piece
+from da_pipeline.errors import InputError
+from da_pipeline.files.netcdf import open_netcdf, reading
+from da_pipeline.geometry.fields import in_input_order
+from da_pipeline.models.protocol import Arrays
+
+
+@dataclass(frozen=True)
+class RestartFiles:
+    ensemble: Ensemble
+    layout: Layout
+
+    def check(self, piece: Piece) -> None:
+        """Refuse a background file that cannot serve as a member's restart file."""
+        sizes = piece.finder.dataset.sizes
+        if any(sizes[dim] > 1 for dim in piece.outer_dims) or not Path(piece.origin).is_file():
+            cause = "a `command` needs each member's own restart file, with one time"
+            raise InputError(piece.origin, cause, "Give those files as `background.files`.")
+        for name in self.ensemble.fields:
+            if np.dtype(piece.finder.variable(name).encoding.get("dtype", float)).kind != "f":
+                cause = f"'{name}' is packed into integers, which an analysis might overflow"
+                raise InputError(
+                    piece.origin, cause, "Have the model write floating-point restarts."
+                )
+
+    def write(self, source: Path, fields: Arrays, target: Path) -> None:
+        """Copy `source`, changing only the analysed fields, and those only where not masked."""
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target)
+        own_name = {new: old for old, new in self.layout.rename.items()}
+        with netCDF4.Dataset(target, "a") as file:
+            file.set_auto_mask(False)
+            for name, field in self.ensemble.fields.items():
+                variable = file[own_name.get(name, name)]
+                dims = [self.layout.rename.get(dim, dim) for dim in variable.dimensions]
+                order = [list(field.sizes).index(dim) for dim in dims if dim in field.sizes]
+                values = (
+                    in_input_order(fields[name], field).transpose(order).reshape(variable.shape)
+                )
+                variable[...] = np.where(np.isnan(values), variable[...], values)
+
+    def read(self, paths: Sequence[Path], times: Integers) -> Arrays:
+        """One member's fields, as (time, level, *grid). The last file is the restart file."""
+        calendar = self.ensemble.timeline.calendar
+        found: dict[int, tuple[Piece, int]] = {}
+        with ExitStack() as files:
+            for path in paths:
+                piece = read_piece(files.enter_context(open_netcdf(path)), self.layout, str(path))
+                check_agreement(
+                    self.ensemble.mosaic.pieces[0], piece, self.ensemble.fields.values()
+                )
+                held = piece.timeline.times.tolist() if piece.timeline else [int(times[-1])]
+                if path == paths[-1] and held != [times[-1]]:
+                    wanted, first = calendar.text(times[-1]), calendar.text(held[0])
+                    cause = f"it should hold {wanted} alone, but begins at {first}"
+                    raise InputError(path, cause, "Check the times that the program is given.")
+                found |= {time: (piece, index) for index, time in enumerate(held)}
+            for time in set(times.tolist()) - set(found):
+                cause = f"no history file holds {calendar.text(time)}"
+                raise InputError(paths[-1].parent, cause, "Write the fields at every `step`.")
+            return {
+                name: np.stack([self._field(name, *found[time]) for time in times.tolist()])
+                for name in self.ensemble.fields
+            }
+
+    def _field(self, name: str, piece: Piece, time: int) -> np.ndarray:
+        field = self.ensemble.fields[name]
+        with reading(piece.origin, f"variable '{name}'"):
+            values = piece.slab(name).at(0, time).arranged(field.inner_dims, len(field.grid.dims))
+        return masked(values[0, 0].astype(field.dtype))

@@ -1,0 +1,148 @@
+"""A cycled run's models, and the states that they start from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.opening import from_dataset
+from da_pipeline.ensemble.options import FromModel, Layout
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.geometry.windows import Window
+from da_pipeline.models.builtin import dynamics_of
+from da_pipeline.models.forecaster import Forecaster, forecaster
+from da_pipeline.models.options import ModelOptions
+from da_pipeline.models.protocol import State
+from da_pipeline.products.folder import LOGS, WORK, Folder
+from da_pipeline.randomness import stream
+from da_pipeline.recipe.model import Recipe
+
+TRUTH = "truth"
+_WARM_SPREAD = 0.1
+
+
+def placeholder_ensemble(options: FromModel, model: ModelOptions) -> Ensemble:
+    """A built-in model's fields, as zeros. Real states take time, and a resumed run needs none."""
+    dynamics = dynamics_of(model, "model")
+    dataset = dynamics.template().expand_dims(member=options.members).to_dataset()
+    return from_dataset(dataset, Layout(periodic=list(dynamics.periodic) or None))
+
+
+def as_carried(ensemble: Ensemble) -> Ensemble:
+    """The ensemble as a model carries it: to any time, with no time means."""
+    calendar = ensemble.timeline.calendar
+    timeline = Timeline(ensemble.timeline.times[:1], calendar, serves_any_time=True)
+    fields = {name: replace(one, is_time_mean=False) for name, one in ensemble.fields.items()}
+    return replace(ensemble, timeline=timeline, fields=fields)
+
+
+@dataclass(frozen=True)
+class Models:
+    forecaster: Forecaster
+    nature: Forecaster | None
+    start: int
+    first_states: Callable[[], tuple[State, State | None]]  # of the members and of the truth
+
+
+def set_up_models(
+    recipe: Recipe,
+    model: ModelOptions,
+    function: Callable[..., Any] | None,
+    opened: tuple[Ensemble, Ensemble | None],
+    windows: Sequence[Window],
+    folder: Folder,
+) -> Models:
+    """`opened` is the background, and the member that a nature run starts from if there is one."""
+    background, truth = opened
+    places = {"logs": folder.path / LOGS, "work": folder.path / WORK}
+    own = forecaster(
+        model, "model", background, recipe.background, seed=recipe.seed, function=function, **places
+    )
+    nature = own if recipe.twin else None
+    if recipe.twin and recipe.twin.model:
+        nature = forecaster(
+            recipe.twin.model,
+            "twin.model",
+            background,
+            recipe.background,
+            seed=recipe.seed,
+            **places,
+            function=None,
+        )
+
+    index, start = _start(recipe, background.timeline, windows)
+    for one in filter(None, [own, nature]):
+        one.check_times(start, windows)
+    _check_windows(windows)
+    spans = np.diff([start, *(window.time for window in windows)])
+    if recipe.analysis.incremental_update and not (own.step and own.step < spans.max()):
+        cause = "the increments can be spread only over several steps of the model"
+        raise SettingError("analysis.incremental_update", cause, "Give a shorter `model.step`.")
+
+    def first_states() -> tuple[State, State | None]:
+        if recipe.background.from_model:
+            return _from_climate(recipe, recipe.background.from_model, model, background, start)
+        members = own.first_state(background, index, start)
+        if not (nature and truth):
+            return members, None
+        return members, replace(nature.first_state(truth, index, start), labels=[TRUTH])
+
+    return Models(own, nature, start, first_states)
+
+
+def _start(recipe: Recipe, timeline: Timeline, windows: Sequence[Window]) -> tuple[int, int]:
+    """Which of the background's times the first forecast starts from, and when that is."""
+    first = windows[0]
+    if recipe.background.from_model:
+        has_next = len(windows) > 1
+        return 0, first.time - (
+            windows[1].time - first.time if has_next else first.end - first.start
+        )
+    if not timeline.is_dated:
+        return 0, first.time
+    index = int(np.searchsorted(timeline.times, first.time, side="right")) - 1
+    if index < 0:
+        cause = "the first analysis is before the background"
+        raise SettingError("analysis.times", cause, f"The background has {timeline.describe()}.")
+    return index, int(timeline.times[index])
+
+
+def _check_windows(windows: Sequence[Window]) -> None:
+    for earlier, later in pairwise(windows):
+        if later.start < max(earlier.end, earlier.time):
+            raise SettingError(
+                "analysis.window",
+                "in a cycled run, it cannot reach back into the last window or analysis",
+                "Make it no longer than the time between analyses.",
+            )
+
+
+def _from_climate(
+    recipe: Recipe, options: FromModel, model: ModelOptions, like: Ensemble, time: int
+) -> tuple[State, State | None]:
+    ((name, field),) = like.fields.items()
+
+    def state(labels: Sequence[str], values: np.ndarray) -> State:
+        shape = (len(labels), len(field.levels), *field.grid.shape)
+        return State(time, labels, {name: values.reshape(shape)}, [None] * len(labels))
+
+    spread = options.spread or (_WARM_SPREAD if options.start == "warm" else None)
+    climate = dynamics_of(model, "model").climate(
+        options.members + bool(spread), stream(recipe.seed, "members")
+    )
+    members, truth = climate[: options.members], None
+    if recipe.twin:
+        truth = dynamics_of(recipe.twin.model or model, "twin.model").climate(
+            1, stream(recipe.seed, TRUTH)
+        )
+    if (
+        spread and options.start == "warm"
+    ):  # the extra state is the error: the truth is like a member
+        members = truth + spread * (members - climate[-1])
+    elif spread:
+        members = climate[-1] + spread * (members - members.mean(axis=0))
+    return state(like.member_labels, members), None if truth is None else state([TRUTH], truth)

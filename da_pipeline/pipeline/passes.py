@@ -1,0 +1,100 @@
+"""The analysis of one forecast, and the loops around it (Kalnay 2010, sections 3.1 to 3.3)."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from da_pipeline.analysis.blocks import FieldAnalysis
+from da_pipeline.arrays import Integers
+from da_pipeline.kernels.moments import mean_and_spread
+from da_pipeline.models.forecaster import Forecaster, Trajectory
+from da_pipeline.models.protocol import State
+from da_pipeline.observations.table import Observed, Status
+
+Limits = Mapping[str, tuple[float, float]]
+Forecast = Callable[[State], Trajectory]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One analysis, at some of a forecast's times. The earlier ones are the no-cost smoother."""
+
+    background: Trajectory
+    observed: Observed
+    times: Integers  # indices into the background's
+    fields: Mapping[str, FieldAnalysis]
+
+    def at(self, index: int) -> dict[str, FieldAnalysis]:
+        position = self.times.tolist().index(index)
+        return {name: one.at(position) for name, one in self.fields.items()}
+
+
+def misfit(observed: Observed) -> float:
+    """The summed squares of the background's departures, in units of their errors."""
+    table, used = observed.table, observed.table.status == Status.assimilated
+    departures = table.value[used] - observed.members[:, used].mean(axis=0)
+    return float(((departures / table.error_std[used]) ** 2).sum())
+
+
+def run_in_place(
+    last: Pass,
+    start: State,
+    forecast: Forecast,
+    share: float,
+    random: np.random.Generator,
+    limits: Limits,
+) -> Trajectory:
+    """The forecast from the smoothed start, which is perturbed about the same mean."""
+    fields = {}
+    for name, smoothed in last.at(0).items():
+        members = smoothed.members[:, 0]
+        noise = random.normal(size=members.shape)
+        noise = (noise - noise.mean(axis=0)) * share * np.nan_to_num(smoothed.spread[0])
+        fields[name] = np.clip(members + noise, *limits[name]).astype(members.dtype)
+    return forecast(start.with_fields(fields))
+
+
+def outer_loop(last: Pass, start: State, forecast: Forecast) -> Trajectory:
+    """The analysis perturbations, about the forecast of the smoothed mean (Yang et al. 2012)."""
+    means = {
+        name: np.where(np.isnan(one.mean), one.members[0], one.mean)[:1]
+        for name, one in last.fields.items()
+    }
+    centre = forecast(State(start.time, ["mean"], means, start.rest[:1]))
+    fields = {
+        name: one.members + np.nan_to_num(centre.fields[name] - one.mean)
+        for name, one in last.fields.items()
+    }
+    return replace(last.background, fields=fields)
+
+
+def update_incrementally(
+    last: Pass, first: Trajectory, start: State, forecaster: Forecaster, limits: Limits
+) -> State:
+    """Forecast again, adding at each step an equal part of that time's increment.
+
+    With a linear model the parts add up, at the analysis time, to the whole analysis.
+    """
+    state = start
+    for index in range(1, first.index + 1):
+        _, state = forecaster.advance(state, first.times[index : index + 1])
+        fields = {}
+        for name, analysed in last.at(index).items():
+            part = (analysed.members[:, 0] - first.fields[name][:, index]) / first.index
+            fields[name] = np.clip(state.fields[name] + part, *limits[name])
+        state = state.with_fields(fields)
+    return state
+
+
+def measured_from(first: FieldAnalysis, final: FieldAnalysis, members: np.ndarray) -> FieldAnalysis:
+    """The `final` analysis with these members, and with the background of the `first`."""
+    mean, spread = (one.astype(members.dtype) for one in mean_and_spread(members))
+    increment = mean - first.mean + first.increment
+    return final._replace(
+        members=members,
+        mean=mean,
+        spread=spread,
+        increment=increment,
+        background_spread=first.background_spread,
+    )

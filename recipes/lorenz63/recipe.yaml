@@ -1,0 +1,15 @@
+title: Lorenz-63 with a long window
+model:
+  name: lorenz63
+background:
+  from_model: {members: 3, start: warm}
+twin:
+  spin_up: 100
+observations:
+  - name: xyz
+    simulate: {every: 1}
+    error_std: 1.4142135623730951   # a variance of 2
+analysis:
+  times: {start: 2000-01-02T01:00, end: 2002-11-07T16:00, every: 25h}   # 1,000 cycles of 25 steps
+  window: [-25h, 0h]
+  inflation: {variance_factor: 2.2}
