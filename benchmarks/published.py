@@ -63,7 +63,7 @@ SPREAD_OUT = cycles(500, 24) | {
     "observations.0.simulate.interval": "6h",
     "twin.spin_up": 50,
 }
-FACTORS = {"4d": 1.2, "fgat": 2.0, "3d": 2.0}
+FACTORS = {"4d": 1.2, "fgat": 1.5, "3d": 1.2}
 
 COLD = cycles(40, 12) | {
     "observations.0.simulate.stations": 500,

@@ -120,7 +120,9 @@ def test_glosea4_from_init(here, data):
 
 def test_a_static_ensemble_reconstructs_other_years(example):
     summary = example("palaeo", **{"output.times_per_file": 40})
-    assert summary["analysis_rmse"] < 0.7 * summary["background_rmse"]
+    explained = 1 - (summary["analysis_rmse"] / summary["background_rmse"]) ** 2
+    assert explained > 0.4
+    assert summary["analysis_rmse"] == pytest.approx(summary["analysis_spread"], rel=0.15)
     analysis = read()
     assert analysis.time.dt.calendar == "360_day"
     with xr.open_dataset("data/grids/A1B_north_america.nc") as run:
