@@ -6,12 +6,15 @@ import runpy
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import da_pipeline as dap
+from tests.linear import START, observations, write_linear_case
 from da_pipeline.observations.table import Status
 from da_pipeline.recipe.documents import parse_document
 from da_pipeline.recipe.model import Recipe
-from tests.samples import ROOT, cli
+from tests.samples import ROOT, cli, read
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -30,9 +33,19 @@ def test_every_status_is_explained():
     assert [status.name for status in Status if f"`{status.name}`" not in text] == []
 
 
-def test_the_readme_recipe_is_valid():
-    text = next(text for language, text in blocks("README.md") if language == "yaml")
-    assert Recipe.parse(parse_document(text, "README").content).observations[0].error_std == 1.5
+@pytest.mark.parametrize("page", ["README.md", "docs/cycling.md"])
+def test_recipes_in_the_manual_are_valid(page):
+    texts = [text for language, text in blocks(page) if language == "yaml"]
+    recipes = [Recipe.parse(parse_document(text, page).content) for text in texts]
+    assert recipes
+    assert all(recipe.analysis.localization.cutoff_km for recipe in recipes)
+
+
+def test_the_forecast_function_of_the_manual_cycles(here):
+    text = next(text for language, text in blocks("docs/cycling.md") if language == "python")
+    Path("model.py").write_text("import numpy as np\nimport xarray as xr\n" + text)
+    dap.run(write_linear_case(observations([]), model={"python": "model.py:forecast"}))
+    np.testing.assert_allclose(read().u[:, -1], START * np.exp(-12 / 48))
 
 
 def test_the_tutorial_and_the_python_page_run(here):
