@@ -59,9 +59,7 @@ def growth() -> None:
     print(f"With a file each, cycles 5–55 take {early:.1f} ms and the last fifty {late:.1f} ms.")
     tracemalloc.start()
     ours(measure_memory, **each)
-    print(
-        f"It holds {memory[10]:.2f} MB at cycle 10 and {memory[CYCLES - 1]:.2f} MB at the last."
-    )
+    print(f"It holds {memory[10]:.2f} MB at cycle 10 and {memory[CYCLES - 1]:.2f} MB at the last.")
 
 
 def main() -> None:

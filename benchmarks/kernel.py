@@ -48,14 +48,7 @@ def make_case(members: int, local_observations: int) -> Case:
 
 def kernel(case: Case) -> np.ndarray:
     count = len(case.stations)
-    footprints = Footprints(
-        positions=np.pad(case.stations, ((0, 0), (0, 1))),
-        heights=np.full(count, np.nan),
-        cutoffs=np.full(count, CUTOFF),
-        vertical_cutoffs=np.full(count, np.inf),
-        tapers=np.zeros(count, np.int64),
-        ranks=np.arange(count),
-    )
+    footprints = Footprints.of_points(np.pad(case.stations, ((0, 0), (0, 1))), CUTOFF)
     places = letkf.Places(
         positions=np.pad(case.points, ((0, 0), (0, 1))),
         heights=np.full((1, 1), np.nan),

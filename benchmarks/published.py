@@ -57,13 +57,12 @@ LORENZ = {
     "Lorenz-96, 10 members, untapered within 6 sites": ("lorenz96", UNTAPERED, "0.201"),
 }
 
-# Each timing has the inflation that suited it best on another seed.
 SPREAD_OUT = cycles(500, 24) | {
     "background.from_model.members": 15,
     "observations.0.simulate.interval": "6h",
     "twin.spin_up": 50,
+    "analysis.inflation.variance_factor": 1.6,
 }
-FACTORS = {"4d": 1.2, "fgat": 1.5, "3d": 1.2}
 
 COLD = cycles(40, 12) | {
     "observations.0.simulate.stations": 500,
@@ -107,11 +106,8 @@ def lorenz() -> None:
 
 def timing() -> None:
     print("| timing | error (range) |\n|---|---|")
-    for name, factor in FACTORS.items():
-        overrides = SPREAD_OUT | {
-            "analysis.timing": name,
-            "analysis.inflation.variance_factor": factor,
-        }
+    for name in ("4d", "fgat", "3d"):
+        overrides = SPREAD_OUT | {"analysis.timing": name}
         print(f"| `{name}` | {over_seeds('lorenz96', overrides, 'analysis_rmse')} |", flush=True)
 
 

@@ -118,4 +118,5 @@ def cf_errors(path):
 def assert_products_follow_cf(folder="out"):
     paths = sorted(Path(folder).glob("*/*.nc"))
     assert paths
-    assert {path: errors for path in paths if (errors := cf_errors(path))} == {}
+    errors = {path.name: found for path in paths if (found := cf_errors(path))}
+    assert not errors, str(errors)

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import da_pipeline as dap
-from tests.linear import START, observations, write_linear_case
 from da_pipeline.observations.table import Status
 from da_pipeline.recipe.documents import parse_document
 from da_pipeline.recipe.model import Recipe
+from tests.linear import START, observations, write_linear_case
 from tests.samples import ROOT, cli, read
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.analysis.update import Plane, Update
-from da_pipeline.analysis.vertical import VerticalScale
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.letkf import Innovations, Places
@@ -45,7 +44,6 @@ class Stack:
     dtypes: Mapping[str, np.dtype]
     times: int
     layer_of_row: Integers
-    heights: Floats  # of the layers
     limits: tuple[Floats, Floats]
     metric: Metric
 
@@ -54,17 +52,11 @@ class Stack:
         cls,
         fields: Sequence[Field],
         times: int,
-        vertical: VerticalScale | None,
+        layer_of_row: Integers,
         limits: Mapping[str, tuple[float, float]],
     ) -> "Stack":
         sizes = [times * len(field.levels) for field in fields]
         ends = np.cumsum(sizes).tolist()
-        heights = np.full(ends[-1], np.nan)
-        if vertical:
-            heights = np.concatenate(
-                [np.tile(vertical.of_levels(one.levels), times) for one in fields]
-            )
-        layers, layer_of_row = np.unique(heights, return_inverse=True)
         lower, upper = np.repeat([limits[field.name] for field in fields], sizes, axis=0).T[
             :, :, None
         ]
@@ -76,7 +68,6 @@ class Stack:
             dtypes={field.name: field.dtype for field in fields},
             times=times,
             layer_of_row=layer_of_row,
-            heights=layers,
             limits=(lower, upper),
             metric=fields[0].grid.space.metric,
         )
@@ -98,18 +89,26 @@ class Stack:
 
 
 def analyse_block(
-    stack: Stack, update: Update, innovations: Innovations, positions: Floats, *fields: np.ndarray
+    stack: Stack,
+    update: Update,
+    innovations: Innovations,
+    positions: Floats,
+    heights: Floats,
+    *fields: np.ndarray,
 ) -> np.ndarray:
     """From fields (member, time, level, *block) to (member + plane, row, *block).
 
-    `positions` is (3, *block).
+    `positions` is (3, *block). The layers' `heights` are (layer, *block), or just (layer,).
     """
     members, shape = len(fields[0]), positions.shape[1:]
     block = np.empty((members + len(Plane), len(stack.layer_of_row), *shape))
     for rows, values in zip(stack.rows.values(), fields, strict=True):
         block[:members, rows] = values.reshape(members, -1, *shape)
     places = Places(
-        positions.reshape(3, -1).T, stack.heights[None], stack.layer_of_row, stack.metric
+        positions.reshape(3, -1).T,
+        heights.reshape(len(heights), -1).T,
+        stack.layer_of_row,
+        stack.metric,
     )
     update.apply(block.reshape(*block.shape[:2], -1), places, innovations, stack.limits)
     return block.astype(stack.dtype, copy=False)

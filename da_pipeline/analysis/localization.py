@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from da_pipeline.analysis.vertical import VerticalScale
+from da_pipeline.arrays import Floats, Integers
 from da_pipeline.errors import SettingError, listed, log
 from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.levels import upward
 from da_pipeline.kernels import tapers
-from da_pipeline.kernels.search import Footprints
+from da_pipeline.kernels.search import NO_SHAPES, Footprints
+from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.table import Table
 from da_pipeline.options import Count, Options, Positive, Refusal
 
@@ -76,18 +79,55 @@ class Localizer:
     vertical_cutoffs: np.ndarray
     tapers: np.ndarray
     max_observations: int | None
+    kernels: Mapping[int, Averaged]
+
+    def with_kernels(self, kernels: Mapping[int, Averaged]) -> "Localizer":
+        """Have those with a vertical cutoff localised by their averaging kernels."""
+        kernels = {n: one for n, one in kernels.items() if np.isfinite(self.vertical_cutoffs[n])}
+        for number in kernels:
+            if self.vertical and self.vertical.counts_levels and self.vertical.reference.formula:
+                cause = "a kernel cannot be placed among levels that differ from place to place"
+                raise SettingError(
+                    f"observations.{number}.operator",
+                    cause,
+                    "Give the vertical cutoff in ln p or m.",
+                )
+        return replace(self, kernels=kernels)
 
     def footprints(self, table: Table) -> Footprints:
-        heights = (
-            self.vertical.of_observations(table) if self.vertical else np.full(len(table), np.nan)
+        heights, shape_of, shapes = table.stand.copy(), np.full(len(table), -1), NO_SHAPES
+        for number, kernel in self.kernels.items() if self.vertical else ():
+            rows = np.flatnonzero(table.source == number)
+            own = self._shapes(kernel, table.row[rows])
+            heights[rows] = own[np.arange(len(rows)), 0, own[:, 1].argmax(axis=1)]  # its peak
+            shape_of[rows] = len(shapes) + np.arange(len(rows))
+            width = max(own.shape[2], shapes.shape[2])
+            shapes = np.vstack(
+                [np.pad(one, [(0, 0), (0, 0), (0, width - one.shape[2])]) for one in (shapes, own)]
+            )
+        by_source = (
+            one[table.source] for one in (self.cutoffs, self.vertical_cutoffs, self.tapers)
         )
-        return Footprints(
-            self.space.positions(table.places),
-            heights,
-            self.cutoffs[table.source],
-            self.vertical_cutoffs[table.source],
-            self.tapers[table.source],
-            np.arange(len(table)),
+        return Footprints._make(
+            [
+                self.space.positions(table.places),
+                heights,
+                *by_source,
+                np.arange(len(table)),
+                shape_of,
+                shapes,
+            ]
+        )
+
+    def _shapes(self, kernel: Averaged, rows: Integers) -> Floats:
+        assert self.vertical
+        reference = self.vertical.reference
+        heights = self.vertical.scaled(
+            upward(reference.kind or "model", kernel.levels[rows]), reference.upward
+        )
+        sizes = np.abs(kernel.weights[rows]) * np.isfinite(heights)
+        return np.stack(
+            [heights, sizes / np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)], axis=1
         )
 
 
@@ -107,6 +147,7 @@ def localizer(
         np.array([one.vertical or common.vertical or math.inf for one in reaches]),
         np.array([tapers.CODES[one.taper or common.taper] for one in reaches], np.int64),
         common.max_observations,
+        kernels={},
     )
     _check_has_cutoffs(found, common, reaches, fields)
     return found

@@ -25,6 +25,7 @@ from da_pipeline.lazy import compute, deferred, opaque
 from da_pipeline.observations.table import Observed, Status, Table
 
 _OBSERVATIONS_PER_TASK = 50_000
+_UNBOUNDED = (-math.inf, math.inf)
 
 
 class Tile(NamedTuple):
@@ -91,7 +92,7 @@ class Analyser:
     def for_fields(
         cls, fields: Mapping[str, Field], options: Filter, sources: Sequence[Reach | None]
     ) -> "Analyser":
-        limits = dict.fromkeys(fields, (-math.inf, math.inf))
+        limits = dict.fromkeys(fields, _UNBOUNDED)
         for name, bounds in options.bounds.items():
             limits[find_field(name, fields, f"analysis.bounds.{name}").name] = (
                 -math.inf if bounds.min is None else bounds.min,
@@ -121,24 +122,35 @@ class Analyser:
         innovations = deferred(self.innovations, observed)
         stacks = []
         for grid, fields in by_grid(ensemble.fields.values()).items():
-            stack = Stack.of(fields, len(times), self.localizer.vertical, self.limits)
+            layer_of_row = np.zeros(len(times) * sum(len(one.levels) for one in fields), np.int64)
+            heights = np.full(1, np.nan)
+            if self.localizer.vertical:
+                layer_of_row, heights = self.localizer.vertical.layers(ensemble, fields, times)
+            stack = Stack.of(fields, len(times), layer_of_row, self.limits)
             values = [ensemble.values(field.name, times) for field in fields]
-            stacks.append((stack, self._map(stack, grid, innovations, values)))
+            stacks.append((stack, self._map(stack, grid, innovations, heights, values)))
         return Analysis(stacks)
 
-    def _map(self, stack: Stack, grid: Grid, innovations: Any, values: list[Array]) -> Array:
+    def _map(
+        self, stack: Stack, grid: Grid, innovations: Any, heights: Array, values: list[Array]
+    ) -> Array:
         analyse = partial(analyse_block, stack, self.update)
         positions = np.moveaxis(grid.positions, -1, 0)
-        chunks = next((one.chunks[3:] for one in values if isinstance(one, dask.array.Array)), None)
-        if chunks is None and not dask.is_dask_collection(innovations):
-            return analyse(innovations, positions, *values)
+        if not any(map(dask.is_dask_collection, [innovations, heights, *values])):
+            return analyse(innovations, positions, heights, *values)
 
-        chunks = chunks or tuple((size,) for size in grid.shape)
+        whole = tuple((size,) for size in grid.shape)
+        chunks = next(
+            (one.chunks[3:] for one in values if isinstance(one, dask.array.Array)), whole
+        )
         return dask.array.map_blocks(
             analyse,
             # One node that all blocks share, rather than a copy in each task.
             innovations if dask.is_dask_collection(innovations) else opaque(innovations),
             dask.array.from_array(positions, (-1, *chunks), name=False),
+            opaque(heights)
+            if heights.ndim == 1
+            else dask.array.asarray(heights).rechunk((-1, *chunks)),
             *(dask.array.asarray(one).rechunk((-1, -1, -1, *chunks)) for one in values),
             drop_axis=0,
             chunks=((len(values[0]) + len(Plane),), (len(stack.layer_of_row),), *chunks),
@@ -155,12 +167,10 @@ class Analyser:
         innovations = self.innovations(observed)
         if len(parts) > 1:
             shared, task = opaque(innovations), dask.delayed(self._analyse_at)
-            pieces = [opaque(Observed(table.take(part), members[:, part])) for part in parts]
+            pieces = [opaque(observed.take(part)) for part in parts]
             analysed[:, rows] = np.hstack(dask.compute(*(task(one, shared) for one in pieces)))
         elif len(rows):
-            analysed[:, rows] = self._analyse_at(
-                Observed(table.take(rows), members[:, rows]), innovations
-            )
+            analysed[:, rows] = self._analyse_at(observed.take(rows), innovations)
         return Feedback(table, *mean_and_spread(members), *analysed)
 
     def _analyse_at(self, observed: Observed, innovations: Innovations) -> Floats:
@@ -174,6 +184,8 @@ class Analyser:
         places = Places(
             footprints.positions[order], footprints.heights[order, None], one_layer, metric
         )
-        lower, upper = np.array([self.limits[name] for name in table.variable[order]]).T
+        lower, upper = np.array(
+            [self.limits.get(name, _UNBOUNDED) for name in table.variable[order]]
+        ).T
         self.update.apply(block, places, innovations, (lower, upper))
         return block[[Plane.mean, Plane.spread], 0][:, np.argsort(order)]

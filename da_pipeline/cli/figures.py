@@ -30,7 +30,7 @@ def _observations(summary: Mapping[str, Any]) -> Iterator[str]:
             yield f"{source}, {variable}: {describe_counts(figures['counts'])}"
             for use in ("assimilated", "monitored"):
                 if use in figures:
-                    fit, units = figures[use], summary["fields"][variable]["units"]
+                    fit, units = figures[use], figures["units"]
                     change = _change(fit["background_rms"], fit["analysis_rms"], units)
                     yield f"  RMS misfit of the {use}: {change}"
 

@@ -1,21 +1,22 @@
-"""Working out the fields of a piece, and checking that the other pieces agree."""
+"""Working out the fields of a piece, and their coordinates."""
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from da_pipeline import units
+from da_pipeline.ensemble.completion import FROM_GRID_FILE, present
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece
+from da_pipeline.ensemble.winds import grid_vectors
 from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.geometry.calendars import holds_times
+from da_pipeline.geometry.curvilinear import CurvilinearGrid
 from da_pipeline.geometry.detect_grid import NAME_THE_GRID, GridDetector
 from da_pipeline.geometry.detect_levels import detect_levels
 from da_pipeline.geometry.fields import Field
-from da_pipeline.geometry.hints import Finder
+from da_pipeline.geometry.formulas import defined_formula, parse_terms
 
 _FORECAST_COORDINATES = ("forecast_period", "forecast_reference_time", "realization")
 
@@ -23,7 +24,20 @@ _FORECAST_COORDINATES = ("forecast_period", "forecast_reference_time", "realizat
 class FieldDetector:
     def __init__(self, piece: Piece, layout: Layout) -> None:
         self.piece, self.finder = piece, piece.finder
-        self.grids = GridDetector(piece.finder, piece.outer_dims, layout.periodic or ())
+        self.grids = GridDetector(
+            piece.finder, piece.outer_dims, layout.periodic or (), list(layout.levels)
+        )
+        self._levels = {
+            dim: layout.levels[dim]
+            for dim in present(layout.levels, piece.finder.known, layout, "levels", piece.origin)
+        }
+        if layout.allow_absent:
+            self._levels = {
+                dim: one
+                for dim, one in self._levels.items()
+                if set(defined_formula(one, piece.finder).variables) <= set(piece.finder.known)
+            }
+        self._vectors = grid_vectors(piece.finder, layout)
         self.data_names = [str(name) for name in piece.finder.dataset.data_vars]
 
     def floating_names(self) -> list[str]:
@@ -34,8 +48,9 @@ class FieldDetector:
         return [
             name
             for name in self.data_names
-            if finder.variable(name).dtype.kind == "f" and self.grids.dims(name)
-            if name not in described
+            if finder.variable(name).dtype.kind == "f" and name not in described
+            if FROM_GRID_FILE not in finder.variable(name).encoding
+            if self.grids.dims(name) or self.grids.coordinates_of(name) is not None
         ]
 
     def resolve(self, wanted: str) -> str:
@@ -58,12 +73,14 @@ class FieldDetector:
         finder = self.finder
         horizontal = self.grids.coordinates_of(name)
         dims = self.grids.dims(name)
-        if not horizontal:
+        if horizontal is None:
             cause = f"no horizontal coordinates were found for its dimensions ({listed(dims)})"
             raise InputError(f"{finder.origin}, variable '{name}'", cause, NAME_THE_GRID)
         grid = self.grids.grid(horizontal)
         own = self._coordinates(name)
-        levels = detect_levels(finder, name, [dim for dim in dims if dim not in grid.dims], own)
+        levels = detect_levels(
+            finder, name, [dim for dim in dims if dim not in grid.dims], own, self._levels
+        )
         variable, timeline = finder.variable(name), self.piece.timeline
         has_periods = timeline is not None and timeline.bounds is not None
         attributes = {str(key): value for key, value in variable.attrs.items()}
@@ -78,6 +95,9 @@ class FieldDetector:
             attributes=attributes,
             coordinates=tuple(dict.fromkeys([*horizontal, *filter(None, [levels.name]), *own])),
             is_time_mean=has_periods and self._is_over_a_period(name),
+            vector=self._vectors.get(name)
+            if isinstance(grid, CurvilinearGrid) and grid.space.is_geographic
+            else None,
         )
 
     def _is_over_a_period(self, name: str) -> bool:
@@ -112,25 +132,15 @@ class FieldDetector:
         ]
 
 
-def check_one_space(fields: Iterable[Field], origin: str) -> None:
-    first, *others = fields
-    for other in others:
-        if other.grid.space != first.grid.space:
-            raise InputError(
-                origin,
-                f"'{first.name}' lies along {listed(first.grid.space.axes)} "
-                f"but '{other.name}' along {listed(other.grid.space.axes)}",
-                "List fields with the same axes in `background.variables`.",
-            )
-
-
 def static_values(piece: Piece, name: str, must_be_constant: bool = False) -> xr.Variable:
     """A variable at the piece's first member and time."""
     variable = piece.finder.variable(name).to_base_variable()
     first = variable.isel(dict.fromkeys(piece.outer_dims, 0), missing_dims="ignore").compute()
     if must_be_constant and variable.size > first.size and not variable.broadcast_equals(first):
         cause = "it changes with the member or the time, and must not"
-        raise InputError(f"{piece.origin}, variable '{name}'", cause, "Analyse one time at a time.")
+        raise InputError(
+            f"{piece.origin}, variable '{name}'", cause, "Choose one time in `background.times`."
+        )
     return first
 
 
@@ -139,6 +149,13 @@ def static_coordinates(piece: Piece, fields: Iterable[Field]) -> xr.Dataset:
     finder, fields = piece.finder, list(fields)
     names = [name for field in fields for name in field.coordinates]
     extras = [finder.attribute(name, "bounds") for name in names]
+    for name in names:
+        terms = parse_terms(finder.attribute(name, "formula_terms")).values()
+        extras += [
+            one
+            for one in terms
+            if one in finder.known and not set(finder.dims(one)) & set(piece.outer_dims)
+        ]
     for field in fields:
         extras += str(field.attributes.get("grid_mapping", "")).replace(":", " ").split()
     axes = {name for field in fields for name in field.coordinates[: len(field.grid.space.axes)]}
@@ -148,70 +165,8 @@ def static_coordinates(piece: Piece, fields: Iterable[Field]) -> xr.Dataset:
         if name in finder.known
     }
     for name, variable in variables.items():
-        bounds = finder.attribute(name, "bounds")
-        variable.attrs = {**variable.attrs, **({"bounds": bounds} if bounds else {})}
+        notes = {key: finder.attribute(name, key) for key in ("bounds", "formula_terms")}
+        variable.attrs = {**variable.attrs, **{key: text for key, text in notes.items() if text}}
         variable.encoding = {}
     coordinates = {name: variables.pop(name) for name in dict.fromkeys(names)}
     return xr.Dataset(variables, coordinates)
-
-
-def check_agreement(first: Piece, other: Piece, fields: Iterable[Field]) -> None:
-    """Refuse a piece whose fields are not on the first one's grid, or not in its units."""
-    remedy = "All members need the same fields on the same grid: regrid it, or leave it out."
-    coordinates: dict[str, bool] = {}
-    fields = list(fields)
-    field_axes = {
-        name for one in fields if one.grid.space.is_geographic for name in one.coordinates[:2]
-    }
-    for field in fields:
-        place = f"{other.origin}, variable '{field.name}'"
-        if field.name not in other.finder.known:
-            raise InputError(place, f"it is missing, though {first.origin} has it", remedy)
-        sizes = dict(other.finder.variable(field.name).sizes)
-        sizes = {dim: size for dim, size in sizes.items() if dim not in other.outer_dims}
-        if sizes != dict(field.sizes):
-            cause = f"its grid is {sizes}, but {dict(field.sizes)} in {first.origin}"
-            raise InputError(place, cause, remedy)
-        _check_units(first.finder, other.finder, field.name)
-        for index, name in enumerate(field.coordinates):
-            if index < len(field.grid.space.axes) or name == field.levels.name:
-                coordinates[name] = field.grid.space.is_geographic and index == 1
-    for name, is_longitude in coordinates.items():
-        if name in other.finder.known and name not in field_axes:
-            _check_units(first.finder, other.finder, name)
-        if name not in other.finder.known or not _same_values(
-            static_values(first, name),
-            static_values(other, name, must_be_constant=True),
-            is_longitude,
-        ):
-            cause = f"its grid differs from that of {first.origin}"
-            raise InputError(f"{other.origin}, coordinate '{name}'", cause, remedy)
-
-
-def _check_units(first: Finder, other: Finder, name: str) -> None:
-    expected, found = first.attribute(name, "units"), other.attribute(name, "units")
-    if expected and found and units.conversion(found, expected) != units.Conversion():
-        cause = f"its units are {found}, but {expected} in {first.origin}"
-        raise InputError(
-            f"{other.origin}, variable '{name}'", cause, "Convert it to the same units."
-        )
-
-
-def _same_values(first: xr.Variable, other: xr.Variable, is_longitude: bool) -> bool:
-    """Equal but for rounding: within float32's precision or a hundredth of the spacing."""
-    if dict(first.sizes) != dict(other.sizes):
-        return False
-    expected, found = first.values, other.transpose(*first.dims).values
-    if expected.dtype.kind not in "fiu" or found.dtype.kind not in "fiu":
-        return bool((expected == found).all())
-    expected, found = expected.astype(float), found.astype(float)
-    difference = (found - expected + 180) % 360 - 180 if is_longitude else found - expected
-    axes = [axis for axis, size in enumerate(expected.shape) if size > 1]
-    spacing = max((np.nanmedian(np.abs(np.diff(expected, axis=axis))) for axis in axes), default=0)
-    tolerance = np.maximum(3e-7 * np.abs(expected), 0.01 * spacing)
-    return bool(((np.abs(difference) <= tolerance) | (np.isnan(expected) & np.isnan(found))).all())
-
-
-def with_widest_type(field: Field, pieces: Iterable[Piece]) -> Field:
-    types = [piece.finder.variable(field.name).dtype for piece in pieces]
-    return replace(field, dtype=np.result_type(field.dtype, *types))

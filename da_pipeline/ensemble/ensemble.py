@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import dask
 import numpy as np
 import xarray as xr
 
-from da_pipeline.arrays import Array, Integers
+from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.stores import ArrayStore, Store
 from da_pipeline.geometry.fields import Field
@@ -25,6 +26,11 @@ class Ensemble:
     store: Store
     chunks: Mapping[str, int]
     mosaic: Mosaic  # where it first came from
+    auxiliaries: Mapping[str, Field]  # in the store too, for H and the levels, but not analysed
+    constants: Mapping[str, Floats]  # terms of the levels' formulas that lie on no grid
+
+    def field(self, name: str) -> Field:
+        return self.fields.get(name) or self.auxiliaries[name]
 
     @property
     def space(self) -> Space:
@@ -47,7 +53,7 @@ class Ensemble:
 
     def values(self, name: str, times: Integers) -> Array:
         """(member, time, level, *grid.shape), at these indices into the timeline."""
-        return self.store.values(self.fields[name], self.members, times, self.chunks)
+        return self.store.values(self.field(name), self.members, times, self.chunks)
 
     def with_members(self, members: Integers) -> "Ensemble":
         return replace(self, members=members)
@@ -55,12 +61,26 @@ class Ensemble:
     def with_arrays(
         self, arrays: Mapping[str, Array], timeline: Timeline, labels: Sequence[str]
     ) -> "Ensemble":
-        """The same fields, with other values."""
-        members = np.arange(len(labels))
+        """The same fields with other values. Auxiliaries that are not given stay as they began."""
+        outer = (len(labels), len(timeline))
+        absent = self.auxiliaries.keys() - arrays.keys()
+        kept = {
+            name: np.broadcast_to(self._first[name], (*outer, *self._first[name].shape))
+            for name in absent
+        }
+        store = ArrayStore({**kept, **arrays})
         return replace(
-            self, timeline=timeline, labels=labels, members=members, store=ArrayStore(arrays)
+            self, timeline=timeline, labels=labels, members=np.arange(len(labels)), store=store
         )
 
+    @cached_property
+    def _first(self) -> dict[str, np.ndarray]:
+        lazy = {name: self.values(name, np.zeros(1, np.int64))[0, 0] for name in self.auxiliaries}
+        return dict(dask.compute(lazy)[0])
+
     def loaded(self) -> "Ensemble":
-        lazy = {name: self.values(name, np.arange(len(self.timeline))) for name in self.fields}
+        lazy = {
+            name: self.values(name, np.arange(len(self.timeline)))
+            for name in [*self.fields, *self.auxiliaries]
+        }
         return self.with_arrays(dask.compute(lazy)[0], self.timeline, self.member_labels)

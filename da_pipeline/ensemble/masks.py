@@ -6,59 +6,76 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Booleans
+from da_pipeline.ensemble.completion import FROM_GRID_FILE, present
 from da_pipeline.ensemble.describing import static_values
-from da_pipeline.ensemble.options import Mask
+from da_pipeline.ensemble.options import Layout, Mask
 from da_pipeline.ensemble.pieces import Piece
-from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.errors import InputError, SettingError, listed, log
+from da_pipeline.expressions import evaluate, names_in
 from da_pipeline.geometry.fields import Field
 
 _KEY = "background.mask"
 
 
 def read_masks(
-    pieces: Sequence[Piece], masks: Sequence[Mask], fields: Mapping[str, Field]
+    pieces: Sequence[Piece], layout: Layout, fields: Mapping[str, Field]
 ) -> dict[str, Booleans]:
     """The cells to keep, as (level, *grid.shape), for each field that has a mask's dimensions."""
     found: dict[str, Booleans] = {}
-    for mask in masks:
-        keep = _read(pieces, mask)
+    known = pieces[0].finder.known
+    for mask in layout.mask:
+        names = names_in(mask.where) if mask.where else [str(mask.variable)]
+        if present(names, known, layout, "mask", pieces[0].origin) != names:
+            continue
+        keep = _kept_cells(mask, {name: _constant(pieces, name) for name in names})
         dims = set(keep.dims)
         fitting = [
             one for one in fields.values() if set(one.grid.dims) <= dims or dims <= set(one.sizes)
         ]
-        if not fitting:
+        if not fitting and not layout.allow_absent:
             raise SettingError(
                 _KEY, f"no field has the mask's dimensions {keep.dims}", "Check its name."
             )
         for field in fitting:
             # Under a mask with levels, a field without them is kept where any level is.
             own = keep.reduce(np.any, [dim for dim in keep.dims if dim not in field.sizes])
-            sizes = {dim: field.sizes[dim] for dim in field.inner_dims}
+            sizes = {dim: field.sizes.get(dim, 1) for dim in field.inner_dims}
             found[field.name] = own.set_dims(sizes).values.reshape(
                 -1, *field.grid.shape
             ) & found.get(field.name, True)
-    if masks and (unmasked := [name for name in fields if name not in found]):
+    if found and (unmasked := [name for name in fields if name not in found]):
         log.warning(
             "No mask in `%s` lies on the grid of %s: list one for it too.", _KEY, listed(unmasked)
         )
     return found
 
 
-def _read(pieces: Sequence[Piece], mask: Mask) -> xr.Variable:
+def _constant(pieces: Sequence[Piece], name: str) -> xr.Variable:
     first = pieces[0]
-    if mask.variable not in first.finder.known:
-        cause = f"{first.origin} has no variable '{mask.variable}'"
-        raise SettingError(f"{_KEY}.variable", cause, suggestion(mask.variable, first.finder.known))
-    values = static_values(first, mask.variable, must_be_constant=True)
-    for piece in pieces[1:]:
-        if mask.variable in piece.finder.known and not static_values(
-            piece, mask.variable, must_be_constant=True
+    values = static_values(first, name, must_be_constant=True)
+    for piece in pieces[1:] if FROM_GRID_FILE not in values.encoding else ():
+        if name in piece.finder.known and not static_values(
+            piece, name, must_be_constant=True
         ).broadcast_equals(values):
-            cause = f"it differs from the mask in {first.origin}"
             remedy = "Mark masked cells with missing values instead."
-            raise InputError(f"{piece.origin}, variable '{mask.variable}'", cause, remedy)
-    keep = xr.Variable(values.dims, values.values == mask.keep)
+            raise InputError(
+                f"{piece.origin}, variable '{name}'",
+                f"it differs from the mask in {first.origin}",
+                remedy,
+            )
+    return values
+
+
+def _kept_cells(mask: Mask, variables: Mapping[str, xr.Variable]) -> xr.Variable:
+    sizes = {dim: size for one in variables.values() for dim, size in one.sizes.items()}
+    arrays = {name: one.set_dims(sizes).values.astype(float) for name, one in variables.items()}
+    if mask.where:
+        keep = evaluate(mask.where, arrays) > 0
+    else:  # packing blurs a mask's ones and zeros
+        keep = np.abs(arrays[str(mask.variable)] - (mask.keep or 0)) < 1e-3
     if not keep.any():
-        cause = f"'{mask.variable}' is nowhere {mask.keep:g}"
-        raise SettingError(f"{_KEY}.keep", cause, f"Choose from: {listed(np.unique(values))}.")
-    return keep
+        values = listed(np.unique(next(iter(arrays.values()))))
+        raise SettingError(
+            _KEY, "the mask keeps no cell", f"'{next(iter(arrays))}' holds {values}."
+        )
+    return xr.Variable(list(sizes), keep)

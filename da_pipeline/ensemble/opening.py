@@ -1,48 +1,77 @@
 """From files or a Dataset to an Ensemble."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import dask.array
 import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Array, Booleans, Integers
-from da_pipeline.ensemble import describing
+from da_pipeline.ensemble import agreement, describing
+from da_pipeline.ensemble.auxiliaries import find_auxiliaries
 from da_pipeline.ensemble.describing import FieldDetector
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.intake import open_intake
 from da_pipeline.ensemble.masks import read_masks
 from da_pipeline.ensemble.mosaic import Mosaic, fit_together
 from da_pipeline.ensemble.options import Background, Layout
-from da_pipeline.ensemble.pieces import Piece, labelled_by_name, masked, member_label, read_piece
+from da_pipeline.ensemble.pieces import (
+    Piece,
+    at_times,
+    labelled_by_name,
+    masked,
+    member_label,
+    read_piece,
+)
 from da_pipeline.ensemble.static import draw_static
 from da_pipeline.ensemble.stores import ArrayStore, MosaicStore, Store, as_slice
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
-from da_pipeline.files.netcdf import open_netcdf, reading
+from da_pipeline.files.datasets import open_dataset
+from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.fields import Field
 from da_pipeline.randomness import stream
 
 
-def open_background(options: Background, seed: int, files: ExitStack) -> Ensemble:
+class Needs(NamedTuple):
+    """What a caller asks of the files, beyond what the layout says."""
+
+    variables: Mapping[str, str] = {}  # that operators read, each with the key that names it
+    fewest_members: int = 2
+
+
+_ENSEMBLE = Needs()
+
+
+def open_background(
+    options: Background, seed: int, files: ExitStack, needs: Needs = _ENSEMBLE
+) -> Ensemble:
     """The files stay open, and unread, until `files` closes."""
     if options.synthetic:
-        dataset = synthetic_ensemble(options.synthetic, stream(seed, "background"))
-        return from_dataset(dataset, options, seed)
+        return from_dataset(
+            synthetic_ensemble(options.synthetic, stream(seed, "background")), options, seed, needs
+        )
+    if options.intake:
+        return from_dataset(files.enter_context(open_intake(options.intake)), options, seed, needs)
     pieces = []
     for match in options.find("background"):
-        dataset = files.enter_context(open_netcdf(match.path))
+        dataset = files.enter_context(open_dataset(match.path))
         with reading(match.path):
             pieces.append(labelled_by_name(read_piece(dataset, options, str(match.path)), match))
     return _assemble(
-        fit_together(pieces), options, seed, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
+        pieces, options, seed, needs, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
     )
 
 
-def from_dataset(dataset: xr.Dataset, layout: Layout, seed: int = 0) -> Ensemble:
+def from_dataset(
+    dataset: xr.Dataset, layout: Layout, seed: int = 0, needs: Needs = _ENSEMBLE
+) -> Ensemble:
     """NumPy arrays stay in memory and Dask arrays stay lazy."""
-    mosaic = fit_together([read_piece(dataset, layout, "the background")])
-    return _assemble(mosaic, layout, seed, _array_store)
+    return _assemble(
+        [read_piece(dataset, layout, "the background")], layout, seed, needs, _array_store
+    )
 
 
 def _array_store(
@@ -68,17 +97,19 @@ def _array(mosaic: Mosaic, field: Field, keep: Booleans | None) -> Array:
 
 
 def _assemble(
-    mosaic: Mosaic,
+    pieces: Sequence[Piece],
     layout: Layout,
     seed: int,
+    needs: Needs,
     make_store: Callable[[Mosaic, Mapping[str, Field], Mapping[str, Booleans]], Store],
 ) -> Ensemble:
+    mosaic = fit_together(at_times(pieces, layout))
     first, chosen = mosaic.pieces[0], layout.members or mosaic.labels
     members = np.unique([find_member(one, mosaic.labels, "background.members") for one in chosen])
     if layout.static:
         mosaic = draw_static(mosaic, members, layout.static, stream(seed, "static"))
         members = np.arange(len(mosaic.labels))
-    if len(members) < 2:
+    if len(members) < needs.fewest_members:
         raise _too_few_members(first, layout)
     detector = FieldDetector(first, layout)
     if layout.variables:
@@ -88,13 +119,27 @@ def _assemble(
     with reading(first.origin):
         fields = {name: detector.field(name) for name in names}
         coordinates = describing.static_coordinates(first, fields.values())
-    describing.check_one_space(fields.values(), first.origin)
+        auxiliaries, constants = find_auxiliaries(detector, fields, needs.variables)
+    everything = fields | auxiliaries
+    agreement.check_one_space(everything.values(), first.origin)
     for piece in mosaic.pieces[1:]:
         with reading(piece.origin):
-            describing.check_agreement(first, piece, fields.values())
-    fields = {name: describing.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
-    store = make_store(mosaic, fields, read_masks(mosaic.pieces, layout.mask, fields))
-    return Ensemble(fields, coordinates, mosaic.timeline, mosaic.labels, members, store, {}, mosaic)
+            agreement.check_agreement(first, piece, everything.values())
+    fields = {name: agreement.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
+    everything |= fields
+    store = make_store(mosaic, everything, read_masks(mosaic.pieces, layout, everything))
+    return Ensemble(
+        fields,
+        coordinates,
+        mosaic.timeline,
+        mosaic.labels,
+        members,
+        store,
+        {},
+        mosaic,
+        auxiliaries,
+        constants,
+    )
 
 
 def find_member(label: str, labels: list[str], key: str) -> int:
@@ -124,8 +169,8 @@ def _default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) -
         cause = "it has no floating-point field with a value for each member"
         raise InputError(mosaic.pieces[0].origin, cause, "Check that these are the members' files.")
     # Identical members are a legitimate ensemble, if a poor one.
-    differing = [name for name in per_member if _may_differ(mosaic, members, name)] or per_member
-    on_grid = [name for name in differing if detector.grids.coordinates_of(name)]
+    differing = [name for name in per_member if may_differ(mosaic, members, name)] or per_member
+    on_grid = [name for name in differing if detector.grids.coordinates_of(name) is not None]
     if on_grid and (skipped := [name for name in differing if name not in on_grid]):
         log.warning("Not analysed, since they lie on no horizontal grid: %s.", listed(skipped))
     return on_grid or differing
@@ -136,7 +181,7 @@ def _runs_along_members(mosaic: Mosaic, name: str) -> bool:
     return bool(slab.time_dim if mosaic.timeline.serves_any_time else slab.member_dim)
 
 
-def _may_differ(mosaic: Mosaic, members: Integers, name: str) -> bool:
+def may_differ(mosaic: Mosaic, members: Integers, name: str) -> bool:
     # Last time first: at the start of a forecast, accumulations are all zero.
     for slots in mosaic.slots[members].swapaxes(0, 1)[::-1]:
         reference = None

@@ -4,20 +4,41 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from da_pipeline.ensemble.synthetic import Synthetic
+from da_pipeline.ensemble.intake import Intake
+from da_pipeline.ensemble.synthetic import MOST_MEMBERS, Synthetic
+from da_pipeline.expressions import Expression
 from da_pipeline.files.locations import Location
 from da_pipeline.geometry.dates import DateText
+from da_pipeline.geometry.formulas import LevelDefinition
 from da_pipeline.geometry.hints import CoordinateNames
-from da_pipeline.options import Names, Number, Options, Positive, Refusal
+from da_pipeline.geometry.windows import Times
+from da_pipeline.options import Names, Number, Options, PathText, Positive, Refusal
 
 
 class Mask(Options):
     """A mask, for files whose unused cells hold numbers rather than missing values."""
 
-    variable: str
-    """The mask's name in the members' files."""
-    keep: Number
+    variable: str | None = None
+    """The mask's name."""
+    keep: Number | None = None
     """Its value in the cells to analyse. The others are missing in the products."""
+    where: Expression | None = None
+    """In place of those two, a comparison that holds in the cells to analyse: `depth < floor`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.given("variable", "keep", "where") not in (["variable", "keep"], ["where"]):
+            raise Refusal("a mask needs `variable` and `keep`, or else `where`", "Give one form.")
+        return self
+
+
+class Staggering(Options):
+    """A dimension whose points lie between another's, for fields with no positions of their own."""
+
+    of: str
+    """The other dimension."""
+    offset: Number
+    """Where its first point lies, in steps from the other's first: 0.5, 0 or −0.5."""
 
 
 def _one_or_many(value: Any) -> Any:
@@ -38,7 +59,7 @@ class Static(Options):
 class FromModel(Options):
     """Start a cycled run from states of its built-in model, in place of files."""
 
-    members: Annotated[int, Field(ge=2)]
+    members: Annotated[int, Field(ge=2, le=MOST_MEMBERS)]
     """How many members."""
     start: Literal["cold", "warm"] = "cold"
     """A cold start knows nothing of the truth. A warm one, in a twin experiment, lies around it."""
@@ -65,19 +86,31 @@ class Layout(Options):
     """The axes of a Cartesian grid that wrap round, one step after their last point."""
     mask: Annotated[list[Mask], BeforeValidator(_one_or_many)] = []
     """One mask, or a list with one for each grid."""
+    grid_file: PathText | None = None
+    """A second file, for the positions, faces, masks or terms that the members' files lack."""
+    levels: dict[str, LevelDefinition] = {}
+    staggered: dict[str, Staggering] = {}
+    grid_vectors: list[tuple[str, str]] = []
+    """Pairs such as `[U, V]` that blow along the grid's axes, if no attribute says so."""
+    times: Times | None = None
+    """Use only these of the files' times, as on a grid that moves. Default: all."""
+    allow_absent: bool = False
+    """Pass over names in `rename`, `units`, `mask`, `levels`, `staggered` and `grid_vectors` that
+    the files lack. This lets one catalog entry serve all of a model's kinds of output."""
     static: Static | None = None
 
 
 class Background(Layout, Location):
     """The ensemble before the analysis."""
 
+    intake: Intake | None = None
     synthetic: Synthetic | None = None
     from_model: FromModel | None = None
 
     @model_validator(mode="after")
     def _check_origin(self) -> Self:
-        if len(self.given("files", "url", "synthetic", "from_model")) != 1:
-            cause = "the members need exactly one of `files`, `url`, `synthetic` and `from_model`"
+        if len(self.given("files", "url", "intake", "synthetic", "from_model")) != 1:
+            cause = "the members need one of `files`, `url`, `intake`, `synthetic`, `from_model`"
             raise Refusal(cause, "Give one, here or through `catalog`.")
         for key in Layout.model_fields:
             if self.from_model and self.differs_from_default(key):

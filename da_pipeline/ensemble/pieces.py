@@ -1,5 +1,6 @@
 """One Dataset or file's share of an ensemble: some members at some times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,15 +8,17 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Array
+from da_pipeline.ensemble.completion import completed
 from da_pipeline.ensemble.options import Layout
-from da_pipeline.errors import InputError, SettingError, suggestion
+from da_pipeline.ensemble.synthetic import MOST_MEMBERS
+from da_pipeline.errors import InputError, SettingError
 from da_pipeline.files.locations import Match
-from da_pipeline.files.netcdf import unpacked
 from da_pipeline.geometry.calendars import Calendar, holds_times
 from da_pipeline.geometry.dates import read_dates
 from da_pipeline.geometry.detect_time import detect_time
 from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.geometry.windows import resolve_times
 
 # NetCDF's default fill, 9.97e36, is missing whether or not a file declares it.
 _DEFAULT_FILL = 9.9e36
@@ -92,10 +95,38 @@ def masked(values: np.ndarray, keep: np.ndarray | None = None) -> np.ndarray:
 
 
 def read_piece(dataset: xr.Dataset, layout: Layout, origin: str) -> Piece:
-    finder = Finder(_corrected(dataset, layout, origin), layout.coordinates, origin)
+    finder = Finder(completed(dataset, layout, origin), layout.coordinates, origin)
     member_dim, labels = _detect_members(finder)
     timeline, time_dims = detect_time(finder, member_dim)
     return Piece(finder, member_dim, labels, time_dims, timeline)
+
+
+def at_times(pieces: Sequence[Piece], layout: Layout) -> list[Piece]:
+    """The pieces, cut down to the times that the layout asks for."""
+    if layout.times is None:
+        return list(pieces)
+    kept, key = [], "background.times"
+    calendar = next((piece.timeline.calendar for piece in pieces if piece.timeline), Calendar())
+    wanted = resolve_times(layout.times, calendar, key)
+    for piece in pieces:
+        index = np.flatnonzero(np.isin(piece.timeline.times if piece.timeline else [], wanted))
+        if piece.timeline and len(index):
+            long_dims = [dim for dim in piece.time_dims if piece.finder.dataset.sizes[dim] > 1]
+            finder = Finder(
+                piece.finder.dataset.isel(dict.fromkeys(long_dims, index)),
+                layout.coordinates,
+                piece.origin,
+            )
+            kept.append(replace(piece, finder=finder, timeline=piece.timeline.take(index)))
+    for time in set(wanted.tolist()).difference(
+        *(piece.timeline.times.tolist() for piece in kept if piece.timeline)
+    ):
+        raise SettingError(
+            key,
+            f"the files have no {calendar.text(time)}",
+            "`check` lists their times without this key.",
+        )
+    return kept
 
 
 def labelled_by_name(piece: Piece, match: Match) -> Piece:
@@ -124,43 +155,17 @@ def label_from_path(piece: Piece, paths: list[Path]) -> Piece:
     return replace(piece, labels=[f"{name}:{index}" for index in range(piece.member_count)])
 
 
-def _corrected(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
-    def require(names: dict[str, str], key: str, known: list[object]) -> None:
-        for name in names:
-            if name not in known:
-                cause = f"{origin} has no variable '{name}'"
-                raise SettingError(f"background.{key}.{name}", cause, suggestion(name, known))
-
-    require(layout.rename, "rename", [*dataset.variables, *dataset.sizes])
-    try:
-        dataset = dataset.rename(layout.rename).copy()
-    except ValueError as error:
-        raise SettingError(
-            "background.rename", f"in {origin}, {error}", "Pick another name."
-        ) from error
-    require(layout.units, "units", [*dataset.variables])
-    for name, variable in dataset.variables.items():
-        if name in layout.units:
-            variable.attrs["units"] = layout.units[str(name)]
-        for notes in (variable.attrs, variable.encoding) if layout.rename else ():
-            for key in {"coordinates", "bounds", "grid_mapping"} & set(notes):
-                notes[key] = " ".join(
-                    layout.rename.get(one, one) for one in str(notes[key]).split()
-                )
-    if any(
-        {"_FillValue", "scale_factor", "missing_value"} & set(one.attrs)
-        for one in dataset.data_vars.values()
-    ):
-        return unpacked(dataset)
-    return dataset
-
-
 def _detect_members(finder: Finder) -> tuple[str | None, list[str] | None]:
     names = [name for name in finder.candidates("member") if finder.variable(name).ndim <= 1]
     if not names:
         return None, None
     name = max(names, key=lambda name: finder.variable(name).size)
     dim = next(iter(finder.dims(name)), None)
+    if finder.variable(name).size > MOST_MEMBERS:
+        cause = f"'{name}' claims more members than the limit of {MOST_MEMBERS:,}"
+        raise InputError(
+            finder.origin, cause, "Name the right one in `background.coordinates.member`."
+        )
     if name not in finder.dataset.variables and finder.variable(name).size == 1:
         return dim, None
     return dim, [member_label(value) for value in finder.variable(name).values.ravel().tolist()]

@@ -34,7 +34,7 @@ def as_slice(index: Integers) -> slice | Integers:
 
 @dataclass(frozen=True)
 class ArrayStore:
-    """Dask arrays keep their own chunks along the grid. One chunk of NumPy needs no graph."""
+    """With no `chunks`, Dask arrays keep their own. One chunk of NumPy needs no graph."""
 
     arrays: Mapping[str, Array]
 
@@ -43,7 +43,7 @@ class ArrayStore:
     ) -> Array:
         array = self.arrays[field.name][as_slice(members)][:, as_slice(times)]
         if isinstance(array, dask.array.Array):
-            return array.rechunk({0: -1, 1: -1, 2: -1})
+            return array.rechunk(chunk_shape(field, chunks) if chunks else {0: -1, 1: -1, 2: -1})
         if any(chunks.get(dim, size) < size for dim, size in field.sizes.items()):
             return dask.array.from_array(array, chunk_shape(field, chunks), name=False)
         return array

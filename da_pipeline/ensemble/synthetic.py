@@ -1,12 +1,16 @@
 """A made-up global ensemble, for trying the package with no files."""
 
+from typing import Annotated
+
 import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.grids import EARTH_RADIUS_KM, Space
 from da_pipeline.options import Count, Options
 
+MOST_MEMBERS = 10_000
 _WAVES = 60
 _CORRELATION_KM = 1200.0
 
@@ -14,7 +18,7 @@ _CORRELATION_KM = 1200.0
 class Synthetic(Options):
     """A made-up global ensemble of temperature at 850, 500 and 250 hPa, in place of files."""
 
-    members: Count = 31
+    members: Annotated[Count, Field(le=MOST_MEMBERS)] = 31
     """How many members to draw."""
 
 

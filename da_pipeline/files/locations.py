@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from pydantic import Field, model_validator
 
 from da_pipeline.errors import InputError, SettingError, log, suggestion
+from da_pipeline.files.datasets import is_zarr
 from da_pipeline.options import Names, OneOrMany, Options, PathText, Refusal
 
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
@@ -98,7 +99,7 @@ def _download(url: str, checksum: str, path: Path) -> Path:
 
 def _expand(pattern: str, key: str) -> list[Match]:
     path = Path(pattern)
-    if path.is_file():
+    if path.is_file() or is_zarr(path):
         return [Match(path)]
     if path.is_dir():
         raise SettingError(key, f"{path} is a folder", f"Name its files, as in {path.name}/*.nc.")
@@ -110,7 +111,7 @@ def _expand(pattern: str, key: str) -> list[Match]:
     found = []
     for name in sorted(names, key=natural_order):
         match = expression.fullmatch(Path(name).as_posix())
-        if match and (root / name).is_file():
+        if match and ((root / name).is_file() or is_zarr(root / name)):
             parts = match.groupdict()
             times = [text for group, text in parts.items() if group.startswith("time")]
             found.append(

@@ -1,11 +1,12 @@
 """Opening NetCDF files lazily, and saying so when one is damaged."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import netCDF4
+import numpy as np
 import xarray as xr
 
 from da_pipeline.errors import InputError
@@ -13,6 +14,7 @@ from da_pipeline.files.classic_header import promised_length
 from da_pipeline.files.text import read_bytes
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+LONGEST_DIMENSION = 200_000_000
 _REMEDY = "Copy, download or write it again."
 
 
@@ -28,18 +30,38 @@ def reading(origin: object, what: str = "it") -> Iterator[None]:
         yield
     except (OSError, RuntimeError, UnicodeError) as error:
         detail = getattr(error, "strerror", None) or error
-        cause = f"{what} cannot be read: the file is truncated, damaged or not NetCDF ({detail})"
+        cause = (
+            f"{what} cannot be read: the file is truncated, damaged or in another format ({detail})"
+        )
         raise InputError(origin, cause, _REMEDY) from error
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
+def check_sizes(sizes: Mapping[Hashable, int], path: object) -> None:
+    """A few bytes of header can claim any size, and coordinates are read whole."""
+    for dim, size in sizes.items():
+        if size > LONGEST_DIMENSION:
+            cause = f"'{dim}' claims {size:,} entries, and the limit is {LONGEST_DIMENSION:,}"
+            raise InputError(path, cause, "If the file is sound, split it.")
+
+
+def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
     """The file, unpacked and masked, with its times still as numbers."""
     if read_bytes(path, 4) in _CLASSIC:
         _check_length(path)
     with reading(path):
         try:
-            raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+            raw = xr.open_dataset(
+                path,
+                engine="netcdf4",
+                group=group,
+                decode_cf=False,
+                cache=False,
+                create_default_indexes=False,
+            )
+            check_sizes(raw.sizes, path)
             return unpacked(raw)
+        except InputError:
+            raise
         except (ValueError, AttributeError, TypeError) as error:
             cause = f"xarray cannot open it ({error})"
             raise InputError(path, cause, "Mend the variable or attribute named.") from error
@@ -49,6 +71,14 @@ def unpacked(raw: xr.Dataset) -> xr.Dataset:
     """Decode all but times, honouring the fill values that xarray would pass over."""
     for variable in raw.variables.values():
         attributes, kind = variable.attrs, variable.dtype.str[1:]
+        for key in ("_FillValue", "missing_value"):  # left over from before it was packed
+            is_number = not isinstance(attributes.get(key, ""), str | bytes)
+            if (
+                is_number
+                and kind[0] == "i"
+                and np.abs(attributes[key]).max() > 2.0 ** (8 * int(kind[1]))
+            ):
+                del attributes[key]
         if isinstance(attributes.get("missing_value"), str) and variable.dtype.kind in "fi":
             attributes["missing_value"] = variable.dtype.type(float(attributes["missing_value"]))
         if "scale_factor" in attributes and kind in ("i2", "i4") and "_Unsigned" not in attributes:

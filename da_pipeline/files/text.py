@@ -22,8 +22,8 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(path, cause, "Check its name and its permissions.") from error
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with plain newlines. What is not Unicode is read as Windows-1252."""
+def read_text(path: Path, fallback: str | None = None) -> str:
+    """With plain newlines. What is not Unicode is in `fallback`, or else Windows-1252."""
     content = read_bytes(path)
     encoding = next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
@@ -33,7 +33,7 @@ def read_text(path: Path) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text = content.decode(fallback or "cp1252", errors="replace")
     if "\0" in text:
         raise InputError(
             path, "this is not a text file, or it is damaged", "Save it as UTF-8 text."

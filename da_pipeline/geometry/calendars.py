@@ -1,5 +1,6 @@
 """Times in any CF calendar, held as whole microseconds since that calendar's 1970-01-01."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from da_pipeline.geometry.dates import DAY, SECOND, Dates, read_dates
 NO_TIME = np.iinfo(np.int64).min
 EPOCH_UNITS = "seconds since 1970-01-01 00:00:00"
 
+_DAY_AS_DIGITS = "day as %y%m%d"  # as CDO and ICON write it: 20981118.5
 _SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 # datetime64[ns] spans 292 years on each side of 1970.
 _NANOSECOND_RANGE = 290 * 365 * DAY
@@ -105,16 +107,28 @@ class Calendar:
 
 
 def holds_times(variable: xr.Variable) -> bool:
-    if variable.dtype.kind == "O":
-        return variable.size > 0 and hasattr(np.asarray(variable).flat[0], "year")
-    return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", "")).lower()
+    if variable.dtype.kind in "OSU":
+        first = np.asarray(variable[(slice(1),) * variable.ndim]).ravel().tolist()
+        return bool(first) and (
+            hasattr(first[0], "year") or bool(re.match(r"(b')?\d{4}-\d\d-\d\d", str(first[0])))
+        )
+    units = str(variable.attrs.get("units", "")).lower()
+    return variable.dtype.kind == "M" or " since " in units or units.startswith(_DAY_AS_DIGITS)
 
 
 def decode_times(
     values: np.ndarray, attributes: Mapping[Any, Any], place: str
 ) -> tuple[Integers, Calendar]:
     """Read CF numbers, datetime64 values or cftime objects."""
-    if values.dtype.kind in "MO":
+    if values.dtype.kind in "fiu" and str(attributes.get("units")).lower().startswith(
+        _DAY_AS_DIGITS
+    ):
+        days, fraction = np.divmod(values.astype(float), 1)
+        times, calendar = decode_times(
+            days.astype(object), {"calendar": attributes.get("calendar", "standard")}, place
+        )
+        return times + np.rint(np.nan_to_num(fraction) * 86400).astype(np.int64) * SECOND, calendar
+    if values.dtype.kind in "MOSU":
         name = getattr(values.flat[0], "calendar", None) if values.size else None
         calendar = Calendar.named(name or attributes.get("calendar") or Calendar.name)
         return calendar.times(read_dates(values.ravel()))[0].reshape(values.shape), calendar

@@ -1,24 +1,21 @@
-"""Grids whose coordinates are two-dimensional."""
+"""Grids whose coordinates are two-dimensional: projected, rotated and tripolar ones."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from da_pipeline.arrays import Booleans, Floats, Integers
-from da_pipeline.geometry.grids import Grid
-from da_pipeline.geometry.stencils import ROUNDING, Stencil
-
-# A place nearly always lies in the cell with the nearest centre. Long thin cells need more tries.
-_TRIES = (1, 8, 64)
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.geometry.cells import CellGrid
 
 
-class CurvilinearGrid(Grid):
-    @cached_property
-    def places(self) -> Floats:
-        return np.stack(self.coordinates, axis=-1)
+@dataclass(frozen=True, eq=False)
+class CurvilinearGrid(CellGrid):
+    x_axis: int = 1  # the axis along which a grid-relative u blows
+    x_sign: int = 1  # −1 if x falls along it
 
     def kind(self) -> str:
+        if self._wraps(1) and self._fold() is not None:
+            return "tripolar grid"
         return "curvilinear grid" + (", periodic" if self._wraps(0) or self._wraps(1) else "")
 
     def _wraps(self, axis: int) -> bool:
@@ -30,76 +27,34 @@ class CurvilinearGrid(Grid):
         step = np.linalg.norm(lines[1] - lines[0], axis=-1)
         return bool(np.nanmedian(seam) > 0 and np.mean(seam <= 1.5 * step) > 0.9)
 
-    @cached_property
-    def _cells(self) -> tuple[Integers, Floats, cKDTree]:
-        """Each cell's corners, the distance from its centre to the farthest, and the centres."""
+    def _fold(self) -> int | None:
+        """The edge row that is folded in two, so that it faces its own mirror image."""
+        for row, inner in ((-1, -2), (0, 1)):
+            edge = self.positions[row]
+            across = np.linalg.norm(edge - edge[::-1], axis=-1)
+            step = np.linalg.norm(edge - self.positions[inner], axis=-1)
+            length = np.nansum(np.linalg.norm(np.diff(edge, axis=0), axis=-1))
+            if np.mean(across <= 2 * step) > 0.9 and length > 20 * np.nanmedian(step):
+                return row
+        return None
+
+    def corners(self) -> Integers:
         index = np.arange(self.size).reshape(self.shape)
+        if (row := self._fold()) is not None:
+            mirror = index[row, ::-1]
+            index = np.vstack([index, mirror] if row else [mirror, index])
         index = np.pad(index, [(0, int(self._wraps(axis))) for axis in (0, 1)], mode="wrap")
         corners = np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]], -1)
-        corners = corners.reshape(-1, 4)
-        positions = self.positions.reshape(-1, 3)[corners]
-        known = np.isfinite(positions).all(axis=(1, 2))
-        centres = positions[known].mean(axis=1)
-        radii = np.linalg.norm(positions[known] - centres[:, None], axis=-1).max(axis=1)
-        return corners[known], radii, cKDTree(centres)
+        return corners.reshape(-1, 4)
 
-    def stencil(self, places: Floats) -> Stencil:
-        corners, radii, centres = self._cells
-        targets = self.space.positions(places)
-        count = len(targets)
-        stencil = Stencil(
-            np.zeros((count, 4), np.int64), np.zeros((count, 4)), np.zeros(count, bool)
+    def x_direction(self, places: Floats) -> Floats:
+        """The grid's x axis at each place, as an angle anticlockwise from east."""
+        stencil = self.stencil(places)
+        along = np.gradient(self.positions, axis=self.x_axis)
+        tangent = self.x_sign * np.einsum(
+            "oc,ocx->ox", stencil.weights, along.reshape(-1, 3)[stencil.points]
         )
-        tried = 0
-        for tries in _TRIES:
-            rows = np.flatnonzero(~stencil.inside)
-            ranks = np.arange(tried, min(tries, len(corners))) + 1
-            if not len(rows) or not len(ranks):
-                break
-            distances, cells = centres.query(targets[rows], k=ranks)
-            for distance, cell in zip(distances.T, cells.T, strict=True):
-                possible = ~stencil.inside[rows] & (distance <= 1.1 * radii[cell])
-                row, corner = rows[possible], corners[cell[possible]]
-                weights, inside = _bilinear_weights(self._flattened(corner, targets[row]))
-                stencil.points[row], stencil.weights[row], stencil.inside[row] = (
-                    corner,
-                    weights,
-                    inside,
-                )
-            tried = tries
-        return stencil
-
-    def _flattened(self, corners: Integers, targets: Floats) -> Floats:
-        """Corners as (cell, corner, 2), in a plane whose origin is the target."""
-        offsets = self.positions.reshape(-1, 3)[corners] - targets[:, None]
-        if not self.space.is_geographic:
-            return offsets[..., :2]
-        # Any two directions along the surface will do, so there is nothing special at a pole.
-        first = np.cross(targets, np.eye(3)[np.abs(targets).argmin(axis=1)])
-        first /= np.linalg.norm(first, axis=1, keepdims=True)
-        second = np.cross(targets, first) / np.linalg.norm(targets, axis=1, keepdims=True)
-        return offsets @ np.stack([first, second], axis=-1)
-
-
-def _cross(a: Floats, b: Floats) -> Floats:
-    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-
-
-def _bilinear_weights(corners: Floats) -> tuple[Floats, Booleans]:
-    """Find the origin's fractions (s, t) across each cell, by Newton's method."""
-    start = corners[:, 0]
-    along_s, along_t = corners[:, 1] - start, corners[:, 2] - start
-    twist = corners[:, 3] - start - along_s - along_t
-    s, t = np.full((2, len(corners), 1), 0.5)
-    with np.errstate(all="ignore"):
-        for _ in range(10):
-            miss = start + s * along_s + t * along_t + s * t * twist
-            by_s, by_t = along_s + t * twist, along_t + s * twist
-            area = _cross(by_s, by_t)[:, None]
-            area[area == 0] = np.inf  # on a collapsed edge, as at a pole, stay put
-            s, t = s - _cross(miss, by_t)[:, None] / area, t - _cross(by_s, miss)[:, None] / area
-        # Judged by distance, since a fraction along a collapsed edge can be anything.
-        s, t = np.clip(s, 0, 1), np.clip(t, 0, 1)
-        miss = np.linalg.norm(start + s * along_s + t * along_t + s * t * twist, axis=1)
-    inside = miss <= ROUNDING * np.linalg.norm(corners, axis=-1).max(axis=1)
-    return np.hstack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t]), inside
+        latitude, longitude = np.radians(places.T)
+        outward = tangent[:, 0] * np.cos(longitude) + tangent[:, 1] * np.sin(longitude)
+        east = tangent[:, 1] * np.cos(longitude) - tangent[:, 0] * np.sin(longitude)
+        return np.arctan2(tangent[:, 2] * np.cos(latitude) - outward * np.sin(latitude), east)

@@ -25,10 +25,14 @@ _FORMS = [
     for form in (
         rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?:[T_ -]?{_CLOCK})?",
         rf"(?P<year>-?\d{{4,5}})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)(?:(?:[T_]| +){_CLOCK}|Z)?",
+        rf"(?P<year>\d{{4}}) (?P<month>\d\d?) (?P<day>\d\d?)(?: {_CLOCK})?",
         r"(?P<year>-?\d{4,5})-(?P<month>\d\d)",
         r"(?P<year>\d{4})(?P<month>\d\d)?",
     )
 ]
+
+
+_FULL_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?Z?", re.ASCII)
 
 
 class Dates(NamedTuple):
@@ -58,6 +62,14 @@ def read_dates(values: Any, time_format: str | None = None) -> Dates:
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     if distinct.dtype.kind == "M":
         return _from_datetime64(pd.DatetimeIndex(distinct)).take(codes)
+    if (
+        not time_format
+        and len(distinct) > 1000
+        and all(_FULL_ISO.fullmatch(str(one)) for one in distinct)
+    ):
+        moments = pd.to_datetime(distinct, format="ISO8601", utc=True, errors="coerce")
+        if not moments.hasnans:  # else some belong to another calendar, and take the slow way
+            return _from_datetime64(moments).take(codes)
     parts = np.array([_read_date(value, time_format) for value in distinct], np.int64)
     return Dates(*parts.reshape(-1, 5).T).take(codes)
 
@@ -103,6 +115,8 @@ def _read_date(value: Any, time_format: str | None) -> Sequence[int]:
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return value.isoformat() if hasattr(value, "isoformat") else str(value).strip()

@@ -1,20 +1,38 @@
 """Finding the levels of a field."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from da_pipeline import units
-from da_pipeline.errors import InputError, SettingError, listed
+from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.geometry.formulas import (
+    Formula,
+    LevelDefinition,
+    Role,
+    cf_formula,
+    defined_formula,
+)
 from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.levels import Kind, Levels
 
 _SURFACE_NAMES = ("surface_", "sea_surface_", "air_pressure_at_mean_sea", "air_pressure_at_sea")
 _NEAR_SURFACE_M = 20.0
+_FIELDS_OF_HEIGHT: dict[str, Role] = {
+    "air_pressure": "pressure",
+    "altitude": "height",
+    "geopotential_height": "height",
+    "height": "height",
+    "depth": "depth",
+}
 
 
 def is_vertical(finder: Finder, name: str) -> bool:
-    return name in finder.candidates("level") or _physical_kind(finder, name) is not None
+    return (
+        name in finder.candidates("level")
+        or bool(finder.attribute(name, "formula_terms"))
+        or _physical_kind(finder, name) is not None
+    )
 
 
 def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
@@ -31,7 +49,7 @@ def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
 
     words = f"{name} {finder.attribute(name, 'standard_name')}".lower()
     # The values of a hybrid or sigma coordinate are nominal, even where they bear units.
-    described = f"{words} {finder.attribute(name, 'long_name').lower()}"
+    described = f"{words} {finder.attribute(name, 'long_name').lower()} {unit.lower()}"
     if finder.attribute(name, "formula_terms") or "hybrid" in described or "sigma" in described:
         return None
     if scale := units.scale_to(unit, "Pa"):
@@ -46,7 +64,13 @@ def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
     return None
 
 
-def detect_levels(finder: Finder, field: str, dims: Sequence[str], own: Sequence[str]) -> Levels:
+def detect_levels(
+    finder: Finder,
+    field: str,
+    dims: Sequence[str],
+    own: Sequence[str],
+    defined: Mapping[str, LevelDefinition],
+) -> Levels:
     """`dims` are the field's dimensions off the grid, and `own` are its coordinates."""
     long_dims = [dim for dim in dims if finder.dataset.sizes[dim] > 1]
     if len(long_dims) > 1:
@@ -67,6 +91,19 @@ def detect_levels(finder: Finder, field: str, dims: Sequence[str], own: Sequence
         names = [name for name in own if finder.variable(name).size == 1]
     names = [name for name in names if finder.variable(name).dtype.kind in "fiu"]
 
+    if long_dims and (formula := _formula(finder, field, long_dims[0], names, defined)):
+        dim, count = long_dims[0], finder.dataset.sizes[long_dims[0]]
+        labels = (
+            finder.variable(dim).values.astype(float) if dim in names else np.arange(float(count))
+        )
+        return Levels(
+            "pressure" if formula.role == "pressure" else "height",
+            np.full(count, np.nan),
+            dim,
+            labels,
+            formula=formula,
+        )
+
     at_surface = finder.attribute(field, "standard_name").startswith(_SURFACE_NAMES)
     for name in names:
         if physical := _physical_kind(finder, name):
@@ -86,6 +123,53 @@ def detect_levels(finder: Finder, field: str, dims: Sequence[str], own: Sequence
     return _checked(
         Levels("model", labels.astype(float), name, labels.astype(float)), finder.origin
     )
+
+
+def _formula(
+    finder: Finder,
+    field: str,
+    dim: str,
+    coordinates: Sequence[str],
+    defined: Mapping[str, LevelDefinition],
+) -> Formula | None:
+    """From the recipe, else from `formula_terms`, else from a field of pressure or height."""
+
+    def is_on_levels(name: str) -> bool:
+        return dim in finder.dims(name) and len(finder.dims(name)) > 1
+
+    if dim in defined:
+        formula = defined_formula(defined[dim], finder)
+        for name in set(formula.variables) - set(finder.known):
+            raise SettingError(
+                f"background.levels.{dim}",
+                f"{finder.origin} has no '{name}'",
+                suggestion(name, finder.known),
+            )
+        return formula
+    for role in finder.names.given("pressure", "height", "depth"):
+        name = getattr(finder.names, role)
+        if is_on_levels(name):
+            return defined_formula(LevelDefinition.model_validate({role: name}), finder)
+        if name in coordinates:
+            return None
+    for name in coordinates:
+        if found := cf_formula(name, finder):
+            if absent := sorted(set(found.variables) - set(finder.known)):
+                log.warning(
+                    "%s lacks %s, so '%s' counts as model levels.",
+                    finder.origin,
+                    listed(absent),
+                    dim,
+                )
+                return None
+            return found
+    if any(_physical_kind(finder, name) for name in coordinates):
+        return None
+    for standard_name, role in _FIELDS_OF_HEIGHT.items():
+        for name in finder.known:
+            if finder.attribute(name, "standard_name") == standard_name and is_on_levels(name):
+                return Formula.of("-z" if role == "depth" else "z", {"z": name}, role, finder)
+    return None
 
 
 def _checked(levels: Levels, origin: str) -> Levels:

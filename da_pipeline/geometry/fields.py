@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,12 @@ from da_pipeline.arrays import Array
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
+
+
+class Vector(NamedTuple):
+    u: str | None
+    v: str | None
+    alias: str | None  # the standard name of this component once it is turned
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +30,7 @@ class Field:
     attributes: Mapping[str, Any]
     coordinates: tuple[str, ...]  # the input's coordinates that describe it
     is_time_mean: bool = False
+    vector: Vector | None = None  # if it is a component along the axes of a turned grid
 
     @property
     def units(self) -> str | None:
@@ -35,12 +42,17 @@ class Field:
         return (*(dim for dim in self.sizes if dim not in self.grid.dims), *self.grid.dims)
 
 
+def _standard_names(field: Field) -> list[str]:
+    names = (field.attributes.get("standard_name"), field.vector and field.vector.alias)
+    return [str(name) for name in names if name]
+
+
 def fields_called(name: str, fields: Iterable[Field]) -> list[Field]:
     """The fields with this name, else this standard name, else either in another letter case."""
     fields = list(fields)
     for fold in (str, str.casefold):
-        for label in (lambda one: one.name, lambda one: one.attributes.get("standard_name")):
-            found = [one for one in fields if label(one) and fold(str(label(one))) == fold(name)]
+        for labels in (lambda one: [one.name], _standard_names):
+            found = [one for one in fields if fold(name) in map(fold, labels(one))]
             if found:
                 return found
     return []
@@ -68,12 +80,8 @@ def by_grid(fields: Iterable[Field]) -> dict[Grid, list[Field]]:
 
 def in_input_order(values: Array, field: Field) -> Array:
     """From (..., level, *grid) to (..., *the field's own dimensions)."""
-    rank, inner = len(field.grid.dims), field.inner_dims
-    leading = values.ndim - rank - 1
-    shape = (
-        *values.shape[:leading],
-        *(field.sizes[dim] for dim in inner[:-rank]),
-        *values.shape[-rank:],
-    )
-    order = (*range(leading), *(leading + inner.index(dim) for dim in field.sizes))
-    return values.reshape(shape).transpose(order)
+    rank = len(field.grid.dims)
+    leading, inner = values.ndim - rank - 1, [dim for dim in field.inner_dims if dim in field.sizes]
+    lengths = {**field.sizes, **dict(zip(field.grid.dims, values.shape[-rank:], strict=True))}
+    shaped = values.reshape((*values.shape[:leading], *(lengths[dim] for dim in inner)))
+    return shaped.transpose((*range(leading), *(leading + inner.index(dim) for dim in field.sizes)))

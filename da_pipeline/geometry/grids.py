@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.stencils import (
@@ -91,6 +92,16 @@ class Grid(ABC):
     def spacing(self) -> float:
         """The typical distance between neighbours, along the coarser axis."""
         return max((float(np.nanmedian(side)) for side in self._cell_sides), default=0.0)
+
+    def random_places(self, count: int, random: np.random.Generator) -> Floats:
+        """Evenly spread over the grid's area."""
+        cells = random.choice(self.size, count, p=(self.areas / self.areas.sum()).ravel())
+        index = np.array(np.unravel_index(cells, self.shape)) + random.uniform(
+            -0.5, 0.5, (len(self.shape), count)
+        )
+        axes = np.moveaxis(self.positions, -1, 0)
+        positions = [map_coordinates(axis, index, order=1, mode="mirror") for axis in axes]
+        return self.space.places(np.column_stack(positions))
 
     @abstractmethod
     def stencil(self, places: Floats) -> Stencil:

@@ -1,13 +1,21 @@
 """Finding coordinates by their CF attributes or usual names, and the keys for when that fails."""
 
+import re
 from collections.abc import Iterable
 from functools import cached_property
 
 import cf_xarray  # noqa: F401  (adds `.cf` to xarray's objects)
+import numpy as np
 import xarray as xr
 
+from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError, suggestion
 from da_pipeline.options import Options
+
+GEOGRAPHIC = (
+    {"standard_name": "latitude", "units": "degrees_north"},
+    {"standard_name": "longitude", "units": "degrees_east"},
+)
 
 _USUAL_NAMES = {
     "latitude": ("latitude", "lat", "lats", "nav_lat", "xlat"),
@@ -15,7 +23,7 @@ _USUAL_NAMES = {
     "x": ("x",),
     "y": ("y",),
     "level": ("z", "lev", "level", "levels", "plev", "pressure", "height", "altitude", "depth"),
-    "time": ("valid_time", "time", "t", "time_counter"),
+    "time": ("valid_time", "time", "t", "time_counter", "times"),
     "member": (
         *("realization", "realisation", "member", "members", "number", "ensemble", "ens"),
         *("ensemble_member", "member_id", "ens_member", "ensmem", "mem", "nens", "perturbation"),
@@ -31,15 +39,15 @@ class CoordinateNames(Options):
     time: str | None = None
     """The time at which the fields are valid."""
     latitude: str | None = None
-    """In degrees, with one or two dimensions."""
+    """In degrees, or in radians if its units say so."""
     longitude: str | None = None
-    """In degrees, with one or two dimensions."""
+    """In degrees, or in radians if its units say so."""
     x: str | None = None
     """An axis of a non-geographic grid. A dimension with no coordinate counts from 0."""
     y: str | None = None
     """Its second axis, if it has one."""
     pressure: str | None = None
-    """Levels of pressure."""
+    """Levels of pressure: a coordinate, or a field with a value at every point."""
     height: str | None = None
     """Levels of height, counted upwards."""
     depth: str | None = None
@@ -64,8 +72,8 @@ class Finder:
         cf = self.dataset.cf
         coordinates, axes, standard = cf.coordinates, cf.axes, cf.standard_names
         return {
-            "latitude": [*coordinates.get("latitude", []), *standard.get("latitude", [])],
-            "longitude": [*coordinates.get("longitude", []), *standard.get("longitude", [])],
+            "latitude": [*standard.get("latitude", []), *self._in_units("degrees?_?n(orth)?")],
+            "longitude": [*standard.get("longitude", []), *self._in_units("degrees?_?e(ast)?")],
             "x": axes.get("X", []),
             "y": axes.get("Y", []),
             "level": [*axes.get("Z", []), *coordinates.get("vertical", [])],
@@ -73,12 +81,27 @@ class Finder:
             "member": standard.get("realization", []),
         }
 
+    def _in_units(self, pattern: str) -> list[str]:
+        bounds = {self.attribute(name, "bounds") for name in self.known}
+        return [
+            name
+            for name in self.known
+            if re.fullmatch(pattern, self.attribute(name, "units").lower()) and name not in bounds
+        ]
+
     def candidates(self, role: str) -> list[str]:
         """The name that the user gave, else those with CF's attributes and then the usual names."""
         if given := getattr(self.names, role, None):
             return [given]
         usual = [name for word in _USUAL_NAMES[role] for name in self.known if name.lower() == word]
-        return list(dict.fromkeys([*map(str, self._by_attributes[role]), *usual]))
+        found = dict.fromkeys([*map(str, self._by_attributes[role]), *usual])
+        if role in ("latitude", "longitude"):  # a rotated grid's own go by these names too
+            return [
+                name
+                for name in found
+                if not self.attribute(name, "standard_name").startswith("grid_")
+            ]
+        return list(found)
 
     def variable(self, name: str) -> xr.Variable:
         """A dimension with no coordinate counts from 0."""
@@ -92,6 +115,10 @@ class Finder:
         """xarray moves some attributes to the encoding as it decodes a file."""
         variable = self.variable(name)
         return str(variable.attrs.get(key) or variable.encoding.get(key) or "").strip()
+
+    def degrees(self, name: str) -> Floats:
+        values = self.variable(name).values.astype(float)
+        return np.degrees(values) if self.attribute(name, "units").startswith("rad") else values
 
     def named_by(self, name: str) -> list[str]:
         """The variables in a field's `coordinates` attribute."""

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from da_pipeline.arrays import Floats
+from da_pipeline.geometry.formulas import Formula
 from da_pipeline.geometry.stencils import Stencil, linear_stencil
 
 # Depth is height counted downwards. Model levels are in whatever unit their coordinate has.
@@ -32,6 +33,7 @@ class Levels:
     labels: Floats = field(default_factory=lambda: np.full(1, np.nan))  # as the file has them
     at_surface: bool = False
     of_the_sea: bool = False  # said of a level at zero, which could be either side of the surface
+    formula: Formula | None = None  # with one, `values` are unknown
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,11 +44,15 @@ class Levels:
 
     @property
     def is_under_water(self) -> bool:
+        if self.formula:
+            return self.formula.role == "depth"
         is_below = self.values.max() <= 0 and (self.values.min() < 0 or self.of_the_sea)
         return self.kind == "height" and bool(is_below)
 
     def stencil(self, targets: Floats) -> Stencil:
         """Weights for observations at `targets`, an upward coordinate that may be missing."""
+        if self.formula:  # each column is searched in its turn
+            return Stencil.at(np.zeros(len(targets), np.int64), np.isfinite(targets))
         if len(self) > 1:
             return linear_stencil(self.upward, targets)
         # A station's height is its elevation, which says nothing against a field at 2 m.
@@ -59,6 +65,9 @@ class Levels:
     def describe(self) -> str:
         if self.name is None:
             return "at the surface" if self.at_surface else "no levels"
+        if self.formula:
+            terms = ", ".join(self.formula.variables)
+            return f"{len(self)} {self.formula.role} levels that follow {terms}"
         word = str(self.kind)
         values, unit = self.values, ""
         if self.kind == "pressure":
@@ -69,3 +78,10 @@ class Levels:
         if len(self) == 1:
             return f"at {word} {values[0]:g}{unit}"
         return f"{len(self)} {word} levels from {values[0]:g} to {values[-1]:g}{unit}"
+
+
+def depth_of_sea_pressure(decibars: Floats, latitude: Floats) -> Floats:
+    """In m, for a standard ocean (Fofonoff and Millard 1983, UNESCO technical paper 44)."""
+    x, p = np.sin(np.radians(latitude)) ** 2, decibars
+    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * p
+    return (((-1.82e-15 * p + 2.279e-10) * p - 2.2512e-5) * p + 9.72659) * p / gravity

@@ -22,7 +22,7 @@ from da_pipeline.options import (
 )
 
 _DEFAULT_HALF_WIDTH = 3 * 3600 * SECOND
-_MOST_TIMES = 10_000_000
+_MOST_TIMES = 2_000_000
 _FOREVER = 2**62
 
 

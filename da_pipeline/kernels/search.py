@@ -12,9 +12,10 @@ from scipy.spatial import cKDTree
 
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.kernels.compiled import compiled, inner
-from da_pipeline.kernels.tapers import EDGE, taper
+from da_pipeline.kernels.tapers import EDGE, GASPARI_COHN, taper
 
 _LEAF_SIZE = 16
+NO_SHAPES = np.zeros((0, 2, 1))
 
 
 class Metric(NamedTuple):
@@ -33,10 +34,29 @@ class Footprints(NamedTuple):
     vertical_cutoffs: Floats
     tapers: Integers
     ranks: Integers  # settles ties under a cap, the same way in every chunk
+    shape_of: Integers  # into `shapes`, or −1 for an observation at one height
+    shapes: Floats  # (shape, 2, level): heights, and the observation's strength at each, up to 1
+
+    @classmethod
+    def of_points(cls, positions: Floats, cutoff: float) -> "Footprints":
+        """With a Gaspari–Cohn taper, and none in the vertical."""
+        count = len(positions)
+        heights, cutoffs, endless = (np.full(count, one, float) for one in (np.nan, cutoff, np.inf))
+        codes = np.full(count, GASPARI_COHN)
+        return cls(
+            positions,
+            heights,
+            cutoffs,
+            endless,
+            codes,
+            np.arange(count),
+            np.full(count, -1),
+            NO_SHAPES,
+        )
 
     def take(self, index: Integers | Booleans) -> "Footprints":
-        columns: list[Any] = [column[index] for column in self]
-        return Footprints(*columns)
+        columns: list[Any] = [column[index] for column in self[:-1]]
+        return Footprints._make([*columns, self.shapes])
 
 
 class Tree(NamedTuple):
@@ -164,6 +184,17 @@ def find_horizontal(
 
 
 @inner
+def _shaped_taper(footprints: Footprints, i: int, height: float) -> float:
+    """The largest, over its levels, of the observation's strength times the taper from there."""
+    shapes, shape, largest = footprints.shapes, footprints.shape_of[i], 0.0
+    for k in range(shapes.shape[2]):
+        if shapes[shape, 1, k] > largest:
+            fraction = abs(height - shapes[shape, 0, k]) / footprints.vertical_cutoffs[i]
+            largest = max(largest, shapes[shape, 1, k] * taper(footprints.tapers[i], fraction))
+    return largest
+
+
+@inner
 def taper_vertically(
     footprints: Footprints, column: Neighbours, count: int, height: float, found: Neighbours
 ) -> int:
@@ -173,7 +204,9 @@ def taper_vertically(
         i = column.which[n]
         weight, distance = column.taper[n], column.distance[n]
         fraction = abs(height - footprints.heights[i]) / footprints.vertical_cutoffs[i]
-        if fraction > 0:  # false for NaN: one of the two stands for the whole column
+        if footprints.shape_of[i] >= 0 and not math.isnan(height):
+            weight *= _shaped_taper(footprints, i, height)
+        elif fraction > 0:  # false for NaN: one of the two stands for the whole column
             weight *= taper(footprints.tapers[i], fraction)
             distance += fraction
         if weight > 0:

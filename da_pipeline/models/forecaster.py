@@ -12,13 +12,14 @@ from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import SettingError
+from da_pipeline.files.code import NamedFunction
 from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.builtin import BuiltIn
-from da_pipeline.models.function import FunctionModel, NamedFunction
+from da_pipeline.models.function import FunctionModel
 from da_pipeline.models.logs import Logs
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.program import Program
@@ -130,7 +131,7 @@ def forecaster(
         for piece in ensemble.mosaic.pieces:
             files.check(piece)
         return Forecaster(Program(options, files, member_logs, work, seed, key), step, key)
-    function = function or NamedFunction(str(options.python))
+    function = function or NamedFunction(str(options.python), f"{key}.python")
     return Forecaster(
         FunctionModel(function, options.parameters, ensemble, member_logs, seed, key), step, key
     )

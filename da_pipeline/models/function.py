@@ -1,12 +1,9 @@
 """A user's Python function as the forecast model, called once for each member."""
 
-import importlib
 import inspect
-import runpy
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,44 +13,12 @@ import xarray as xr
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.errors import SettingError, suggestion
+from da_pipeline.errors import SettingError
+from da_pipeline.files.code import NamedFunction
 from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.models.logs import Logs
 from da_pipeline.models.protocol import Arrays, State, masked_like, member_of, spoilt_field, stacked
 from da_pipeline.randomness import whole_seed
-
-
-@dataclass(frozen=True)
-class NamedFunction:
-    """`file.py:function` or `module:function`. Workers get the name, and look it up themselves."""
-
-    name: str
-
-    def resolve(self, key: str) -> Callable[..., Any]:
-        source, _, attribute = self.name.rpartition(":")
-        try:
-            names = (
-                _file_names(source, Path(source).stat().st_mtime_ns)
-                if source.endswith(".py")
-                else vars(importlib.import_module(source))
-            )
-        except Exception as error:  # the user's code may raise anything
-            cause = f"{source} cannot be loaded ({type(error).__name__}: {error})"
-            raise SettingError(key, cause, "Correct its name or its code.") from error
-        if not callable(names.get(attribute)):
-            known = [name for name, one in names.items() if inspect.isfunction(one)]
-            raise SettingError(
-                key, f"{source} has no function '{attribute}'", suggestion(attribute, known)
-            )
-        return names[attribute]
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.resolve("python")(*arguments, **keywords)
-
-
-@cache
-def _file_names(path: str, changed_at: int) -> dict[str, Any]:
-    return runpy.run_path(path)
 
 
 def _attempt(function: Callable[..., Any], state: xr.Dataset, times: Any, keywords: Any) -> Any:
@@ -81,8 +46,9 @@ class FunctionModel:
     ) -> None:
         self._function, self._parameters, self._logs, self._seed = function, parameters, logs, seed
         self._fields, self._calendar = ensemble.fields, ensemble.timeline.calendar
-        is_named = isinstance(function, NamedFunction)
-        signature = inspect.signature(function.resolve(f"{key}.python") if is_named else function)  # type: ignore[attr-defined]
+        signature = inspect.signature(
+            function.resolve() if isinstance(function, NamedFunction) else function
+        )
         self._takes_seed = "seed" in signature.parameters and "seed" not in parameters
         try:
             signature.bind(None, None, **parameters, **({"seed": 0} if self._takes_seed else {}))
@@ -157,7 +123,7 @@ class FunctionModel:
         expected = {"time": forecast.sizes["time"], **field.sizes}
         if field.name not in forecast or dict(forecast[field.name].sizes) != expected:
             raise _Failure(f"its result lacks '{field.name}' with sizes {expected}")
-        values = forecast.variables[field.name].transpose("time", *field.inner_dims).values
+        values = forecast.variables[field.name].set_dims(("time", *field.inner_dims)).values
         return values.reshape(len(values), -1, *field.grid.shape).astype(field.dtype, copy=False)
 
     def save(self, state: State, folder: Path) -> None:

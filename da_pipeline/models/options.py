@@ -1,11 +1,11 @@
 """The `model` section of a recipe."""
 
 from datetime import timedelta
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from da_pipeline.files.code import FunctionName
 from da_pipeline.options import Duration, OneOrMany, Options, PathText, Refusal, folders
 
 _OF_PROGRAMS = ("input", "output", "history", "links", "time_limit", "retries")
@@ -16,7 +16,7 @@ class ModelOptions(Options):
 
     name: Literal["lorenz63", "lorenz96", "quasigeostrophic"] | None = None
     """A built-in model."""
-    python: str | None = None
+    python: FunctionName | None = None
     """Your function, as `file.py:function` or `package.module:function`."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
     """Your program and its arguments, with placeholders such as `{input}`. There is no shell."""
@@ -38,12 +38,6 @@ class ModelOptions(Options):
     """How long one start of the program may take. Default: no limit."""
     retries: Annotated[int, Field(ge=0)] = 0
     """How many more times to start a member that failed."""
-
-    @field_validator("python")
-    @classmethod
-    def _locate_file(cls, name: str | None, info: ValidationInfo) -> str | None:
-        is_file = name and name.rpartition(":")[0].endswith(".py")
-        return str(folders(info).recipe / Path(str(name)).expanduser()) if is_file else name
 
     @field_validator("command")
     @classmethod
@@ -69,6 +63,4 @@ class ModelOptions(Options):
         for key in self.given("input", "output", "history"):
             if getattr(self, key).startswith("/") or ".." in getattr(self, key).split("/"):
                 raise Refusal("it must lie within the working folder", "Give a plain name.", key)
-        if self.python and not self.python.rpartition(":")[0]:
-            raise Refusal("it names no function", "Write it as in model.py:forecast.", "python")
         return self

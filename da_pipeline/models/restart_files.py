@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 
 from da_pipeline.arrays import Integers
-from da_pipeline.ensemble.describing import check_agreement
+from da_pipeline.ensemble.agreement import check_agreement
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece, masked, read_piece

@@ -1,12 +1,13 @@
 """Which column of a sheet is which."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
+from da_pipeline import units
 from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.levels import Levels
-from da_pipeline.observations.options import Reading
 from da_pipeline.observations.sheet import Sheet
 
 # name: (the table's column that it fills, its units, and the factor to that column's)
@@ -17,30 +18,31 @@ VERTICAL = {
     "depth_m": ("height", "m", -1.0),
 }
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
-_OTHER_TIMES = ("valid_time", "datetime", "date_time", "timestamp", "obs_time", "time_utc")
-_SHORT = {"latitude": "lat", "longitude": "lon"}
-_STANDARD_NAMES = {
-    **{name: name for name in ("time", "latitude", "longitude")},
-    **{"pressure_pa": "air_pressure", "height_m": "height", "depth_m": "depth"},
-    "station": "platform_id",
+_COMMON = ("time", "date", *CLOCK, "value", "error_std", "variable", "units", "station")
+_SYNONYMS = {
+    "latitude": ("lat",),
+    "longitude": ("lon", "long"),
+    "time": ("valid_time", "datetime", "date_time", "timestamp", "obs_time", "time_utc"),
+    "station": ("station_id", "stid"),
+    "elevation": ("elev",),
 }
+# These serve only where the column says what its units are.
+_WITH_UNITS = {"pressure_pa": "pressure", "height_m": "height", "depth_m": "depth"}
 
 
-def roles(space: Space, fields: Mapping[str, Field]) -> list[str]:
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """`Air pressure (hPa)` is `air_pressure`, in hPa."""
+    heading, unit = heading.strip(), None
+    if heading.endswith((")", "]")) and (start := max(heading.find("("), heading.find("["))) > 0:
+        heading, unit = heading[:start], heading[start + 1 : -1].strip()
+    return re.sub(r"[\s.-]+", "_", heading.strip().lower()), unit
+
+
+def roles(space: Space, fields: Iterable[Field]) -> list[str]:
     """The names of the columns that mean something for this ensemble."""
-    model_levels = [one.levels.name for one in fields.values() if one.levels.kind == "model"]
-    common = [
-        "time",
-        "date",
-        *CLOCK,
-        "value",
-        "error_std",
-        "variable",
-        "units",
-        "station",
-        *VERTICAL,
-    ]
-    return list(dict.fromkeys([*space.axes, *common, *filter(None, model_levels)]))
+    model_levels = [one.levels.name for one in fields if one.levels.kind == "model"]
+    vertical = [*VERTICAL, "sea_pressure_dbar", "elevation", *filter(None, model_levels)]
+    return list(dict.fromkeys([*space.axes, *_COMMON, *vertical]))
 
 
 def level_column(levels: Levels) -> str:
@@ -50,49 +52,62 @@ def level_column(levels: Levels) -> str:
     return "pressure_hpa" if levels.kind == "pressure" else str(levels.name)
 
 
-def likely_names(known: list[str], options: Reading) -> set[str]:
-    return {
-        name.lower() for name in [*known, *_SHORT.values(), *filter(None, options.columns.values())]
-    }
+def likely_names(names: Iterable[str | None]) -> frozenset[str]:
+    given = [name for name in names if name]
+    return frozenset(
+        one.lower()
+        for name in given
+        for one in (name, *_SYNONYMS.get(name, ()), _WITH_UNITS.get(name, name))
+    )
 
 
-def find_columns(sheet: Sheet, known: list[str], options: Reading, key: str) -> dict[str, str]:
-    """For each of the `known` roles that the sheet has, the name of its column."""
+def columns_called(sheet: Sheet, *names: str) -> list[str]:
+    """By the first of these names that any column has: exactly, else in another spelling."""
     present = list(sheet.frame.columns)
+    for name in names:
+        for spell in (
+            str,
+            str.lower,
+            lambda one: re.sub(r"\W+", "_", one.lower()).strip("_"),
+            lambda one: split_heading(one)[0],
+        ):
+            if found := [
+                column
+                for column in present
+                if spell(column) in (name, name.lower() if spell is not str else name)
+            ]:
+                return found
+    return []
 
-    def called(*names: str) -> list[str]:
-        exact = [column for column in present if column == names[0]] if len(names) == 1 else []
-        folded = {name.lower() for name in names}
-        return exact or [column for column in present if column.strip().lower() in folded]
 
+def find_columns(
+    sheet: Sheet, known: list[str], given: Mapping[str, str | None], key: str
+) -> dict[str, str]:
+    """For each of the `known` roles that the sheet has, the name of its column."""
     found: dict[str, list[str]] = {}
-    for given, column in options.columns.items():
-        role = next((one for one in known if given.lower() in (one.lower(), _SHORT.get(one))), None)
+    for name, column in given.items():
+        role = next(
+            (one for one in known if name.lower() in (one.lower(), *_SYNONYMS.get(one, ()))), None
+        )
         if role is None:
-            cause = f"'{given}' is not a column that we know"
-            raise SettingError(f"{key}.columns.{given}", cause, suggestion(given, known))
-        found[role] = called(column) if column else []
+            raise SettingError(
+                f"{key}.columns.{name}",
+                f"'{name}' is not a column that we know",
+                suggestion(name, known),
+            )
+        found[role] = columns_called(sheet, column) if column else []
         if column and not found[role]:
             cause = f"{sheet.origin} has no column '{column}'"
-            raise SettingError(f"{key}.columns.{given}", cause, suggestion(column, present))
+            raise SettingError(
+                f"{key}.columns.{name}", cause, suggestion(column, sheet.frame.columns)
+            )
 
-    for role in known:
-        if role not in found:
-            taken = {column for columns in found.values() for column in columns}
-            columns = called(role, _SHORT.get(role, role))
-            if not columns and role == "value" and options.variable:
-                columns = called(options.variable) or _with_standard_name(sheet, options.variable)
-            if not columns and role == "time":
-                dated = [one for one in present if sheet.holds_times(one)]
-                columns = called(*_OTHER_TIMES) or dated
-            found[role] = [column for column in columns if column not in taken]
-    for role, standard_name in _STANDARD_NAMES.items():
-        taken = {column for columns in found.values() for column in columns}
-        if role in known and not found[role] and role not in options.columns:
-            found[role] = [
-                one for one in _with_standard_name(sheet, standard_name) if one not in taken
-            ]
-
+    settled = set(found)
+    for guess in (_by_format, _by_name, _by_content):
+        for role in known:
+            if role not in settled and not found.get(role):
+                taken = {column for columns in found.values() for column in columns}
+                found[role] = [column for column in guess(sheet, role) if column not in taken]
     for role, columns in found.items():
         if len(columns) > 1:
             cause = f"columns {listed(columns)} could each be the {role}"
@@ -100,8 +115,30 @@ def find_columns(sheet: Sheet, known: list[str], options: Reading, key: str) -> 
     return {role: columns[0] for role, columns in found.items() if columns}
 
 
-def _with_standard_name(sheet: Sheet, name: str) -> list[str]:
-    return [one for one in sheet.frame.columns if sheet.attribute(one, "standard_name") == name]
+def _by_format(sheet: Sheet, role: str) -> list[str]:
+    return [sheet.roles[role]] if role in sheet.roles else []
+
+
+def _by_name(sheet: Sheet, role: str) -> list[str]:
+    if role in ("latitude", "longitude"):  # two of these would be a real ambiguity
+        return [
+            column for name in (role, *_SYNONYMS[role]) for column in columns_called(sheet, name)
+        ]
+    return columns_called(sheet, role, *_SYNONYMS.get(role, ()))
+
+
+def _by_content(sheet: Sheet, role: str) -> list[str]:
+    if role == "time":
+        return [column for column in sheet.frame.columns if sheet.holds_times(column)]
+    if role not in _WITH_UNITS:
+        return []
+    found = columns_called(sheet, _WITH_UNITS[role])
+    stated = {column: sheet.attribute(column, "units") or "" for column in found}
+    return [
+        one
+        for one, unit in stated.items()
+        if units.scale_to(unit, VERTICAL[role][1]) and "dbar" not in unit
+    ]
 
 
 def missing_column(sheet: Sheet, role: str, key: str, otherwise: str = "") -> InputError:

@@ -12,15 +12,24 @@ import dask.array
 import numpy as np
 
 from da_pipeline.arrays import Array, Booleans, Floats, Integers
-from da_pipeline.errors import SettingError
-from da_pipeline.geometry.curvilinear import CurvilinearGrid
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.stencils import ROUNDING, Stencil
 from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.kernels.columns import interpolate_columns
 from da_pipeline.lazy import deferred, opaque
 from da_pipeline.observations.table import Observed, Status, Table
 
-Reader = Callable[[str, Integers], Array]
+_CORNERS_AT_ONCE = 20_000  # whole columns are gathered for so many
+
+
+class State(NamedTuple):
+    """What H reads. Both functions take a name and indices into the timeline."""
+
+    variables: Mapping[str, Field]
+    timeline: Timeline
+    members: int
+    values: Callable[[str, Integers], Array]  # (member, time, level, *grid)
+    heights: Callable[[str, Integers], Array | None]  # likewise, or None for fixed levels
 
 
 class _Corners(NamedTuple):
@@ -29,12 +38,13 @@ class _Corners(NamedTuple):
     rows: Integers  # in the table
     cells: Integers  # (axis, corner)
     weights: Floats
+    heights: Floats  # of the observation
     times: Stencil
-    levels: Stencil
+    levels: Stencil  # among fixed levels
 
-    def take(self, which: Integers) -> "_Corners":
-        stencils = self.times.take(which), self.levels.take(which)
-        return _Corners(self.rows[which], self.cells[:, which], self.weights[which], *stencils)
+    def take(self, which: Integers | Booleans) -> "_Corners":
+        own = self.rows[which], self.cells[:, which], self.weights[which], self.heights[which]
+        return _Corners(*own, self.times.take(which), self.levels.take(which))
 
 
 class _Sums(NamedTuple):
@@ -44,30 +54,24 @@ class _Sums(NamedTuple):
     values: Floats  # (member, row), weighted
     valid_weight: Floats
     covered_weight: Floats  # of the corners that have data at some level: water, if too shallow
-    overhead_weight: Floats  # of those whose data is all above the observation
+    overhead_weight: Floats  # of those that have some above the observation
 
 
-def observe(
-    table: Table, fields: Mapping[str, Field], timeline: Timeline, members: int, read: Reader
-) -> Any:
-    """An `Observed`, or a Dask `Delayed` one if `read` gives Dask arrays."""
+def interpolate(table: Table, state: State) -> Any:
+    """An `Observed`, or a Dask `Delayed` one if the state is lazy."""
     shares: list[Any] = []
     reasons = np.zeros(len(table), np.int64)
     for name, rows in table.by_variable(table.is_usable):
-        _check_observable(fields[name], table.source[rows[0]])
-        corners, times, reasons[rows] = _locate(table.take(rows), rows, fields[name], timeline)
+        field = state.variables[name]
+        corners, times, reasons[rows] = _locate(table.take(rows), rows, field, state.timeline)
         if len(corners.rows):
-            shares += _shares(read(name, times), corners, fields[name].levels.upward)
-    table = table.reject(reasons > 0, reasons)
-    return deferred(_combine, table, members, *shares)
-
-
-def _check_observable(field: Field, source: int) -> None:
-    is_wind = field.attributes.get("standard_name") in ("eastward_wind", "northward_wind")
-    along_grid = field.attributes.get("GRIB_uvRelativeToGrid") == 1
-    if is_wind and along_grid and isinstance(field.grid, CurvilinearGrid):
-        cause = f"'{field.name}' is relative to the grid, and observed winds are not"
-        raise SettingError(f"observations.{source}", cause, "Rotate the members' winds first.")
+            heights = state.heights(name, times)
+            shares += _shares(
+                state.values(name, times),
+                field.levels.upward if heights is None else heights,
+                corners,
+            )
+    return deferred(_combine, table.reject(reasons > 0, reasons), state.members, *shares)
 
 
 def _locate(
@@ -89,16 +93,19 @@ def _locate(
         rows=rows[owner],
         cells=np.array(np.unravel_index(horizontal.points[owner, corner], field.grid.shape)),
         weights=horizontal.weights[owner, corner],
+        heights=heights[owner],
         times=times._replace(points=local.reshape(times.points.shape)),
         levels=levels.take(owner),
     )
     return corners, needed, reasons
 
 
-def _shares(values: Array, corners: _Corners, heights: Floats) -> Iterator[Any]:
-    if not isinstance(values, dask.array.Array):
-        yield _interpolate(values, corners, heights)
+def _shares(values: Array, heights: Array, corners: _Corners) -> Iterator[Any]:
+    """`heights` is one column's, or is shaped like the values."""
+    if not any(isinstance(one, dask.array.Array) for one in (values, heights)):
+        yield _interpolate(values, heights, corners)
         return
+    values = dask.array.asarray(values)
     starts = [np.cumsum([0, *sizes[:-1]]) for sizes in values.chunks[3:]]
     along = [
         np.searchsorted(*pair, side="right") - 1 for pair in zip(starts, corners.cells, strict=True)
@@ -108,26 +115,31 @@ def _shares(values: Array, corners: _Corners, heights: Floats) -> Iterator[Any]:
     numbers = np.ravel_multi_index(along, values.numblocks[3:])
     order = np.argsort(numbers, kind="stable")
     blocks = values.to_delayed().ravel()
+    columns = [heights] * len(blocks)
+    if heights.ndim > 1:
+        columns = dask.array.asarray(heights).rechunk(values.chunks).to_delayed().ravel()
     for which in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+        number = numbers[which[0]]
         yield dask.delayed(_interpolate)(
-            blocks[numbers[which[0]]], opaque(corners.take(which)), heights
+            blocks[number], columns[number], opaque(corners.take(which))
         )
 
 
-def _interpolate(block: np.ndarray, corners: _Corners, heights: Floats) -> _Sums:
+def _interpolate(block: np.ndarray, heights: Floats, corners: _Corners) -> _Sums:
     values = np.zeros((len(block), len(corners.rows)))
     for time, time_weight in zip(corners.times.points.T, corners.times.weights.T, strict=True):
-        for level, level_weight in zip(
-            corners.levels.points.T, corners.levels.weights.T, strict=True
-        ):
-            weight = time_weight * level_weight
-            if weight.any():
-                values += block[:, time, level, *corners.cells] * weight
+        if time_weight.any():
+            at_time = (
+                _at_fixed_levels(block, time, corners)
+                if heights.ndim == 1
+                else _in_columns(block, heights, time, corners)
+            )
+            values += at_time * time_weight
     valid = np.isfinite(values.sum(axis=0))
     values[:, ~valid] = 0
     covered, overhead = valid.copy(), np.zeros(len(valid), bool)
     if not valid.all():
-        covered[~valid], overhead[~valid] = _data_nearby(block, corners.take(~valid), heights)
+        covered[~valid], overhead[~valid] = _data_nearby(block, heights, corners.take(~valid))
     first = np.flatnonzero(np.diff(corners.rows, prepend=-1))
     sums = (
         np.add.reduceat(one * corners.weights, first, axis=-1)
@@ -136,16 +148,48 @@ def _interpolate(block: np.ndarray, corners: _Corners, heights: Floats) -> _Sums
     return _Sums(corners.rows[first], *sums)
 
 
+def _at(block: Array, *index: Integers) -> np.ndarray:
+    """Every member's values at these indices."""
+    return block[:, *index]
+
+
+def _at_fixed_levels(block: np.ndarray, time: Integers, corners: _Corners) -> Floats:
+    pairs = zip(corners.levels.points.T, corners.levels.weights.T, strict=True)
+    return sum(
+        (
+            _at(block, time, level, *corners.cells) * weight
+            for level, weight in pairs
+            if weight.any()
+        ),
+        np.zeros(1),
+    )
+
+
+def _in_columns(block: np.ndarray, heights: Floats, time: Integers, corners: _Corners) -> Floats:
+    parts = []
+    for start in range(0, len(time), _CORNERS_AT_ONCE):
+        part = slice(start, start + _CORNERS_AT_ONCE)
+        values, own = (
+            np.ascontiguousarray(
+                _at(np.moveaxis(one, 2, -1), time[part], *corners.cells[:, part]), float
+            )
+            for one in (block, heights)
+        )
+        parts.append(interpolate_columns(values, own, corners.heights[part]))
+    return np.hstack(parts)
+
+
 def _data_nearby(
-    block: np.ndarray, corners: _Corners, heights: Floats
+    block: np.ndarray, heights: Floats, corners: _Corners
 ) -> tuple[Booleans, Booleans]:
-    """Whether each corner's column has any data, and whether it has some above the observation."""
-    has_data = np.ones((len(corners.rows), block.shape[2]), bool)
-    for member in block:
+    """Whether each corner's column has any data, and whether every member has some overhead."""
+    has_data, overhead = np.ones((2, len(corners.rows), block.shape[2]), bool)
+    for member in range(len(block)):
         for time in corners.times.points.T:
-            has_data &= np.isfinite(member[time, :, *corners.cells])
-    above = heights >= heights[corners.levels.points].max(axis=1, keepdims=True)
-    return has_data.sum(axis=1) > 0, (has_data & above).sum(axis=1) > 0
+            has_data &= np.isfinite(block[member][time, :, *corners.cells])
+            own = heights if heights.ndim == 1 else heights[member][time, :, *corners.cells]
+            overhead &= own >= corners.heights[:, None]
+    return has_data.sum(axis=1) > 0, (has_data & overhead).sum(axis=1) > 0
 
 
 def _combine(table: Table, members: int, *shares: _Sums) -> Observed:

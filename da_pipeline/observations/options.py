@@ -1,18 +1,92 @@
 """The keys of an entry under `observations`."""
 
+import codecs
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from da_pipeline.files.locations import Location
-from da_pipeline.options import Count, Duration, Number, OneOrMany, Options, Positive, Refusal
+from da_pipeline.observations.operators.options import OperatorOptions
+from da_pipeline.options import (
+    Count,
+    Duration,
+    Fraction,
+    Names,
+    Number,
+    OneOrMany,
+    Options,
+    Positive,
+    Refusal,
+)
+
+_MOST_STATIONS = 10_000_000
+_OF_TABLES = (
+    *("files", "url", "variables", "columns", "constants", "encoding"),
+    *("time_format", "time_zone", "missing_values", "units", "quality"),
+)
 
 
 class Withholding(Options):
-    """Rows to monitor instead of assimilating, as an independent check."""
+    """Observations to monitor instead of assimilating, as an independent check."""
 
-    every: Annotated[int, Field(ge=2)]
+    every: Annotated[int, Field(ge=2)] | None = None
     """Withhold rows 0, n, 2n, … of the source."""
+    fraction: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    """Withhold about this share of the stations, at all their times, chosen by the seed. Without a
+    `station` column, a station is a place."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given("every", "fraction")) != 1:
+            raise Refusal("give exactly one of `every` and `fraction`", "Choose one.")
+        return self
+
+
+class Quality(Options):
+    """Which rows to trust, in place of the format's own flags."""
+
+    column: str | None = None
+    """The column of flags."""
+    accept: Names | None = None
+    """Its good values."""
+    ignore: bool = False
+    """In place of those two, trust every row."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given("column", "accept")) != (0 if self.ignore else 2):
+            raise Refusal("give `column` and `accept`, or else `ignore: true`", "Choose one form.")
+        return self
+
+
+class Bins(Options):
+    """Keep one observation of each variable in each bin: the most precise, then the timeliest."""
+
+    size_km: Annotated[Number, Field(ge=1e-3)] | None = None
+    """The width of a bin."""
+    size: Positive | None = None
+    """The same on a non-geographic grid, in the coordinates' units."""
+    vertical_ln_p: Positive | None = None
+    """Its depth in ln p. Default: only equal pressures share a bin."""
+    vertical_m: Positive | None = None
+    """Its depth in metres. Default: only equal heights do."""
+    interval: Duration | None = None
+    """Its length in time. Default: the window."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given("size_km", "size")) != 1:
+            raise Refusal("give exactly one of `size_km` and `size`", "Choose one.")
+        if self.interval is not None and self.interval.total_seconds() < 1:
+            raise Refusal("it must be at least a second", "Write it as in 1h.", "interval")
+        return self
+
+
+class Averaging(Bins):
+    """Replace the observations of each variable in each bin by their mean, at their mean place."""
+
+    error_correlation: Fraction = 0.0
+    """Between those observations. The mean of n has c + (1 − c)/n of their error variance."""
 
 
 class Reading(Options):
@@ -21,13 +95,22 @@ class Reading(Options):
     name: str | None = None
     """The source's name in the feedback and the summary. Default: its first file's name."""
     variable: str | None = None
-    """The field observed, by name or standard name. Default: the `variable` column, else the only
-    field. Beside such a column, it selects that field's rows."""
+    """The field observed, by name or standard name. Default: what the table says, else the only
+    field. Where the table holds several, it selects one. With an operator that makes a new
+    quantity, it is that quantity's name."""
+    variables: dict[str, str] = {}
+    """`{the table's name of a variable: the field}`. The name may hold `*`."""
     columns: dict[str, str | None] = {}
     """`{our name: the table's name}`, for columns that are not recognised by name. With `null`,
     a column of that name is passed over."""
+    constants: dict[str, Number | str] = {}
+    """Columns that the table lacks and that are the same in every row, such as `latitude`."""
+    encoding: str | None = None
+    """Of a text file that is not Unicode. Default: Windows-1252."""
     time_format: str | None = None
-    """A `strptime` format, for dates that do not begin with the year, as in `"%d/%m/%Y %H:%M"`."""
+    """A `strptime` format such as `"%d/%m/%Y %H:%M"`, or units such as `days since 1899-12-30`."""
+    time_zone: str | None = None
+    """Of times that state none, as in `Europe/Berlin`. Default: UTC."""
     missing_values: Annotated[list[Number], OneOrMany] = [
         -999,
         -999.9,
@@ -42,33 +125,51 @@ class Reading(Options):
     ]
     """Numbers that stand for a missing value, in any column but an axis of a Cartesian grid."""
     units: str | None = None
-    """Of the values and their errors. Default: the table's, else the field's."""
+    """Of the values, and of errors that state none. Default: the table's, else the field's."""
     error_std: Positive | dict[str, Positive] | None = None
-    """The error's standard deviation, or one for each variable. It takes the place of an
-    `error_std` column."""
+    """The error's standard deviation, or one for each variable. It overrides the table's."""
+    quality: Quality | None = None
+    operator: OperatorOptions | None = None
     use: Literal["assimilate", "monitor"] = "assimilate"
     """Monitored observations are compared with background and analysis, and never assimilated."""
     withhold: Withholding | None = None
+    deny: Names | None = None
+    """Stations to reject. A name may hold `*`."""
+    thin: Bins | None = None
+    superob: Averaging | None = None
 
     @model_validator(mode="after")
-    def _check_withholding(self) -> Self:
-        if self.withhold and self.use == "monitor":
-            cause = "a monitored source is withheld whole"
-            raise Refusal(cause, "Remove `withhold` or `use: monitor`.", "withhold")
+    def _check_pairs(self) -> Self:
+        for key in self.given("withhold", "thin", "superob") if self.use == "monitor" else []:
+            raise Refusal(
+                "a monitored source is compared whole", "Remove this or `use: monitor`.", key
+            )
+        if self.thin and self.superob:
+            raise Refusal("`thin` and `superob` each leave one for a bin", "Keep one.", "thin")
+        if self.superob and self.operator and self.operator.reads_columns:
+            cause = "this operator needs columns of each row, which cannot be averaged"
+            raise Refusal(cause, "Use `thin`.", "superob")
+        try:
+            codecs.decode(b"", self.encoding or "utf-8").strip("")
+        except (LookupError, TypeError):
+            raise Refusal(
+                "there is no such encoding", "Give one such as cp1251.", "encoding"
+            ) from None
         return self
 
 
 class Network(Options):
     """Where a twin experiment observes its truth, with noise of `error_std`."""
 
-    stations: Count | None = None
+    stations: Annotated[Count, Field(le=_MOST_STATIONS)] | None = None
     """So many stations, at random places that stay the same through the run."""
     every: Count | None = None
     """Every nth grid point, along each axis."""
     like_table: Literal[True] | None = None
     """The places, times and errors of the source's `files`. Their values are not read."""
     levels: Annotated[list[Number], Field(min_length=1), OneOrMany] | None = None
-    """The levels observed, in the units of the field's level coordinate. Default: all."""
+    """The levels observed, in the units of the field's level coordinate. Default: all. For levels
+    that follow a formula: pressures in hPa, or heights or depths in m."""
     interval: Duration | None = None
     """Observe this often throughout the window. Default: once, at the analysis time."""
 
@@ -98,9 +199,13 @@ class Origin(Reading, Location):
         if self.has_table and not self.given("files", "url"):
             cause = "nothing says where the table is"
             raise Refusal(cause, "Give `files` or `url`, here or through `catalog`.")
+        if self.simulate and self.operator and self.operator.supplied:
+            raise Refusal("the table has no H of the truth", "Remove `simulate`.", "operator")
         if self.has_table:
             return self
-        for key in ("files", "url", "columns", "time_format", "missing_values", "units"):
+        if self.operator and self.operator.reads_columns and not self.operator.python:
+            raise Refusal("this operator needs a table", "Use `like_table`.", "operator")
+        for key in _OF_TABLES:
             if self.differs_from_default(key):
                 raise Refusal("this network reads no table", "Remove the key.", key)
         if not isinstance(self.error_std, float):

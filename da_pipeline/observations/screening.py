@@ -1,6 +1,6 @@
 """Checks that compare observations with each other, and with the background."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -45,8 +45,8 @@ def reject_duplicates(table: Table, is_geographic: bool) -> Table:
     return table.reject(repeats(reports, table.status == Status.assimilated), Status.duplicate)
 
 
-def screen(observed: Observed, options: Screening, names: Sequence[str]) -> Observed:
-    """Apply `options`. `names` are those of the sources."""
+def screen(observed: Observed, options: Screening, names: Mapping[int, str]) -> Observed:
+    """Apply `options`. `names` are those of the sources whose units could be wrong."""
     table = observed.table
     mean, spread = mean_and_spread(observed.members)
     assimilated = table.status == Status.assimilated
@@ -54,13 +54,13 @@ def screen(observed: Observed, options: Screening, names: Sequence[str]) -> Obse
     if not options.allow_large_offset and (np.abs(sigmas) > _SUSPECT_SIGMAS).any():
         for source, variable, rows in table.by_source_and_variable(assimilated):
             offset = abs(np.median(sigmas[rows]))
-            if offset <= _SUSPECT_SIGMAS:
+            if offset <= _SUSPECT_SIGMAS or source not in names:
                 continue
             suspicion = (
                 f"source '{names[source]}' is {offset:.0f} standard deviations from the "
                 f"background: its '{variable}' is typically {np.median(table.value[rows]):.5g} "
                 f"where the background has {np.median(mean[rows]):.5g}. Its units are probably "
-                "wrong (°C read as K, or hPa as Pa)"
+                "wrong (°C read as K, or hPa as Pa), unless a cycled filter has lost track"
             )
             if len(rows) >= _FEWEST_TO_SUSPECT:
                 remedy = (

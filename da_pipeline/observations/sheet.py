@@ -1,15 +1,19 @@
 """A table as its file has it, before its columns mean anything."""
 
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from da_pipeline.arrays import Floats, Texts
-from da_pipeline.errors import InputError, listed
+from da_pipeline.arrays import Booleans, Floats, Texts
+from da_pipeline.errors import InputError, counted, log
+from da_pipeline.files.locations import natural_order
+
+MOST_ROWS = 200_000_000
 
 _BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--", "m", "missing", "?"]
 
@@ -18,9 +22,20 @@ _BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--", "m"
 class Sheet:
     origin: str
     frame: pd.DataFrame  # its index numbers the rows as the user would
+    kind: str = "table"  # for the user
     row_word: str = "row"
     attributes: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
     decimal_comma: bool = False
+    roles: Mapping[str, str] = field(default_factory=dict)  # columns that the format identifies
+    blocks: Mapping[str, np.ndarray] = field(default_factory=dict)  # several numbers for each row
+    aliases: Mapping[str, tuple[str, ...]] = field(
+        default_factory=dict
+    )  # variables' standard names
+    flagged: Booleans | None = None  # as bad, by the format's own quality flags
+    passive: Booleans | None = None  # as only to be compared
+
+    def __len__(self) -> int:
+        return len(self.frame)
 
     def place(self, column: str, row: int | None = None) -> str:
         line = "" if row is None else f", {self.row_word} {self.frame.index[row]}"
@@ -30,70 +45,72 @@ class Sheet:
         return str(self.attributes.get(column, {}).get(key, "")).strip() or None
 
     def holds_times(self, column: str) -> bool:
-        series = self.frame[column]
-        is_dates = getattr(series, "dtype", np.dtype(object)).kind == "M"
+        is_dates = getattr(self.frame[column], "dtype", np.dtype(object)).kind == "M"
         return is_dates or " since " in (self.attribute(column, "units") or "")
 
     def texts(self, column: str) -> Texts:
         codes, distinct = pd.factorize(self.frame[column])
-        words = [
-            one.decode(errors="replace") if isinstance(one, bytes) else one for one in distinct
-        ]
-        return np.array([*(str(word).strip() for word in words), ""], object)[codes]
+        return np.array([*map(as_text, distinct), ""], object)[codes]
 
     def numbers(self, column: str) -> Floats:
         """NaN for blanks, and for stray words among numbers."""
         series = self.frame[column]
         if pd.api.types.is_numeric_dtype(series):
             return np.array(series.to_numpy(float, na_value=np.nan))
-        texts = self.texts(column)
-        codes, distinct = pd.factorize(texts)
-        numbers = np.array([self._number(text) for text in distinct], float)[codes]
+        codes, distinct = pd.factorize(series)
+        numbers = np.array([*(self._number(as_text(one)) for one in distinct), np.nan])[codes]
         self.check_readable(
             column, np.isnan(numbers), "a number", "Write plain numbers, as in -12.5."
         )
         return numbers
 
     def _number(self, text: str) -> float:
+        plain = text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-")
         try:
-            plain = text.replace("−", "-").replace("_", "?")
-            return float(plain.replace(",", ".") if self.decimal_comma else plain)
+            return float(
+                (plain.replace(",", ".") if self.decimal_comma else plain).replace("_", "?")
+            )
         except ValueError:
             return np.nan
+
+    def block(self, name: str) -> Floats | None:
+        """(row, n), from a variable with one more dimension, or from columns NAME_1, NAME_2, …"""
+        for key, values in self.blocks.items():
+            if key.lower() == name.lower():
+                return values.astype(float)
+        pattern = re.compile(rf"{re.escape(name)}[_ ]?\d+", re.IGNORECASE)
+        columns = sorted(filter(pattern.fullmatch, self.frame.columns), key=natural_order)
+        return np.column_stack([self.numbers(one) for one in columns]) if columns else None
 
     def check_readable(self, column: str, failed: np.ndarray, what: str, remedy: str) -> None:
         """A few bad cells cost their rows. Many mean that the column is being misread."""
         if not failed.any():
             return
         texts = self.texts(column)
-        blank = failed & pd.Series(texts).str.lower().isin(_BLANKS).to_numpy()
-        unreadable = np.flatnonzero(failed & ~blank)
-        if len(unreadable) > 0.5 * (len(texts) - blank.sum()):
-            first = unreadable[0]
-            raise InputError(
-                self.place(column, first), f"{texts[first]!r:.60} is not {what}", remedy
+        is_blank = pd.Series(texts[failed], dtype=object).map(str.lower).isin(_BLANKS).to_numpy()
+        unreadable = np.flatnonzero(failed)[~is_blank]
+        for first in unreadable[:1].tolist():
+            place, cause = self.place(column, first), f"{texts[first]!r:.60} is not {what}"
+            if len(unreadable) > 0.5 * (len(texts) - is_blank.sum()):
+                raise InputError(place, cause, remedy)
+            log.warning(
+                "%s: %s (%s in all). %s",
+                place,
+                cause,
+                counted(len(unreadable), "such cell"),
+                remedy,
             )
 
 
-def from_frame(frame: pd.DataFrame, origin: str) -> Sheet:
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("datetime")
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(named) if named else frame
-    return Sheet(origin, frame.rename(columns=str).reset_index(drop=True))
+def as_text(value: Any) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip(
+        " \t\xa0\0"
+    )
 
 
-def from_dataset(dataset: xr.Dataset, origin: str) -> Sheet:
-    """A flat Dataset: columns along one dimension, and scalars that hold for every row."""
-    variables = {str(name): variable for name, variable in dataset.variables.items()}
-    dims = {dim for variable in variables.values() for dim in variable.dims}
-    if len(dims) > 1:
-        raise InputError(
-            origin,
-            f"it is not a flat table: it has dimensions {listed(sorted(map(str, dims)))}",
-            "Put every observation along one dimension, as `Dataset.to_dataframe` does.",
-        )
-    rows = dataset.sizes[dims.pop()] if dims else 1
-    columns = {name: np.broadcast_to(variable.values, rows) for name, variable in variables.items()}
-    attributes = {name: {**one.encoding, **one.attrs} for name, one in variables.items()}
-    return Sheet(origin, pd.DataFrame(columns), attributes=attributes)
+def check_row_count(count: int, origin: object) -> None:
+    if count > MOST_ROWS:
+        cause = f"it claims {count:,} observations, and the limit for one file is {MOST_ROWS:,}"
+        raise InputError(origin, cause, "If the file is sound, split it.")

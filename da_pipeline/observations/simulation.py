@@ -1,27 +1,25 @@
 """Observing networks for twin experiments."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError, listed
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.fields import Field, find_field
-from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.windows import Window
-from da_pipeline.observations.normalising import Target
-from da_pipeline.observations.options import Network, Reading
-from da_pipeline.observations.reading import assign_to_source
+from da_pipeline.observations.options import Network
+from da_pipeline.observations.sources import Source, SourceReader
 from da_pipeline.observations.table import Observed, Table
+from da_pipeline.randomness import stream
 
 
-def network_table(
-    network: Network, options: Reading, target: Target, number: int, random: np.random.Generator
-) -> Table:
+def network_source(network: Network, reader: SourceReader) -> Source:
     """What is observed where, with no times or values yet."""
-    key = f"observations.{number}"
+    options, target, key = reader.options, reader.target, reader.key
+    random = stream(target.seed, "network", reader.number)
     if not options.variable and len(target.fields) > 1:
         cause = "nothing says which field to observe"
         raise SettingError(f"{key}.variable", cause, f"Give one of: {listed(target.fields)}.")
@@ -30,11 +28,10 @@ def network_table(
     )
     grid = field.grid
     if network.stations:
-        places = _random_places(grid, network.stations, random)
+        places = grid.random_places(network.stations, random)
     else:
-        places = grid.places[(np.s_[:: network.every],) * len(grid.shape)].reshape(
-            -1, len(grid.shape)
-        )
+        places = grid.places[(np.s_[:: network.every],) * len(grid.shape)]
+        places = places.reshape(math.prod(places.shape[:-1]), len(grid.space.axes))
     levels = _level_values(network, field, f"{key}.simulate.levels")
     column = {"pressure": "pressure", "height": "height"}.get(str(field.levels.kind), "level")
     table = Table.of(
@@ -44,7 +41,7 @@ def network_table(
         error_std=options.error_std,
         **{column: np.tile(levels, len(places))},
     )
-    return assign_to_source(table, options, number)
+    return replace(reader.finish(table, ["simulated"], {}), is_simulated=True, is_network=True)
 
 
 def at_times(table: Table, network: Network, window: Window) -> Table:
@@ -65,19 +62,16 @@ def with_noise(exact: Observed, random: np.random.Generator) -> Table:
     return replace(table, value=exact.members[0] + noise)
 
 
-def _random_places(grid: Grid, count: int, random: np.random.Generator) -> Floats:
-    """Evenly spread over the grid's area."""
-    cells = random.choice(grid.size, count, p=(grid.areas / grid.areas.sum()).ravel())
-    index = np.array(np.unravel_index(cells, grid.shape)) + random.uniform(
-        -0.5, 0.5, (len(grid.shape), count)
-    )
-    axes = np.moveaxis(grid.positions, -1, 0)
-    positions = [map_coordinates(axis, index, order=1, mode="mirror") for axis in axes]
-    return grid.space.places(np.column_stack(positions))
-
-
 def _level_values(network: Network, field: Field, key: str) -> Floats:
     levels = field.levels
+    if levels.formula:
+        if network.levels is None:
+            cause = f"the levels of '{field.name}' differ from place to place"
+            raise SettingError(key, cause, "Give pressures in hPa, or heights or depths in m.")
+        return (
+            np.array(network.levels)
+            * {"pressure": 100, "height": 1, "depth": -1}[levels.formula.role]
+        )
     if network.levels is None:
         return levels.values
     matches = np.isclose(np.array(network.levels)[:, None], levels.labels)

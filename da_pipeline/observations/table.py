@@ -30,6 +30,12 @@ class Status(IntEnum):
     below_floor = 12
     on_land_or_masked = 13
     outlier = 14
+    flagged = 15
+    denied = 16
+    thinned = 17
+    averaged = 18
+    far_from_ground = 19
+    operator_failed = 20
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Table:
     pressure: Floats  # Pa
     height: Floats  # m, negative for a depth
     level: Floats  # on the field's model levels
+    stand: Floats  # on the vertical scale of the localisation, once it has been observed
     value: Floats
     error_std: Floats
     status: Integers
@@ -112,3 +119,6 @@ class Observed:
 
     table: Table
     members: Floats  # (member, observation): H(x), NaN where it could not be computed
+
+    def take(self, rows: Integers | slice) -> "Observed":
+        return Observed(self.table.take(rows), self.members[:, rows])

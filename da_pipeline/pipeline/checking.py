@@ -7,9 +7,13 @@ from contextlib import ExitStack
 from da_pipeline.diagnostics.departures import Departures
 from da_pipeline.errors import InputError, listed
 from da_pipeline.lazy import compute
-from da_pipeline.pipeline.assimilation import observe_ensemble
 from da_pipeline.pipeline.compute import scheduler
-from da_pipeline.pipeline.describing import describe_analysis, describe_counts, describe_ensemble
+from da_pipeline.pipeline.describing import (
+    describe_analysis,
+    describe_counts,
+    describe_ensemble,
+    describe_source,
+)
 from da_pipeline.pipeline.job import Job, open_job, output_folder
 from da_pipeline.pipeline.resuming import History, read_checkpoint
 from da_pipeline.pipeline.running import Progress
@@ -70,18 +74,19 @@ def _describe_progress(job: Job, folder: Folder) -> Iterator[str]:
 def _describe_observations(job: Job, progress: Progress) -> Iterator[str]:
     assimilation = job.assimilation
     ensemble, departures = assimilation.ensemble, Departures(assimilation.names)
-    departures.count(job.timetable.outside, NO_WINDOW)
+    departures.count(assimilation.timetable.outside, NO_WINDOW)
     for number, window in enumerate(assimilation.windows):
         progress("Screening the observations", number / len(assimilation.windows))
         if job.models:  # no model is run, so the first state stands in for the forecasts
-            (observed,) = compute(observe_ensemble(ensemble, job.table(window, None)))
+            (observed,) = compute(assimilation.h(ensemble, job.table(window, None)))
         else:
             observed = job.observe(ensemble, window, job.truth)
         departures.count(observed.table)
-    for name, variables in departures.summary().items():
-        if not variables:
-            yield f"{name}: no rows"
+    for source, (name, variables) in zip(
+        assimilation.sources, departures.summary().items(), strict=True
+    ):
+        yield f"{name}: {describe_source(source, ensemble.timeline.calendar)}"
         for variable, figures in variables.items():
-            yield f"{name}, {variable}: {describe_counts(figures['counts'])}"
+            yield f"  {variable}: {describe_counts(figures['counts'])}"
     if job.models:
         yield "Checks against the background wait for the forecasts"

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import counted, listed
+from da_pipeline.geometry.calendars import NO_TIME, Calendar
 from da_pipeline.geometry.fields import by_grid
+from da_pipeline.observations.sources import Source
 from da_pipeline.pipeline.assimilation import Assimilation
 
 
@@ -15,8 +17,19 @@ def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
     for grid, fields in by_grid(ensemble.fields.values()).items():
         yield f"On a {grid.describe()}:"
         for field in fields:
+            turned = ", along the grid's axes" if field.vector else ""
             mean = ", a time mean" if field.is_time_mean else ""
-            yield f"  {field.name} ({field.units or 'no units'}), {field.levels.describe()}{mean}"
+            units = field.units or "no units"
+            yield f"  {field.name} ({units}), {field.levels.describe()}{mean}{turned}"
+
+
+def describe_source(source: Source, calendar: Calendar) -> str:
+    times = source.table.time[source.table.time != NO_TIME]
+    first, last = (
+        (calendar.text(time) for time in (times.min(), times.max())) if len(times) else ("", "")
+    )
+    span = f", from {first} to {last}" if first != last else f", at {first}" * bool(first)
+    return f"{listed(source.kinds)}, {counted(len(source.table), 'row')}{span}"
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:
@@ -43,8 +56,8 @@ def describe_analysis(assimilation: Assimilation) -> Iterator[str]:
         )
         yield f"{name} acts {across}, and {upwards}"
     if localizer.vertical:
-        heights = {
-            name: localizer.vertical.of_levels(one.levels) for name, one in ensemble.fields.items()
-        }
-        if unplaced := [name for name, one in heights.items() if math.isnan(one[0])]:
+        scale = localizer.vertical
+        if unplaced := [
+            name for name, one in ensemble.fields.items() if not scale.has_place_for(one.levels)
+        ]:
             yield f"No vertical taper for {listed(unplaced)}, whose height is unknown"

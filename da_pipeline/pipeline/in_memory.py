@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import dask
@@ -9,20 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from da_pipeline.ensemble.opening import from_dataset
-from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import InputError, SettingError, counted, log
 from da_pipeline.lazy import compute
-from da_pipeline.observations import sheet
-from da_pipeline.observations.reading import read_source
-from da_pipeline.observations.sheet import Sheet
-from da_pipeline.pipeline.assimilation import Assimilation, Timetable, warn_if_empty
+from da_pipeline.observations.readers.formats import read_data, read_file
+from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.pipeline.assimilation import Assimilation, needs_of
+from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
 from da_pipeline.products.coordinates import decoded
 from da_pipeline.products.feedback import feedback_dataset
+from da_pipeline.recipe.loading import parse_layout
 from da_pipeline.recipe.model import AnalysisOptions, Use, source_names
 
-Observations: TypeAlias = pd.DataFrame | xr.Dataset | Mapping[str, Any]
+Observations: TypeAlias = pd.DataFrame | xr.Dataset | str | PathLike[str] | Mapping[str, Any]
 
 
 class Result:
@@ -55,8 +57,8 @@ def assimilate(
     Args:
         background: the members. NumPy-backed fields are analysed at once; Dask-backed ones stay
             lazy, keep their chunks along the grid, and use any active `distributed.Client`.
-        observations: a table; or a mapping with the table as `data` beside the keys of a recipe's
-            source, such as `variable` and `error_std`; or a list of either.
+        observations: a table or its path; or a mapping with the table as `data` beside the keys
+            of a recipe's source, such as `variable` and `error_std`; or a list of either.
         layout: keys of a recipe's `background` section, such as `variables` and `coordinates`.
         seed: for `rotate`, and for drawing a static ensemble.
         **analysis: keys of a recipe's `analysis` section, such as `localization` and `inflation`.
@@ -68,22 +70,23 @@ def assimilate(
     options = AnalysisOptions.parse(analysis, under="analysis")
     for key in options.cycling_keys():
         raise SettingError(f"analysis.{key}", "this is for cycled runs", "Use `run`, with a model.")
-    ensemble = from_dataset(
-        _as_dataset(background), Layout.parse(layout or {}, under="background"), seed
-    )
     items = observations if isinstance(observations, list | tuple) else [observations]
     if not items:
         raise InputError("observations", "the list is empty", "Give at least one table.")
-    sheets, sources = zip(
-        *(_source(item, number) for number, item in enumerate(items)), strict=True
+    tables, uses = zip(*(_source(item, number) for number, item in enumerate(items)), strict=True)
+    names = source_names([(use.name, "observations") for use in uses])
+    ensemble = from_dataset(
+        _as_dataset(background), parse_layout(layout or {}), seed, needs_of(uses)
     )
-    names = source_names([(source.name, "observations") for source in sources])
 
-    assimilation = Assimilation.prepare(ensemble, options, sources, names, seed)
-    tables = [
-        read_source([sheets[n]], sources[n], assimilation.target, n) for n in range(len(items))
-    ]
-    timetable = Timetable(tables, assimilation)
+    def read(reader: SourceReader) -> Source:
+        table = tables[reader.number]
+        if isinstance(table, Path):
+            return reader.read(read_file(table, reader.request))
+        return reader.read(read_data(table, f"the table of {reader.key}", reader.request))
+
+    assimilation = Assimilation.prepare(ensemble, options, uses, names, seed, read)
+    timetable = assimilation.timetable
     if len(timetable.outside):
         log.warning("No window holds %s.", counted(len(timetable.outside), "observation"))
 
@@ -91,7 +94,7 @@ def assimilate(
     product = AnalysisProduct(ensemble, attributes)
     observed, datasets = {}, []
     for window in assimilation.windows:
-        table = timetable.within(window)
+        table = assimilation.binned(timetable.within(window), window)
         observed[window] = seen = assimilation.screen(assimilation.observe(ensemble, table, window))
         warn_if_empty(table if dask.is_dask_collection(seen) else seen.table, window, calendar)
         fields = assimilation.analyse(window, seen).fields()
@@ -102,7 +105,10 @@ def assimilate(
         windows = {
             one.time: assimilation.analyser_for(one).feedback(seen) for one, seen in computed
         }
-        return decoded(feedback_dataset(windows, ensemble, names, attributes), calendar)
+        return decoded(
+            feedback_dataset(windows, ensemble, assimilation.observables, names, attributes),
+            calendar,
+        )
 
     joined = datasets[0]
     if len(datasets) > 1:
@@ -121,13 +127,14 @@ def _as_dataset(background: Any) -> xr.Dataset:
     return background
 
 
-def _source(item: Any, number: int) -> tuple[Sheet, Use]:
+def _source(item: Any, number: int) -> tuple[Any, Use]:
     key = f"observations.{number}"
     is_described = isinstance(item, Mapping) and not isinstance(item, xr.Dataset)
     settings = dict(item) if is_described else {"data": item}
     data = settings.pop("data", None)
-    if not isinstance(data, pd.DataFrame | xr.Dataset):
-        remedy = "Give a DataFrame or Dataset, alone or as in {'data': table, 'error_std': 1.5}."
+    if not isinstance(data, pd.DataFrame | xr.Dataset | str | PathLike):
+        remedy = (
+            "Give a DataFrame, a Dataset or a path, alone or as in {'data': table, 'error_std': 1}."
+        )
         raise InputError(key, "there is no table here", remedy)
-    read = sheet.from_frame if isinstance(data, pd.DataFrame) else sheet.from_dataset
-    return read(data, f"the table of {key}"), Use.parse(settings, under=key)
+    return Path(data) if isinstance(data, str | PathLike) else data, Use.parse(settings, under=key)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.opening import from_dataset
+from da_pipeline.ensemble.opening import Needs, from_dataset, may_differ
 from da_pipeline.ensemble.options import FromModel, Layout
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.timeline import Timeline
@@ -25,11 +25,11 @@ TRUTH = "truth"
 _WARM_SPREAD = 0.1
 
 
-def placeholder_ensemble(options: FromModel, model: ModelOptions) -> Ensemble:
+def placeholder_ensemble(options: FromModel, model: ModelOptions, needs: Needs) -> Ensemble:
     """A built-in model's fields, as zeros. Real states take time, and a resumed run needs none."""
     dynamics = dynamics_of(model, "model")
     dataset = dynamics.template().expand_dims(member=options.members).to_dataset()
-    return from_dataset(dataset, Layout(periodic=list(dynamics.periodic) or None))
+    return from_dataset(dataset, Layout(periodic=list(dynamics.periodic) or None), needs=needs)
 
 
 def as_carried(ensemble: Ensemble) -> Ensemble:
@@ -58,6 +58,10 @@ def set_up_models(
 ) -> Models:
     """`opened` is the background, and the member that a nature run starts from if there is one."""
     background, truth = opened
+    for name in background.auxiliaries:
+        if may_differ(background.mosaic, background.members, name):
+            cause = f"H or the levels depend on '{name}', and a cycle carries only analysed fields"
+            raise SettingError("background.variables", cause, "Add it to them.")
     places = {"logs": folder.path / LOGS, "work": folder.path / WORK}
     own = forecaster(
         model, "model", background, recipe.background, seed=recipe.seed, function=function, **places

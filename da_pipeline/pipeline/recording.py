@@ -92,7 +92,11 @@ class Recorder:
         assimilation, publisher = self._job.assimilation, self._publisher
         windows = {one.analysis.window.time: one.feedback for one in outcomes}
         feedback = feedback_dataset(
-            windows, assimilation.ensemble, assimilation.names, self._attributes
+            windows,
+            assimilation.ensemble,
+            assimilation.observables,
+            assimilation.names,
+            self._attributes,
         )
         write_dataset(feedback, publisher.stage(f"feedback/{self._stamp(min(windows))}.nc"))
         self._write("smoother", [one.smoothed for one in outcomes if one.smoothed])

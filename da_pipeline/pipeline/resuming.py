@@ -68,12 +68,19 @@ class History:
     def add(self, window: Window) -> None:
         self.finished += 1
         self._times.update(np.array(window).tobytes())
-        if len(self._job.timetable.table):
-            for name, column in vars(self._job.timetable.within(window)).items():
-                if name != "row":  # which shifts as rows for later times are put in
-                    self._observations.update(
-                        "\0".join(column).encode() if column.dtype == object else column.tobytes()
-                    )
+        assimilation = self._job.assimilation
+        if not len(assimilation.timetable.table):
+            return
+        table = assimilation.timetable.within(window)
+        # A row's number is left out, since it shifts as rows for later times are put in.
+        columns = [column for name, column in vars(table).items() if name != "row"]
+        for number, source in enumerate(assimilation.sources):
+            columns += [one[table.row[table.source == number]] for one in source.columns.values()]
+        for column in columns:
+            is_text = column.dtype == object
+            self._observations.update(
+                "\0".join(map(str, column)).encode() if is_text else column.tobytes()
+            )
 
     @cached_property
     def _background(self) -> str:

@@ -1,50 +1,87 @@
 """`init`: a commented recipe to start from."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import open_background
 from da_pipeline.ensemble.options import Background
-from da_pipeline.errors import InputError, SettingError, listed
+from da_pipeline.errors import InputError, SettingError, counted, listed
+from da_pipeline.files.datasets import is_gridded_store, open_dataset
 from da_pipeline.files.locations import Location
-from da_pipeline.files.netcdf import is_netcdf, open_netcdf
 from da_pipeline.geometry.fields import by_grid
 from da_pipeline.observations import columns
-from da_pipeline.observations.normalising import Target
+from da_pipeline.observations.normalising import Normaliser
 from da_pipeline.observations.options import Reading
-from da_pipeline.observations.reading import read_sheets
-from da_pipeline.pipeline.describing import describe_ensemble
-from da_pipeline.recipe.documents import dump
+from da_pipeline.observations.readers import argo, ioda
+from da_pipeline.observations.readers.formats import read_file
+from da_pipeline.observations.sources import SourceReader
+from da_pipeline.observations.table import Status
+from da_pipeline.observations.target import Target
+from da_pipeline.pipeline.describing import describe_counts, describe_ensemble
+from da_pipeline.recipe.catalogs import Catalogs
+from da_pipeline.recipe.documents import Document, dump
 
 _CUTOFF_IN_CELLS = 10
 _VERTICAL_EXAMPLES = {"pressure": "ln_p: 0.4", "height": "m: 500", "model": "levels: 3"}
 
 
 def starter_recipe(arguments: Sequence[str]) -> str:
-    """For these members' files and tables. Its paths are the ones given."""
+    """For these members' files, any file of their grid, and tables, by the paths given."""
     try:
-        tables = [one for one in arguments if _is_table(one)]
-        members = [one for one in arguments if one not in tables]
+        names = {one: _gridded_names(one) for one in arguments}
+        members = [one for one in arguments if names[one]]
         if not members:
             raise InputError(
                 listed(arguments), "none of these holds members", "Name the members' files too."
             )
+        settings = _background(members, names)
+        section = dict(settings)
+        Catalogs([]).fill(section, "background", Document("init"))
         with ExitStack() as files:
-            ensemble = open_background(Background.parse({"files": members}), 0, files)
+            ensemble = open_background(Background.parse(section), 0, files)
+            return (
+                "\n".join(
+                    _lines(ensemble, settings, [one for one in arguments if one not in members])
+                )
+                + "\n"
+            )
     except SettingError as error:
         raise InputError("init", error.cause, error.remedy) from None
-    return "\n".join(_lines(ensemble, members, tables)) + "\n"
 
 
-def _is_table(pattern: str) -> bool:
-    path = Location.parse({"files": pattern}).find("init")[0].path
-    if not is_netcdf(path):
-        return True
-    with open_netcdf(path) as dataset:
-        names = {str(name).lower() for name in dataset.variables}
-        return len(dataset.sizes) <= 1 and bool(names & {"value", "lat", "latitude"})
+def _first_file(pattern: str) -> Path:
+    return Location.parse({"files": pattern}).find("init")[0].path
+
+
+def _gridded_names(pattern: str) -> frozenset[str]:
+    """The variables and dimensions of a model's file. Empty for one of observations."""
+    path = _first_file(pattern)
+    if not is_gridded_store(path) or ioda.groups_of(path):
+        return frozenset()
+    with open_dataset(path) as dataset:
+        names = frozenset(map(str, [*dataset.variables, *dataset.sizes]))
+        is_flat = len(dataset.sizes) <= 1 and {"value", "lat", "latitude"} & set(
+            map(str.lower, names)
+        )
+        is_table = is_flat or "featureType" in dataset.attrs or argo.is_argo(dataset)
+    return frozenset() if is_table else names
+
+
+def _background(members: list[str], names: Mapping[str, frozenset[str]]) -> dict[str, Any]:
+    """A lone file that is unlike the others, and has positions that they lack, is their grid."""
+    usual, _ = Counter(names[one] for one in members).most_common(1)[0]
+    has_positions = {one: any("lat" in name.lower() for name in names[one]) for one in members}
+    grids = [one for one in members if has_positions[one]]
+    settings: dict[str, Any] = {}
+    if len(grids) == 1 < len(members):
+        members = [one for one in members if one not in grids]
+        usual, settings = names[members[0]], {"grid_file": grids[0]}
+    catalog = Catalogs([]).recognise(usual)
+    return ({"catalog": catalog} if catalog else {}) | {"files": _shortest(members)} | settings
 
 
 def _setting(indent: int, key: str, value: object, comment: str = "") -> str:
@@ -65,12 +102,12 @@ def _shortest(names: list[str]) -> str | list[str]:
     return names[0] if len(names) == 1 else names
 
 
-def _lines(ensemble: Ensemble, members: list[str], tables: list[str]) -> Iterator[str]:
+def _lines(ensemble: Ensemble, background: Mapping[str, Any], tables: list[str]) -> Iterator[str]:
     yield "# Save this in the current folder. Then: da-pipeline check RECIPE"
     yield from (f"# {' '.join(line.splitlines())}" for line in describe_ensemble(ensemble))
     yield "title: My reanalysis"
     yield "background:"
-    yield _setting(2, "files", _shortest(members))
+    yield from (_setting(2, key, value) for key, value in background.items())
     yield _setting(2, "variables", list(ensemble.fields))
     yield "observations:"
     for table in tables:
@@ -107,21 +144,7 @@ def _source(ensemble: Ensemble, table: str | None) -> Iterator[str]:
             2, "- files", "observations.csv", f"NAME YOURS, with columns {listed(wanted)}"
         )
     else:
-        yield _setting(2, "- files", table)
-        target = Target(ensemble.fields, ensemble.space, ensemble.timeline.calendar, None)
-        path = Location.parse({"files": table}).find("init")[0].path
-        sheet = next(read_sheets([path], Reading(), target))
-        found = columns.find_columns(
-            sheet, columns.roles(target.space, target.fields), Reading(), "observations"
-        )
-        if lacking := [role for role in (*axes, "value") if role not in found]:
-            others = [name for name in sheet.frame.columns if name not in found.values()]
-            yield _setting(
-                4,
-                "columns",
-                dict.fromkeys(lacking, "NAME"),
-                f"CHOOSE from {listed(others, most=24)}",
-            )
+        found = yield from _table(ensemble, table)
     if "variable" not in found:
         yield _setting(4, "variable", field.name, "the field observed")
         if field.units and "units" not in found:
@@ -129,3 +152,40 @@ def _source(ensemble: Ensemble, table: str | None) -> Iterator[str]:
     if "error_std" not in found:
         yield _setting(4, "error_std", 1.0, "SET THIS, in the table's units")
     yield _setting(4, "# withhold", {"every": 5}, "keep some rows back, as an independent check")
+
+
+def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str]]:
+    """Lines about a table, and then the columns found in it."""
+    target = Target(
+        ensemble.fields,
+        ensemble.fields,
+        ensemble.space,
+        ensemble.timeline.calendar,
+        0,
+        (0, ensemble.members),
+        0,
+    )
+    reader = SourceReader(Reading(use="monitor"), target, 0)
+    try:
+        sheets = list(read_file(_first_file(table), reader.request))
+    except InputError as error:
+        yield _setting(2, "- files", table, f"MEND: {error.cause}. {error.remedy}")
+        return {}
+    kinds, rows = listed({sheet.kind for sheet in sheets}), sum(map(len, sheets))
+    yield _setting(2, "- files", table, f"{kinds}, {counted(rows, 'row')}")
+    if not sheets:
+        return {}
+    found = Normaliser(sheets[0], reader.options, target, reader.key).columns
+    if lacking := [role for role in (*ensemble.space.axes, "value") if role not in found]:
+        others = [name for name in sheets[0].frame.columns if name not in found.values()]
+        yield _setting(
+            4, "columns", dict.fromkeys(lacking, "NAME"), f"CHOOSE from {listed(others, most=24)}"
+        )
+        return found
+    try:
+        statuses = Counter(Status(code).name for code in reader.read(sheets).table.status.tolist())
+        statuses["readable"] = statuses.pop(Status.monitored.name, 0)
+        yield f"    # {describe_counts(dict(statuses.most_common()))}; see `check` for more"
+    except InputError as error:
+        yield f"    # NOTE: {' '.join(f'{error.cause}. {error.remedy}'.split())}"
+    return found

@@ -72,13 +72,18 @@ class Summary:
         """The content of `summary.json`."""
         job, assimilation = self._job, self._job.assimilation
         departures = copy.deepcopy(self._departures)
-        departures.count(job.timetable.outside, NO_WINDOW)
+        departures.count(assimilation.timetable.outside, NO_WINDOW)
         sources, errors = departures.summary(), self._errors.summary()
         for name, smoothed in self._smoother_errors.summary().items():
             errors[name]["smoother_rmse"] = smoothed["analysis_rmse"]
         totals: Counter[str] = Counter()
         for variables in sources.values():
-            for one in variables.values():
+            for name, one in variables.items():
+                one["units"] = (
+                    assimilation.observables[name].units
+                    if name in assimilation.observables
+                    else None
+                )
                 totals.update(one["counts"])
         count = self._tallies["analyses"]
         figures = {

@@ -66,10 +66,8 @@ def _is_storable(value: Any) -> bool:
 
 def _suits(standard_name: Any, unit: str | None) -> bool:
     canonical = _canonical_units().get(str(standard_name))
-    # The coordinates that CF defines by a formula need terms that a product does not carry.
-    if canonical is None or (
-        str(standard_name).endswith("_coordinate") and "projection" not in standard_name
-    ):
+    # The coordinates that CF defines by a formula need terms that a product may not carry.
+    if canonical is None or re.match(r"(atmosphere|ocean)_.*_coordinate", str(standard_name)):
         return False
     expected, found = units.parse(canonical or "1"), units.parse(unit or "1")
     return expected is None or (found is not None and found.is_convertible(expected))

@@ -11,12 +11,9 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.calendars import EPOCH_UNITS, NO_TIME, Calendar
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.formulas import parse_terms
+from da_pipeline.geometry.hints import GEOGRAPHIC
 from da_pipeline.products.attributes import cleaned
-
-GEOGRAPHIC = (
-    {"standard_name": "latitude", "units": "degrees_north"},
-    {"standard_name": "longitude", "units": "degrees_east"},
-)
 
 
 def time_variable(dims: Any, times: Integers, calendar: Calendar, **attributes: str) -> xr.Variable:
@@ -72,10 +69,23 @@ def static_coordinates(ensemble: Ensemble) -> xr.Dataset:
     for field in ensemble.fields.values():
         _identify(field, dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    unused = []
     for key, variable in dataset.variables.items():
+        formula = {name: variable.attrs.get(name) for name in ("formula_terms", "standard_name")}
         variable.attrs = {} if key in bounds else cleaned(str(key), variable.attrs)
+        if key not in dataset.dims:  # a dimension may bear the same axis
+            variable.attrs.pop("axis", None)
+        terms = set(parse_terms(formula["formula_terms"] or "").values())
+        is_whole = (
+            terms and all(formula.values()) and terms <= {*dataset.variables, *ensemble.fields}
+        )
+        if is_whole and key not in bounds:  # the product carries all that its levels depend on
+            variable.attrs.pop("original_standard_name", None)
+            unused.append(variable.attrs.pop("bounds", ""))  # whose own terms it does not carry
+            variable.attrs |= formula
         if variable.attrs.get("bounds", key) not in dataset.variables:
             del variable.attrs["bounds"]
+    dataset = dataset.drop_vars(unused, errors="ignore")
     return dataset.set_coords(list(dataset.data_vars))
 
 
@@ -100,7 +110,7 @@ def _identify(field: Field, dataset: xr.Dataset) -> None:
     if levels.name not in dataset.variables:
         return
     attributes = dataset[levels.name].attrs
-    if levels.kind == "model":
+    if levels.kind == "model" or levels.formula:
         unit = str(attributes.get("units", ""))
         if not units.standard_spelling(unit) or unit in ("level", "layer", "sigma_level"):
             attributes["units"] = "1"

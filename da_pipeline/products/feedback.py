@@ -8,9 +8,11 @@ import xarray as xr
 
 from da_pipeline.analysis.mapping import Feedback
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.hints import GEOGRAPHIC
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.products.attributes import cleaned, units_of
-from da_pipeline.products.coordinates import GEOGRAPHIC, time_variable
+from da_pipeline.products.coordinates import time_variable
 
 _STATUS = {
     "long_name": "what became of the observation",
@@ -23,14 +25,15 @@ _STATUS = {
 def feedback_dataset(
     windows: Mapping[int, Feedback],
     ensemble: Ensemble,
+    observables: Mapping[str, Field],
     names: Sequence[str],
     attributes: Mapping[str, Any],
 ) -> xr.Dataset:
     """`windows` maps analysis times to their feedback, and `names` are those of the sources."""
     table = Table.join([one.table for one in windows.values()])
     calendar = ensemble.timeline.calendar
-    observed = [name for name in set(table.variable) if name in ensemble.fields]
-    unit_of = {name: units_of(cleaned(name, ensemble.fields[name].attributes)) for name in observed}
+    observed = [name for name in set(table.variable) if name in observables]
+    unit_of = {name: units_of(cleaned(name, observables[name].attributes)) for name in observed}
     distinct = {one.get("units") for one in unit_of.values()}
     shared = unit_of[observed[0]] if len(distinct) == 1 else {}
 
@@ -48,7 +51,11 @@ def feedback_dataset(
     analysis_times = np.repeat(list(windows), [len(one.table) for one in windows.values()])
     variables = {
         "source": text(np.array(names)[table.source], "name of the source"),
-        "row": xr.Variable("obs", table.row, {"long_name": "row within the source, from 0"}),
+        "row": xr.Variable(
+            "obs",
+            table.row,
+            {"long_name": "row within the source, from 0; -1 for a superobservation"},
+        ),
         "station": text(table.station, "station"),
         "variable": text(table.variable, "field observed"),
         "units": text(

@@ -1,7 +1,7 @@
 """Catalogs: YAML files of named data sets, each holding keys of a `background` or of a source."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.recipe.documents import Document, read_document
 from da_pipeline.recipe.shipped import shipped_catalogs
 
-_WHERE_KEYS = {"files", "url", "checksum", "synthetic", "from_model"}
+_WHERE_KEYS = {"files", "url", "checksum", "intake", "synthetic", "from_model"}
 
 
 class Catalogs:
@@ -39,6 +39,20 @@ class Catalogs:
             found = dict.fromkeys(entries, document) | found
         return found
 
+    def recognise(self, names: Collection[str]) -> str | None:
+        """The entry whose `signature` is among a file's variables and dimensions."""
+        signatures = {
+            name: one.content[name].get("signature") for name, one in self._documents.items()
+        }
+        return next(
+            (
+                name
+                for name, one in signatures.items()
+                if isinstance(one, list) and one and all(word in names for word in one)
+            ),
+            None,
+        )
+
     def fill(self, section: Any, key: str, recipe: Document) -> None:
         """Add to a recipe's section the keys of the entry that it names, and note their places."""
         if not isinstance(section, dict) or section.get("catalog") is None:
@@ -54,13 +68,17 @@ class Catalogs:
             raise InputError(
                 place, "one entry cannot build on another", "Use YAML's `<<: *anchor`."
             )
-        overridden = set(section) | (_WHERE_KEYS if _WHERE_KEYS & set(section) else set())
+        overridden = {"signature", *section} | (
+            _WHERE_KEYS if _WHERE_KEYS & set(section) else set()
+        )
         for setting, value in entry.items():
             if setting in overridden:
                 if isinstance(value, dict) and isinstance(section.get(setting), dict):
                     section[setting] = value | section[setting]
                 continue
-            section[setting] = _beside(catalog, value) if setting == "files" else value
+            section[setting] = (
+                _beside(catalog, value) if setting in ("files", "grid_file") else value
+            )
             recipe.places[f"{key}.{setting}"] = catalog.places.get(
                 f"{name}.{setting}", catalog.origin
             )

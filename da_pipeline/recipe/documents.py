@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from da_pipeline.errors import InputError, SettingError
-from da_pipeline.files.text import read_text
+from da_pipeline.files.text import read_bytes, read_text
 
 # YAML 1.1 reads `no` as false, 010 as 8 and 12:30 as 750, and refuses 30 February. These are the
 # only plain words that we do not keep as text.
@@ -18,7 +18,9 @@ _INTEGER = re.compile(r"[+-]?(0|[1-9][0-9]{0,17})")
 _FLOAT = re.compile(r"[+-]?(([0-9]+\.[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|[0-9]+e[+-]?[0-9]+)")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 
-_MOST_VALUES, _MOST_DEPTH = 1_000_000, 32
+_SHORTEN = "Use globs and `{start, end, every}` for long lists."
+_MOST_VALUES, _MOST_DEPTH = 100_000, 32
+_MOST_BYTES = 1_000_000
 
 
 @dataclass
@@ -44,6 +46,8 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
+    if len(read_bytes(path, _MOST_BYTES + 1)) > _MOST_BYTES:
+        raise InputError(path, f"it is over the limit of {_MOST_BYTES:,} bytes", _SHORTEN)
     return parse_document(read_text(path), str(path))
 
 
@@ -73,7 +77,7 @@ def _with_plain_spaces(text: str) -> str:
 
 def _too_much(origin: str) -> InputError:
     cause = f"it has over {_MOST_VALUES:,} values or {_MOST_DEPTH} levels, with aliases expanded"
-    return InputError(origin, cause, "Use globs and `{start, end, every}` for long lists.")
+    return InputError(origin, cause, _SHORTEN)
 
 
 class _Builder:

@@ -1,13 +1,15 @@
 """From a recipe's path or name, with its overrides and catalogs, to validated options."""
 
+import typing
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import InputError, listed
-from da_pipeline.options import Folders
+from da_pipeline.options import Folders, Options, nested_options
 from da_pipeline.recipe.catalogs import Catalogs
 from da_pipeline.recipe.documents import Document, parse_document, read_document
 from da_pipeline.recipe.model import Recipe
@@ -31,6 +33,7 @@ def load_recipe(
     if not isinstance(document.content, dict):
         cause = "a recipe is a mapping with `background` and `observations`"
         raise InputError(path, cause, "`da-pipeline init FILE...` prints one to start from.")
+    _lower_keys(document, document.content, Recipe, "")
     for key, value in overrides.items():
         _override(document, key, value)
     settings = _without_empty_keys(document.content)
@@ -53,6 +56,14 @@ def load_recipe(
     )
 
 
+def parse_layout(settings: Mapping[str, Any]) -> Layout:
+    """The keys that say how to read members, with those of any catalog entry that they name."""
+    section = dict(settings)
+    Catalogs([]).fill(section, "background", Document("layout"))
+    section.pop("catalog", None)
+    return Layout.parse(section, under="background")
+
+
 def _find(name: str | PathLike[str]) -> tuple[Path, Path, str]:
     """The file, the folder that its paths are relative to, and its short name."""
     path, shipped = Path(name).expanduser(), shipped_recipes()
@@ -64,6 +75,31 @@ def _find(name: str | PathLike[str]) -> tuple[Path, Path, str]:
         return shipped[str(name)], Path.cwd(), str(name)
     remedy = f"Give a recipe's path, or the name of a shipped one: {listed(shipped, most=40)}."
     raise InputError(name, "there is no such recipe", remedy)
+
+
+def _lower_keys(document: Document, settings: Any, model: type[Options], path: str) -> None:
+    """Take our own keys in any letter case. Users' names stay as they are."""
+    for number, item in enumerate(settings) if isinstance(settings, list) else ():
+        _lower_keys(document, item, model, f"{path}{number}.")
+    for key in list(settings) if isinstance(settings, dict) else ():
+        name = key.lower()
+        if name not in model.model_fields or (name != key and name in settings):
+            continue
+        if name != key:
+            settings[name] = settings.pop(key)
+            moved = {
+                one: place
+                for one, place in document.places.items()
+                if f"{one}.".startswith(f"{path}{key}.")
+            }
+            document.places |= {
+                path + name + one[len(path + key) :]: place for one, place in moved.items()
+            }
+        annotation = model.model_fields[name].annotation
+        for nested in (
+            nested_options(annotation) if typing.get_origin(annotation) is not dict else ()
+        ):
+            _lower_keys(document, settings[name], nested, f"{path}{name}.")
 
 
 def _without_empty_keys(settings: Any) -> Any:

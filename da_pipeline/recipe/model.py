@@ -188,6 +188,10 @@ class Recipe(Options):
             and not self.twin.model.name
         ):
             raise Refusal("`from_model` needs a built-in truth", "Give `name`.", "twin.model")
+        for number, source in enumerate(self.observations):
+            if self.model and source.operator and source.operator.supplied:
+                cause = "H cannot come with the observations for forecasts that are yet to be made"
+                raise Refusal(cause, "Use another operator.", f"observations.{number}.operator")
         if self.model and self.background.static:
             cause = "a static ensemble is reused as it is, and never forecast"
             raise Refusal(cause, "Keep one of `model` and `static`.", "background.static")

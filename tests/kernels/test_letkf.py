@@ -14,15 +14,7 @@ PERIOD = 20.0
 
 def analyse(state, points, stations, observed, values, error_std, cutoff, **options):
     """On a periodic line."""
-    count = len(stations)
-    footprints = Footprints(
-        np.pad(stations[:, None], ((0, 0), (0, 2))),
-        np.full(count, np.nan),
-        np.full(count, float(cutoff)),
-        np.full(count, np.inf),
-        np.zeros(count, np.int64),
-        np.arange(count),
-    )
+    footprints = Footprints.of_points(np.pad(stations[:, None], ((0, 0), (0, 2))), cutoff)
     mean = observed.mean(axis=0)
     places = letkf.Places(
         np.pad(points[:, None], ((0, 0), (0, 2))),

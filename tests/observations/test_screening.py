@@ -119,7 +119,7 @@ def test_one_table_may_hold_several_variables():
         (soundings().assign(lat=0), "could each be the latitude"),
         (soundings().assign(time="03/04/2010"), "row 0, column 'time'.*time_format"),
         (soundings().assign(value="1,5"), "not a number"),
-        ("table.csv", "no table here"),
+        (3.5, "no table here"),
     ],
 )
 def test_tables_that_cannot_be_used(table, message):

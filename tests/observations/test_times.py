@@ -59,6 +59,5 @@ def test_a_column_can_be_passed_over():
     source = {"data": soundings(2).assign(variable="dew point"), "variable": "t"}
     with pytest.raises(dap.InputError, match="it names dew point"):
         dap.assimilate(globe(), source)
-    assert (
-        dap.assimilate(globe(), source | {"columns": {"variable": None}}).feedback.status == 0
-    ).all()
+    for remedy in ({"columns": {"variable": None}}, {"variables": {"dew*": "t"}}):
+        assert (dap.assimilate(globe(), source | remedy).feedback.status == 0).all()

@@ -77,9 +77,18 @@ def test_wrf_rain(example):
     assert_products_follow_cf()
 
 
-def test_grid_relative_winds_are_not_compared_with_observed_ones(example):
-    with pytest.raises(dap.InputError, match="relative to the grid"):
-        example("wrf-rain", **{"observations.0.variable": "u10", "observations.0.units": "m/s"})
+def test_grib_winds_turn_by_the_angle_of_their_polar_stereographic_map(data):
+    with xr.open_dataset(data / "wrf-rain/arw-fer-gep1.nc") as member:
+        winds = member[["u10", "v10"]].load()
+    winds.u10[:], winds.v10[:] = 10, 0
+    table = pd.DataFrame(
+        {"lat": 38, "lon": [-125, -118], "value": 0.0, "variable": "northward_wind"}
+    )
+    feedback = dap.assimilate(
+        winds.expand_dims(member=2), {"data": table, "use": "monitor"}
+    ).feedback
+    # On such a map the x axis turns by one degree for each degree of longitude.
+    assert np.diff(np.degrees(np.arcsin(feedback.background / 10))) == pytest.approx(-7, abs=0.05)
 
 
 @pytest.mark.parametrize("truth", [0, 1, 9])

@@ -24,6 +24,9 @@ def lorenz96(**overrides):
 
 @pytest.mark.parametrize("name", shipped_recipes())
 def test_shipped_recipes_pass_their_check(here, name):
+    if name == "era5":
+        assert "once a run has downloaded" in cli("check", name).stdout
+        return
     assert cli("check", name, "--set", "analysis.times.end=2000-01-05").exit_code == 0
 
 

@@ -1,7 +1,4 @@
-import functools
 import hashlib
-import http.server
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -60,17 +57,7 @@ def test_faults_are_placed_in_the_catalog(catalog):
         dap.run(recipe)
 
 
-@pytest.fixture
-def server(here):
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=here)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as running:
-        threading.Thread(target=running.serve_forever, kwargs={"poll_interval": 0.01}).start()
-        yield f"http://127.0.0.1:{running.server_port}"
-        running.shutdown()
-
-
-def test_a_download_is_checked_and_made_once(server, monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+def test_a_download_is_checked_and_made_once(server):
     write_case()
     checksum = hashlib.sha256(Path("members.nc").read_bytes()).hexdigest()
     Path("c.yaml").write_text(

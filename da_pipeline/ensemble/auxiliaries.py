@@ -1,0 +1,62 @@
+"""The variables that H and the levels need, besides the analysed fields."""
+
+from collections.abc import Mapping
+
+from da_pipeline.arrays import Floats
+from da_pipeline.ensemble.describing import FieldDetector, static_values
+from da_pipeline.errors import InputError, SettingError, listed, suggestion
+from da_pipeline.geometry.fields import Field
+
+
+def find_auxiliaries(
+    detector: FieldDetector, fields: Mapping[str, Field], wanted: Mapping[str, str]
+) -> tuple[dict[str, Field], dict[str, Floats]]:
+    """Those on a grid, and those on none. `wanted` maps operators' variables to their keys."""
+    finder, found, constants = detector.finder, dict(fields), {}
+    for name, key in wanted.items():
+        if name not in finder.known:
+            raise SettingError(
+                key,
+                f"{finder.origin} has no variable '{name}'",
+                suggestion(name, detector.data_names),
+            )
+        found.setdefault(name, detector.field(name))
+    pending = list(found.values())
+    while pending:
+        field = pending.pop()
+        terms = field.levels.formula.variables if field.levels.formula else []
+        for name in {
+            *terms,
+            *filter(None, field.vector[:2] if field.vector else ()),
+        } - found.keys():
+            is_varying = set(finder.dims(name)) & set(
+                detector.piece.outer_dims
+            ) and not detector.grids.dims(name)
+            if detector.grids.coordinates_of(name) is None or not (
+                is_varying or set(detector.grids.dims(name)) - {field.levels.name}
+            ):
+                constants[name] = static_values(detector.piece, name).values.astype(float)
+            else:
+                found[name] = detector.field(name)
+                pending.append(found[name])
+        _check_terms(
+            field,
+            [found[name] for name in terms if name in found],
+            [constants[name] for name in terms if name in constants],
+            finder.origin,
+        )
+    return {name: one for name, one in found.items() if name not in fields}, constants
+
+
+def _check_terms(field: Field, gridded: list[Field], constants: list[Floats], origin: str) -> None:
+    if not field.levels.formula:
+        return
+    counts = {len(one.levels) for one in gridded} | {one.size for one in constants}
+    counts.discard(1)
+    fits = len(counts) == 1 and abs(counts.pop() - len(field.levels)) <= 1
+    if not fits or len({one.grid for one in gridded}) > 1 or any(one.ndim > 1 for one in constants):
+        raise InputError(
+            f"{origin}, variable '{field.name}'",
+            f"the terms of its levels ({listed(field.levels.formula.variables)}) do not fit them",
+            "They must lie on one grid, with its levels or one more or fewer.",
+        )

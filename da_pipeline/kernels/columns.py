@@ -1,0 +1,35 @@
+"""Interpolation in columns whose levels differ from member to member."""
+
+import math
+
+import numpy as np
+
+from da_pipeline.arrays import Floats
+from da_pipeline.kernels.compiled import compiled
+
+_ROUNDING = 1e-6
+
+
+@compiled
+def interpolate_columns(values: Floats, heights: Floats, targets: Floats) -> Floats:
+    """From (member, column, level) to (member, column): NaN where a target is beyond the levels."""
+    members, columns, levels = values.shape
+    result = np.full((members, columns), np.nan)
+    for member in range(members):
+        for column in range(columns):
+            own, value = heights[member, column], values[member, column]
+            for k in range(levels - 1):
+                share = (targets[column] - own[k]) / (own[k + 1] - own[k])
+                if -_ROUNDING <= share <= 1 + _ROUNDING:
+                    # A target on a level needs no masked neighbour.
+                    lower = (
+                        value[k]
+                        if share < 1 - _ROUNDING or not math.isnan(value[k])
+                        else value[k + 1]
+                    )
+                    upper = (
+                        value[k + 1] if share > _ROUNDING or not math.isnan(value[k + 1]) else lower
+                    )
+                    result[member, column] = lower + share * (upper - lower)
+                    break
+    return result

@@ -1,0 +1,1 @@
+"""Observation operators that are more than the value of one field at one point."""

@@ -1,0 +1,176 @@
+"""From a source's `operator` and its sheets to an Operator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from da_pipeline import units
+from da_pipeline.arrays import Floats
+from da_pipeline.errors import InputError, SettingError, suggestion
+from da_pipeline.files.code import NamedFunction
+from da_pipeline.geometry.fields import Field
+from da_pipeline.observations.columns import VERTICAL, columns_called, missing_column
+from da_pipeline.observations.normalising import Normaliser
+from da_pipeline.observations.operators.averaging import Averaged
+from da_pipeline.observations.operators.options import AveragingKernel, OperatorOptions
+from da_pipeline.observations.operators.pointwise import (
+    Arithmetic,
+    ElevationCorrection,
+    Supplied,
+    UserFunction,
+)
+from da_pipeline.observations.operators.protocol import Columns, Operator
+from da_pipeline.observations.target import Target
+
+_GRAVITY = 9.80665
+
+
+def derived_field(
+    options: OperatorOptions, name: str | None, target: Target, key: str
+) -> Field | None:
+    """The new quantity that an operator makes, as a field on the levels of its inputs."""
+    if not (options.wind_speed or options.expression or options.python):
+        return None
+    inputs = [target.variables[one] for one in options.inputs]
+    name = name or ("wind_speed" if options.wind_speed else None)
+    if name is None or name in target.variables:
+        cause = "what this operator gives needs a name that no field has"
+        raise SettingError(f"{key}.variable", cause, "Give one.")
+    attributes = {"units": inputs[0].units if options.wind_speed else options.units}
+    tallest = max(inputs, key=lambda one: len(one.levels))
+    return replace(
+        tallest,
+        name=name,
+        attributes={key: one for key, one in attributes.items() if one},
+        vector=None,
+    )
+
+
+def operator_columns(options: OperatorOptions, part: Normaliser) -> Columns:
+    """What the operator needs of one sheet, besides the table."""
+    sheet, key = part.sheet, f"{part.key}.operator"
+    if options.supplied:
+        return {"values": _supplied(options.supplied, part)}
+    if options.averaging_kernel:
+        return _kernel(options.averaging_kernel, part, f"{key}.averaging_kernel")
+    if options.elevation:
+        role = next((one for one in ("elevation", "height_m") if one in part.columns), None)
+        if role is None:
+            raise missing_column(sheet, "elevation", part.key)
+        return {"elevations": part.numbers(role) * part.scale_to(part.columns[role], "m")}
+    if options.python:
+        return {
+            **{name: sheet.frame[name].to_numpy() for name in sheet.frame.columns if name},
+            **sheet.blocks,
+        }
+    return {}
+
+
+def _block(part: Normaliser, name: str, key: str) -> Floats:
+    values = part.sheet.block(name)
+    if values is None:
+        cause = f"{part.sheet.origin} has no '{name}', nor columns {name}_1 and so on"
+        raise SettingError(
+            key, cause, suggestion(name, [*part.sheet.blocks, *part.sheet.frame.columns])
+        )
+    return part.without_markers(values)
+
+
+def _supplied(name: str, part: Normaliser) -> Floats:
+    values, (count, members) = (
+        _block(part, name, f"{part.key}.operator.supplied"),
+        part.target.members,
+    )
+    if values.shape[1] not in (count, len(members)):
+        cause = f"it has H of {values.shape[1]} members, but the background has {len(members)}"
+        raise InputError(part.sheet.origin, cause, "Give the members that H was computed from.")
+    return values[:, members] if values.shape[1] == count else values
+
+
+def _kernel(options: AveragingKernel, part: Normaliser, key: str) -> Columns:
+    sheet, weights = part.sheet, np.nan_to_num(_block(part, options.weights, f"{key}.weights"))
+    own = part.only_field(key).levels
+    levels = None if own.formula else np.broadcast_to(own.values, (len(sheet), len(own)))
+    for role, (column, unit, factor) in VERTICAL.items():
+        by_attributes = [
+            name
+            for name in sheet.blocks
+            if unit == "Pa" and sheet.attribute(name, "standard_name") == "air_pressure"
+        ]
+        for name in [role, *by_attributes] if column == own.kind else []:
+            if sheet.block(name) is not None:
+                levels = _block(part, name, key) * part.scale_to(name, unit) * factor
+    profile = (
+        _block(part, options.prior_profile, f"{key}.prior_profile")
+        if options.prior_profile
+        else 0 * weights
+    )
+    if levels is None or not levels.shape == profile.shape == weights.shape:
+        cause = (
+            f"its kernels have {weights.shape[1]} weights, and not as many levels or prior values"
+        )
+        raise InputError(
+            sheet.origin, cause, "Give the levels, as in pressure_hpa_1, pressure_hpa_2."
+        )
+    offsets = np.zeros(len(sheet))
+    if options.prior_value:
+        found = columns_called(sheet, options.prior_value)
+        if not found:
+            raise SettingError(
+                f"{key}.prior_value",
+                f"{sheet.origin} has no such column",
+                suggestion(options.prior_value, sheet.frame.columns),
+            )
+        offsets = part.without_markers(sheet.numbers(found[0])) - np.where(
+            weights != 0, weights * profile, 0
+        ).sum(axis=1)
+    elif options.prior_profile:
+        raise SettingError(
+            f"{key}.prior_profile",
+            "it cancels out unless there is a `prior_value`",
+            "Add that, or remove this.",
+        )
+    return {"levels": levels, "weights": weights, "offsets": offsets}
+
+
+def joined_columns(parts: Sequence[Columns], key: str) -> Columns:
+    names = [name for name in parts[0] if all(name in part for part in parts)] if parts else []
+    if any(len({part[name].shape[1:] for part in parts}) > 1 for name in names):
+        raise SettingError(
+            key, "its files differ in their number of levels", "Make each kind a source of its own."
+        )
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+
+def build_operator(
+    options: OperatorOptions,
+    columns: Columns,
+    observed: Field,
+    variables: Mapping[str, Field],
+    key: str,
+) -> Operator:
+    if options.supplied:
+        return Supplied(columns["values"])
+    if options.averaging_kernel:
+        column = {"pressure": "pressure", "height": "height"}.get(
+            str(observed.levels.kind), "level"
+        )
+        return Averaged(column, columns["levels"], columns["weights"], columns["offsets"])
+    if options.elevation:
+        unit = variables[options.elevation.orography].units or "m"
+        to_metres = units.scale_to(unit, "m") or (units.scale_to(unit, "m2 s-2") or 0) / _GRAVITY
+        if not to_metres:
+            raise SettingError(
+                f"{key}.elevation.orography",
+                f"its units are {unit}",
+                "Give a height or a geopotential.",
+            )
+        return ElevationCorrection(options.elevation, to_metres, columns["elevations"])
+    if isinstance(options.python, str):
+        function = NamedFunction(options.python, f"{key}.python")
+        function.resolve()
+        return UserFunction(function, options.inputs, columns, f"{key}.python")
+    if options.python:
+        return UserFunction(options.python, options.inputs, columns, f"{key}.python")
+    return Arithmetic(options.expression or "sqrt(u**2 + v**2)", options.inputs)

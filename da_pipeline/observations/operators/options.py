@@ -1,0 +1,82 @@
+"""The `operator` of a source."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from da_pipeline.expressions import Expression, names_in
+from da_pipeline.files.code import FunctionName
+from da_pipeline.options import Names, Number, Options, Positive, Refusal
+
+_KINDS = ("supplied", "averaging_kernel", "wind_speed", "elevation", "expression", "python")
+
+
+class AveragingKernel(Options):
+    """A weighted sum over levels: H = prior_value + Σ weight × (field − prior_profile).
+
+    The table gives each row's levels in columns such as `pressure_hpa_1` and `pressure_hpa_2`.
+    Without them, they are the field's own."""
+
+    weights: str
+    """The variable, or the stem of the numbered columns, that holds the weights."""
+    prior_profile: str | None = None
+    """Likewise the retrieval's prior profile, in the field's units. Default: zero."""
+    prior_value: str | None = None
+    """The column that holds its prior value. Default: zero."""
+
+
+class Elevation(Options):
+    """Move a temperature from the model's ground to the station's `elevation`."""
+
+    orography: str
+    """The members' variable that holds the ground's height, or its geopotential."""
+    lapse_rate: Number = 0.0065
+    """The fall in the field's units for each metre of height."""
+    max_difference_m: Positive | None = None
+    """Reject a station that is further than this from the model's ground. Default: none."""
+
+
+class OperatorOptions(Options):
+    """How the members are compared with this source, if not by the field's value at a point."""
+
+    supplied: str | None = None
+    """Take H of each member from the table: from this variable, or these numbered columns. For
+    DART and IODA files, say `hofx`."""
+    averaging_kernel: AveragingKernel | None = None
+    wind_speed: tuple[str, str] | None = None
+    """The speed of these two components, as in `[u10, v10]`."""
+    elevation: Elevation | None = None
+    expression: Expression | None = None
+    """Arithmetic on the members' variables, each interpolated to the observation."""
+    python: FunctionName | Callable[..., Any] | None = None
+    """Your function `(fields, table)`, as `file.py:function` or `package.module:function`."""
+    fields: Names | None = None
+    """The members' variables that your function needs."""
+    units: str | None = None
+    """Of what `expression` or `python` gives, for the table's values to be converted to."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given(*_KINDS)) != 1:
+            raise Refusal(f"give exactly one of {', '.join(_KINDS)}", "Choose one.")
+        if bool(self.python) != bool(self.fields):
+            raise Refusal("`python` and `fields` go together", "Give both or neither.", "fields")
+        if self.units and not (self.python or self.expression):
+            raise Refusal("this operator's units are the field's", "Remove the key.", "units")
+        return self
+
+    @property
+    def inputs(self) -> list[str]:
+        """The members' variables that it names."""
+        if self.expression:
+            return names_in(self.expression)
+        return (
+            [self.elevation.orography]
+            if self.elevation
+            else list(self.wind_speed or self.fields or [])
+        )
+
+    @property
+    def reads_columns(self) -> bool:
+        return not (self.wind_speed or self.expression)

@@ -1,0 +1,270 @@
+"""NetCDF observations: CF's discrete sampling geometries (chapter 9), plain tables, and maps."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from da_pipeline import units
+from da_pipeline.arrays import Booleans
+from da_pipeline.errors import InputError, listed
+from da_pipeline.geometry.calendars import holds_times
+from da_pipeline.geometry.hints import CoordinateNames, Finder
+from da_pipeline.geometry.projections import with_latitudes
+from da_pipeline.observations.readers.flattening import Rows
+from da_pipeline.observations.readers.request import Request
+from da_pipeline.observations.sheet import Sheet, as_text
+
+_BAD = re.compile(
+    r"bad|fail|suspect|question|doubt|reject|erron|invalid|missing|no_data|worst|low_qual"
+)
+_ERROR_NAMES = ("sses_standard_deviation", "analysis_error")  # GHRSST's
+_IDENTIFIERS = ("timeseries_id", "trajectory_id", "profile_id")
+
+
+def read_cf(dataset: xr.Dataset, origin: str, request: Request) -> Iterator[Sheet]:
+    """One sheet for each observed variable."""
+    finder = Finder(with_latitudes(dataset, origin), CoordinateNames(), origin)
+    names = _observed(finder, request)
+    for name in names:
+        yield _sheet(finder, name, request)
+    if not names:
+        if len(dataset.sizes) > 1:
+            raise InputError(
+                origin,
+                f"none of {listed(dataset.data_vars, most=30)} is known to be a field",
+                f"Say which is which in `{request.key}.variables`, as in {{NAME: FIELD}}.",
+            )
+        yield _sheet(finder, None, request)
+
+
+def _observed(finder: Finder, request: Request) -> list[str]:
+    names = [str(name) for name, one in finder.dataset.variables.items() if one.dtype.kind in "fiu"]
+    given = (request.columns.get("value") or "value").lower()
+    if explicit := [name for name in names if name.lower() == given]:
+        return explicit
+    names = [
+        name
+        for name in names
+        if name in finder.dataset.data_vars and "value" not in request.columns
+    ]
+    return [
+        name
+        for name in names
+        if request.is_observed(name) or request.is_observed(finder.attribute(name, "standard_name"))
+    ]
+
+
+def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
+    dataset, origin = finder.dataset, finder.origin
+    rows = Rows(dataset, finder.dims(name) if name else tuple(dataset.sizes), origin)
+    fitting = [str(key) for key, one in dataset.variables.items() if not rows.other_dims(one)]
+    roles = _roles(finder, name, fitting)
+    is_map = all(role in roles for role in ("latitude", "longitude")) and (
+        len({*finder.dims(roles["latitude"]), *finder.dims(roles["longitude"])}) > 1
+        and not dataset.attrs.get("featureType")
+    )
+    if name and (is_map or len(finder.dims(name)) > 1 or not rows.in_use.all()):
+        # A map's clouds, and the padding of arrays of unequal features, are no observations.
+        lacks_coordinate = np.any(
+            [
+                pd.isna(rows.values(finder.variable(one)))
+                for one in _coordinates(finder, roles, fitting)
+            ],
+            axis=0,
+        )
+        rows.keep(
+            rows.in_use
+            & ~(pd.isna(rows.values(finder.variable(name))) & (is_map | lacks_coordinate))
+        )
+
+    def is_wanted(key: str) -> bool:
+        is_named = key.lower() in request.names or bool(finder.attribute(key, "standard_name"))
+        return not is_map or is_named or key in roles.values()
+
+    columns = {key: rows.values(finder.variable(key)) for key in fitting if is_wanted(key)}
+    attributes = {str(key): {**one.encoding, **one.attrs} for key, one in dataset.variables.items()}
+    if name:
+        columns[name] = np.where(
+            _out_of_range(columns[name], attributes[name]), np.nan, columns[name]
+        )
+        if name.lower() not in ("value", str(request.columns.get("value")).lower()):
+            roles["variable"], columns["(variable)"] = (
+                "(variable)",
+                np.full(rows.count, name, object),
+            )
+    if "sst_dtime" in fitting and (
+        step := _seconds_per_unit(finder, roles.get("time"))
+    ):  # GHRSST's pixel times
+        columns[roles["time"]] = (
+            columns[roles["time"]] + np.nan_to_num(rows.values(finder.variable("sst_dtime"))) / step
+        )
+    blocks = {
+        str(key): rows.values(one)
+        for key, one in dataset.variables.items()
+        if len(rows.other_dims(one)) == 1
+        and one.dtype.kind in "fiu"
+        and (
+            str(key).lower() in request.names
+            or finder.attribute(str(key), "standard_name") == "air_pressure"
+        )
+    }
+    return Sheet(
+        origin,
+        pd.DataFrame(columns, index=pd.RangeIndex(rows.count)),
+        "gridded data"
+        if is_map
+        else f"CF {dataset.attrs['featureType']}"
+        if "featureType" in dataset.attrs
+        else "NetCDF table",
+        attributes=attributes,
+        roles=roles,
+        blocks=blocks,
+        aliases={name: (finder.attribute(name, "standard_name"),)} if name else {},
+        flagged=_flagged(finder, name, fitting, rows) if name else None,
+    )
+
+
+def _coordinates(finder: Finder, roles: dict[str, str], fitting: list[str]) -> list[str]:
+    placing = [
+        column for role, column in roles.items() if role not in ("value", "error_std", "station")
+    ]
+    return placing + [one for one in fitting if finder.attribute(one, "axis").upper() == "Z"]
+
+
+def _seconds_per_unit(finder: Finder, time: str | None) -> float | None:
+    return (
+        units.scale_to(finder.attribute(time, "units").partition(" since ")[0], "s")
+        if time
+        else None
+    )
+
+
+def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, str]:
+    """The columns that CF's attributes identify. A variable's own coordinates come first."""
+    own = finder.named_by(name) if name else []
+    ordered = sorted(fitting, key=lambda one: (one not in own, -len(finder.dims(one))))
+    ancillary = (
+        [one for one in finder.attribute(name, "ancillary_variables").split() if one in fitting]
+        if name
+        else []
+    )
+
+    def having(key: str, *values: str) -> list[str]:
+        return [
+            one
+            for value in values
+            for one in ordered
+            if finder.attribute(one, key).lower() == value and one != name
+        ]
+
+    vertical = [
+        one
+        for one in [*having("axis", "z"), *having("positive", "up", "down"), *own]
+        if one in fitting
+    ]
+    lengths = [one for one in vertical if units.scale_to(finder.attribute(one, "units"), "m")]
+    in_sea = having("standard_name", "sea_water_pressure", "sea_water_pressure_due_to_sea_water")
+    pressures = [one for one in vertical if units.scale_to(finder.attribute(one, "units"), "Pa")]
+    in_sea += [
+        one
+        for one in pressures
+        if finder.attribute(one, "units").lower() in ("dbar", "decibar", "decibars")
+    ]
+    candidates = {
+        "value": [name] if name else [],
+        **{
+            role: [one for one in ordered if one in finder.candidates(role)]
+            for role in ("latitude", "longitude")
+        },
+        "time": [
+            one
+            for one in [*having("standard_name", "time"), *having("axis", "t"), *own]
+            if one in fitting and holds_times(finder.variable(one))
+        ],
+        "station": having("cf_role", *_IDENTIFIERS)
+        + having("standard_name", "platform_id", "platform_name"),
+        "error_std": [
+            one
+            for one in ancillary
+            if finder.attribute(one, "standard_name").endswith(" standard_error")
+        ]
+        + [one for one in _ERROR_NAMES if one in fitting],
+        "pressure_pa": having("standard_name", "air_pressure")
+        + [one for one in pressures if one not in in_sea],
+        "sea_pressure_dbar": in_sea,
+        "depth_m": [one for one in lengths if finder.attribute(one, "positive").lower() == "down"]
+        + [
+            one
+            for one in having("standard_name", "depth")
+            if finder.attribute(one, "positive").lower() != "up"
+        ],
+        "height_m": [one for one in lengths if finder.attribute(one, "positive").lower() == "up"]
+        + having("standard_name", "altitude", "height"),
+        "elevation": having("standard_name", "surface_altitude"),
+    }
+    candidates["station"] += [
+        one
+        for one in fitting
+        if finder.dims(one) == (one,)
+        and finder.variable(one).dtype.kind in "OSU"
+        and not holds_times(finder.variable(one))
+    ]
+    return {role: found[0] for role, found in candidates.items() if found}
+
+
+def _out_of_range(values: np.ndarray, attributes: dict) -> Booleans:
+    """CF gives the valid range in packed numbers, if it has the packed type."""
+    limits = np.ravel(
+        attributes.get(
+            "valid_range",
+            [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)],
+        )
+    )
+    if limits.dtype.kind not in "fiu" or len(limits) != 2:
+        return np.zeros(len(values), bool)
+    stated = [
+        attributes[key] for key in ("valid_range", "valid_min", "valid_max") if key in attributes
+    ]
+    scale = float(attributes.get("scale_factor", 1))
+    if all(np.asarray(one).dtype.kind in "iu" for one in stated):
+        limits = np.sort(
+            (limits + np.array([-0.5, 0.5]) * (scale != 1)) * scale
+            + attributes.get("add_offset", 0)
+        )
+    return (values < limits[0]) | (values > limits[1])
+
+
+def _flagged(finder: Finder, name: str, fitting: list[str], rows: Rows) -> Booleans:
+    """Rows whose flags, by CF's `flag_meanings`, say that they are bad or doubtful."""
+    flagged = np.zeros(rows.count, bool)
+    for flag in {*finder.attribute(name, "ancillary_variables").split(), "quality_level"} & set(
+        fitting
+    ):
+        attributes, values = finder.variable(flag).attrs, rows.values(finder.variable(flag))
+        if values.dtype.kind in "OSU":
+            values = pd.to_numeric(
+                pd.Series([as_text(one) for one in values]), errors="coerce"
+            ).to_numpy()
+        known, codes = ~pd.isna(values), np.nan_to_num(values).astype(np.int64)
+        lists = {
+            key: _integers(attributes[key])
+            for key in ("flag_values", "flag_masks")
+            if key in attributes
+        }
+        for index, meaning in enumerate(finder.attribute(flag, "flag_meanings").lower().split()):
+            own = {key: one[index] for key, one in lists.items() if index < len(one)}
+            if own and _BAD.search(meaning) and not meaning.startswith(("not_bad", "no_err")):
+                bits = codes & own.get("flag_masks", -1)
+                flagged |= known & (
+                    bits == own["flag_values"] if "flag_values" in own else bits != 0
+                )
+    return flagged
+
+
+def _integers(attribute: object) -> list[int]:
+    if isinstance(attribute, str):
+        return [int(one) for one in re.findall(r"-?\d{1,18}", attribute)]
+    return np.ravel(np.asarray(attribute)).astype(np.int64).tolist()

@@ -1,0 +1,223 @@
+"""DART's observation sequences, in text and in Fortran's unformatted records.
+
+Each observation is its copies and quality flags, three links, a location, a type, any metadata
+of that type, a time and an error variance. Metadata has no stated length, so the last two are
+found by counting back from the next observation.
+"""
+
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.errors import InputError
+from da_pipeline.files.text import read_bytes
+from da_pipeline.observations.sheet import Sheet
+
+_MISSING = -888888.0
+_LARGEST_INPUT_QC = 3  # DART's own default for `input_qc_threshold`
+_EVALUATED_ONLY, _FIRST_FAILURE = (1, 3), 4  # of DART's own quality control
+_SURFACE, _LEVEL, _PRESSURE, _HEIGHT = -1, 1, 2, 3
+
+# DART stores no units. These types' are fixed by its converters.
+_ALOFT = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|SAT|PROFILER)"
+_KNOWN_TYPES = {
+    f"{_ALOFT}_TEMPERATURE": ("air_temperature", "K"),
+    f"{_ALOFT}_U_WIND_COMPONENT": ("eastward_wind", "m s-1"),
+    f"{_ALOFT}_V_WIND_COMPONENT": ("northward_wind", "m s-1"),
+    f"{_ALOFT}_SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
+    ".*_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
+    ".*_ALTIMETER": ("", "hPa"),
+}
+# The ocean's converters store a depth where the atmosphere's store a height.
+_OF_THE_SEA = re.compile(
+    r"(ARGO|ADCP|FLOAT|DRIFTER|MOORING|BOTTLE|[SXM]?CTD|STD|[XMD]BT|APB|GLIDER|TCTD)_.*"
+)
+
+
+@dataclass
+class _Sequence:
+    types: dict[int, str]
+    copies: list[str]
+    flags: list[str]
+    count: int
+    numbers: list[list[float]] = field(default_factory=list)  # copies, then flags
+    locations: list[list[float]] = field(default_factory=list)
+    rest: list[tuple[int, int, int, float]] = field(
+        default_factory=list
+    )  # type, seconds, days, variance
+
+
+def is_obs_seq(head: bytes) -> bool:
+    return head.lstrip().startswith(b"obs_sequence") or head[4:16] == b"obs_sequence"
+
+
+def read_obs_seq(path: Path) -> Sheet:
+    content = read_bytes(path)
+    is_text = content.lstrip().startswith(b"obs_sequence")
+    try:
+        sequence = _parse_text(content.decode("latin-1")) if is_text else _parse_binary(content)
+        if len(sequence.rest) != sequence.count:
+            raise ValueError(
+                f"it has {len(sequence.rest):,} of its {sequence.count:,} observations"
+            )
+        return _sheet(str(path), sequence)
+    except (ValueError, IndexError, StopIteration, OverflowError, struct.error) as error:
+        cause = (
+            f"this DART sequence is truncated or damaged ({str(error)[:100] or 'it ends early'})"
+        )
+        raise InputError(
+            path, cause, "Copy it again, or rewrite it with obs_sequence_tool."
+        ) from error
+
+
+def _reals(text: str) -> list[float]:
+    return [float(word) for word in text.replace(",", " ").upper().replace("D", "E").split()]
+
+
+def _parse_text(text: str) -> _Sequence:
+    header, *bodies = re.split(r"(?m)^ *OBS +\d+ *\r?$", text)
+    lines = iter([line.strip() for line in header.splitlines() if line.strip()][2:])
+    pairs = [next(lines).split() for _ in range(int(next(lines)))]
+    copies, flags, count, _ = map(int, re.findall(r"\d+", f"{next(lines)} {next(lines)}"))
+    names = [next(lines) for _ in range(copies + flags)]
+    sequence = _Sequence(
+        {int(code): name for code, name in pairs}, names[:copies], names[copies:], count
+    )
+    for body in bodies:
+        numbers, definition = body.split("obdef")
+        location, typed = definition.split("kind", 1)
+        form, coordinates = location.split(maxsplit=1)
+        if form.lower() not in ("loc3d", "loc1d"):
+            raise ValueError(f"its locations are {form}, and we read loc3d and loc1d")
+        kind, *_, time, variance = filter(str.strip, typed.splitlines())
+        seconds, days = map(int, time.split())
+        sequence.numbers.append(_reals(numbers)[:-3])
+        sequence.locations.append(_reals(coordinates))
+        sequence.rest.append((int(kind), seconds, days, *_reals(variance)))  # type: ignore[arg-type]
+    return sequence
+
+
+def _records(content: bytes, order: str) -> Iterator[bytes]:
+    start = 0
+    while start < len(content):
+        (size,) = struct.unpack_from(f"{order}I", content, start)
+        if content[start + 4 + size : start + 8 + size] != content[start : start + 4]:
+            raise ValueError(f"the record at byte {start:,} is incomplete")
+        yield content[start + 4 : start + 4 + size]
+        start += size + 8
+
+
+def _parse_binary(content: bytes) -> _Sequence:
+    order = "<" if content[0] else ">"
+
+    def integers(record: bytes) -> tuple[int, ...]:
+        return struct.unpack(f"{order}{len(record) // 4}i", record)
+
+    records = _records(content, order)
+    next(records), next(records)
+    typed = [next(records) for _ in range(*integers(next(records)))]
+    copies, flags, count, _ = integers(next(records))
+    names = [next(records).decode("latin-1").strip() for _ in range(copies + flags)]
+    types = {integers(one[:4])[0]: one[4:].decode("latin-1").strip() for one in typed}
+    sequence = _Sequence(types, names[:copies], names[copies:], count)
+    next(records)  # the first and the last in time
+    body, width = list(records), copies + flags
+    if not body:
+        return sequence
+    size = len(body[-1])  # of a real: DART may be built in single precision
+
+    def reals(data: bytes) -> list[float]:
+        return list(struct.unpack(f"{order}{len(data) // size}{'d' if size == 8 else 'f'}", data))
+
+    place = len(body[width + 1])
+    if place not in (size, 3 * size + 4):
+        raise ValueError("we read only locations on the sphere or on a line")
+    lengths = np.array([len(record) for record in body])
+    signature = (lengths[:-2] == 12) & (lengths[1:-1] == place) & (lengths[2:] == 4)
+    links = [
+        at
+        for at in np.flatnonzero(signature).tolist()
+        if at >= width and (lengths[at - width : at] == size).all()
+    ]
+    for at, following in pairwise([*links, len(body) + width]):
+        location, (seconds, days) = body[at + 1], integers(body[following - width - 2])
+        sequence.numbers.append(reals(b"".join(body[at - width : at])))
+        sequence.locations.append([*reals(location[: 3 * size]), *integers(location[3 * size :])])
+        sequence.rest.append(
+            (integers(body[at + 2])[0], seconds, days, reals(body[following - width - 1])[0])
+        )
+    return sequence
+
+
+def _sheet(origin: str, sequence: _Sequence) -> Sheet:
+    count, copies = sequence.count, [name.lower() for name in sequence.copies]
+    numbers = np.array(sequence.numbers, float).reshape(count, len(copies) + len(sequence.flags))
+    numbers[numbers == _MISSING] = np.nan
+    codes, seconds, days, variance = np.array(sequence.rest, float).reshape(count, 4).T
+    # A negative type observes the state's variable of that index.
+    names = np.array(
+        [sequence.types.get(int(code), f"STATE_{-int(code)}") for code in codes], object
+    )
+    known = {
+        name: one
+        for name in set(names)
+        for pattern, one in _KNOWN_TYPES.items()
+        if re.fullmatch(pattern, name)
+    }
+    columns = {
+        "time": days * 86400 + seconds,
+        **_places(np.array(sequence.locations, float).reshape(count, -1 if count else 4), names),
+        "variable": names,
+        "station": names,
+        "units": [known.get(name, ("", ""))[1] for name in names],
+        "error_std": np.sqrt(np.where(variance >= 0, variance, np.nan)),
+    }
+    for index in [n for n, name in enumerate(copies) if "observation" in name][:1]:
+        columns["value"] = numbers[:, index]
+
+    flagged, passive = np.zeros((2, count), bool)
+    for name, flags in zip(sequence.flags, numbers[:, len(copies) :].T, strict=True):
+        columns[name] = flags
+        if name.lower() == "dart quality control":
+            flagged, passive = flagged | (flags >= _FIRST_FAILURE), np.isin(flags, _EVALUATED_ONLY)
+        elif name == sequence.flags[0]:
+            flagged |= flags > _LARGEST_INPUT_QC
+    members = [n for n, name in enumerate(copies) if name.startswith("prior ensemble member")]
+    return Sheet(
+        origin,
+        pd.DataFrame(columns, index=pd.RangeIndex(1, count + 1)),
+        "DART obs_seq",
+        "observation",
+        {"time": {"units": "seconds since 1601-01-01", "calendar": "proleptic_gregorian"}},
+        blocks={"hofx": numbers[:, members]} if members else {},
+        aliases={name: (standard_name,) for name, (standard_name, _) in known.items()},
+        flagged=flagged,
+        passive=passive,
+    )
+
+
+def _places(locations: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:
+    if locations.shape[1] == 1:
+        return {"x": locations[:, 0]}
+    longitude, latitude, vertical, which = locations.T
+    vertical = np.where(vertical == _MISSING, np.nan, vertical)
+    in_sea = np.isin(names, [name for name in set(names) if _OF_THE_SEA.fullmatch(name)])
+    kinds = {
+        "pressure_pa": which == _PRESSURE,
+        "height_m": (which == _HEIGHT) & ~in_sea,
+        "depth_m": (which == _HEIGHT) & in_sea,
+        "elevation": which == _SURFACE,
+        "model_level": which == _LEVEL,
+    }
+    # Radians, rounded in the file, may put a pole or 360° a hair out of range.
+    place = {
+        "longitude": np.degrees(longitude).round(10),
+        "latitude": np.degrees(latitude).round(10),
+    }
+    return place | {role: np.where(rows, vertical, np.nan) for role, rows in kinds.items()}

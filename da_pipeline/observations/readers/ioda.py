@@ -1,0 +1,114 @@
+"""JEDI's IODA files: a group for each kind of quantity, along `Location` and perhaps `Channel`."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from da_pipeline.files.locations import natural_order
+from da_pipeline.files.netcdf import is_netcdf, open_netcdf, reading
+from da_pipeline.observations.readers.flattening import Rows
+from da_pipeline.observations.sheet import Sheet
+
+# Each role's names in version 3 of the conventions, and before it.
+_METADATA = {
+    "time": ("dateTime", "datetime"),
+    "latitude": ("latitude",),
+    "longitude": ("longitude",),
+    "station": ("stationIdentification", "station_id"),
+    "pressure_pa": ("pressure", "air_pressure"),
+    "height_m": ("height", "geopotentialHeight"),
+    "depth_m": ("depthBelowWaterSurface", "depth"),
+    "elevation": ("stationElevation", "station_elevation"),
+}
+# The largest good flag. JEDI's own is 0 for a pass; the others are NCEP's quality markers.
+_QUALITY = {"EffectiveQC": 0, "EffectiveQC0": 0, "PreQC": 3, "QualityMarker": 3}
+_ALIASES = {
+    "windEastward": "eastward_wind",
+    "windNorthward": "northward_wind",
+    "stationPressure": "surface_air_pressure",
+    "waterTemperature": "sea_water_temperature",
+    "salinity": "sea_water_salinity",
+    "dewpointTemperature": "dew_point_temperature",
+    "seaIceFraction": "sea_ice_area_fraction",
+}
+
+
+def groups_of(path: Path) -> list[str]:
+    """The file's groups, if it is an IODA file."""
+    if path.is_dir() or not is_netcdf(path):
+        return []
+    with open_netcdf(path), reading(path), netCDF4.Dataset(path) as file:
+        return list(file.groups) if {"ObsValue", "MetaData"} <= set(file.groups) else []
+
+
+def read_ioda(path: Path, names: list[str]) -> Iterator[Sheet]:
+    """One sheet for each variable. A channel's number is added to its name."""
+    members = sorted(
+        (name for name in names if re.fullmatch(r"hofx0?_\d+", name)), key=natural_order
+    )
+    members = [name for name in members if name.startswith("hofx0")] or members
+    with ExitStack() as files, reading(path):
+        used = {"ObsValue", "MetaData", "ObsError", *_QUALITY, *members} & set(names)
+        groups = {name: files.enter_context(open_netcdf(path, name)) for name in used}
+        channels = files.enter_context(open_netcdf(path)).variables.get("Channel")
+        for name, variable in groups["ObsValue"].data_vars.items():
+            if variable.dtype.kind in "fiu" and name != "pressure":
+                yield _sheet(str(path), str(name), groups, members, channels)
+
+
+def _sheet(
+    origin: str,
+    name: str,
+    groups: dict[str, xr.Dataset],
+    members: list[str],
+    channels: xr.Variable | None,
+) -> Sheet:
+    observed = groups["ObsValue"].variables[name]
+    rows = Rows(groups["ObsValue"], observed.dims, origin)
+    # Some converters write a sounding's pressure among its values.
+    metadata = {
+        "pressure": groups["ObsValue"].variables.get("pressure"),
+        **groups["MetaData"].variables,
+    }
+    found = {
+        "value": observed,
+        "error_std": groups["ObsError"].variables.get(name) if "ObsError" in groups else None,
+    }
+    for role, spellings in _METADATA.items():
+        found[role] = next(
+            (metadata[one] for one in spellings if metadata.get(one) is not None), None
+        )
+    variables = {
+        role: one for role, one in found.items() if one is not None and not rows.other_dims(one)
+    }
+    columns = {role: rows.values(one) for role, one in variables.items()}
+    columns["variable"] = np.full(rows.count, name, object)
+    if channels is not None and "Channel" in observed.dims:
+        columns["variable"] += np.array([f"_{one:g}" for one in rows.values(channels)], object)
+
+    flagged = np.zeros(rows.count, bool)
+    for group, largest in _QUALITY.items():
+        if group in groups and name in groups[group]:
+            columns[group] = flags = rows.values(groups[group].variables[name])
+            flagged |= (flags > largest) | (flags < 0)
+    supplied = [rows.values(groups[one].variables[name]) for one in members if name in groups[one]]
+    return Sheet(
+        origin,
+        pd.DataFrame(columns),
+        "JEDI IODA",
+        attributes={role: _attributes(one) for role, one in variables.items()},
+        blocks={"hofx": np.column_stack(supplied)} if supplied else {},
+        aliases={name: (_ALIASES.get(name) or re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(),)},
+        flagged=flagged,
+    )
+
+
+def _attributes(variable: xr.Variable) -> dict[str, str]:
+    """IODA stores a text attribute as an array of one string."""
+    return {"units": str(np.ravel(variable.attrs["units"])[0])} if "units" in variable.attrs else {}

@@ -1,0 +1,134 @@
+"""Damage sound inputs at random, and see that each gives a result or a clear error.
+
+`python -m tests.fuzzing 20000` runs for longer than the tests do.
+"""
+
+import contextlib
+import logging
+import random
+import struct
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import da_pipeline as dap
+from da_pipeline.files.classic_header import promised_length
+from da_pipeline.recipe.loading import load_recipe
+from tests.observations.test_formats import obs_seq_records
+from tests.samples import ROOT, globe
+
+TABLE = b"""Report
+station,lat,lon,Date,Time (UTC),pressure_hpa,variable,value,error_std,units
+"A, b",1.5,2,2020-01-01,12:00,500,t,270.5,1,K
+c,-3,200,1 Jan 2020,13:00,700,t,-2,0.5,degC
+# note
+d,4,5,01/01/2020,11:00,,ps,1000,1,hPa
+"""
+OBS_SEQ = b""" obs_sequence
+obs_type_definitions
+ 1
+ 5 RADIOSONDE_TEMPERATURE
+ num_copies: 1 num_qc: 1
+ num_obs: 2 max_num_obs: 2
+observation
+QC
+ first: 1 last: 2
+""" + b"".join(
+    b" OBS %d\n27%d.5\n0.0\n-1 2 -1\nobdef\nloc3d\n1.0 0.5 5.0D4 2\nkind\n5\n43200 153036\n4.0\n"
+    % (n, n)
+    for n in (1, 2)
+)
+BINARY = b"".join(
+    struct.pack(f"<i{form}i", size, *values, size)
+    for form, *values in obs_seq_records("d")
+    for size in [struct.calcsize(f"<{form}")]
+)
+RECIPE = (
+    (ROOT / "recipes/external-model/recipe.yaml")
+    .read_bytes()
+    .replace(b"  periodic", b"  levels: {k: {depth: -(a+1)/b}}\n  periodic")
+)
+SPLINTERS = [
+    *(bytes([byte]) for byte in b"\"',;\t\n\r\0 #-:{}[]*&!%.0919e\xff"),
+    *(
+        b"nan",
+        b"inf",
+        b"1e999",
+        b"9" * 30,
+        b"-1",
+        b"\xff\xff\xff\x7f",
+        b"\xef\xbb\xbf",
+        "²٣".encode(),
+        b"null",
+        b"true",
+        b"[]",
+        b"{}",
+    ),
+]
+
+
+def damaged(content, chance):
+    for _ in range(chance.choice([1, 1, 2, 5])):
+        start = chance.randrange(len(content) + 1)
+        end = start + chance.choice([0, 0, 1, 1, 4, 20, 10_000 * (chance.random() < 0.3)])
+        splice = chance.choice(
+            [b"", chance.choice(SPLINTERS), chance.choice(SPLINTERS), content[start:end] * 2]
+        )
+        content = content[:start] + splice + content[end:]
+    return content
+
+
+def read_observations(path):
+    return dap.assimilate(BACKGROUND, path).feedback
+
+
+def read_header(path):
+    with path.open("rb") as file, contextlib.suppress(EOFError):
+        promised_length(file)
+
+
+BACKGROUND = globe(3, step=90)
+TARGETS = {
+    "table": (TABLE, read_observations),
+    "obs_seq": (OBS_SEQ, read_observations),
+    "binary obs_seq": (BINARY, read_observations),
+    "recipe": (RECIPE, lambda path: load_recipe(path, {})),
+    "classic header": ((ROOT / "recipes/external-model/restarts/0.nc").read_bytes(), read_header),
+}
+
+
+def fuzz(name, seeds, folder):
+    """How many inputs gave a result, and the others' unclear errors by seed."""
+    (content, read), path, results, faults = TARGETS[name], Path(folder, "input"), 0, {}
+    path.write_bytes(content)
+    read(path)
+    for seed in seeds:
+        path.write_bytes(damaged(content, random.Random(seed)))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", RuntimeWarning)
+                read(path)
+            results += 1
+        except dap.InputError:
+            pass
+        except Exception as error:  # noqa: BLE001
+            frame = error.__traceback__
+            places = []
+            while frame:
+                places.append(
+                    f"{Path(frame.tb_frame.f_code.co_filename).name}:{frame.tb_lineno}"
+                    * ("da_pipeline" in frame.tb_frame.f_code.co_filename)
+                )
+                frame = frame.tb_next
+            faults.setdefault(
+                f"{[*filter(None, places)][-1]} {type(error).__name__}", (seed, str(error)[:80])
+            )
+    return results, faults
+
+
+if __name__ == "__main__":
+    logging.disable()
+    with tempfile.TemporaryDirectory() as scratch:
+        for target in TARGETS:
+            print(target, *fuzz(target, range(int(sys.argv[1])), scratch), flush=True)
