@@ -21,6 +21,7 @@ _MEANT_AS = {
 # Salinity's scales are labelled in all these ways, and differ by no factor of 1000.
 _PRACTICAL_SALINITY = {"psu", "pss-78", "pss"}
 _SALINITY = {*_PRACTICAL_SALINITY, "1", "1e-3", "0.001", "ppt", "g/kg", "g kg-1"}
+SALINITY_AS_MASS_FRACTION = "1000 psu"
 _WATER_DENSITY = Unit("1000 kg m-3")
 
 
@@ -71,6 +72,9 @@ def conversion(source: str, target: str) -> Conversion | None:
     both = {source.strip().lower(), target.strip().lower()}
     if source.strip() == target.strip() or (both <= _SALINITY and both & _PRACTICAL_SALINITY):
         return Conversion()
+    if source == SALINITY_AS_MASS_FRACTION:
+        found = conversion("psu", target)
+        return found and Conversion(1000 * found.scale)
     for old in _readings(source):
         for new in _readings(target):
             if _is_depth_or_rate(old) and not _is_depth_or_rate(new):

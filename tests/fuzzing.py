@@ -15,7 +15,6 @@ from pathlib import Path
 import da_pipeline as dap
 from da_pipeline.files.classic_header import promised_length
 from da_pipeline.recipe.loading import load_recipe
-from tests.observations.test_formats import obs_seq_records
 from tests.samples import ROOT, globe
 
 TABLE = b"""Report
@@ -39,6 +38,37 @@ QC
     % (n, n)
     for n in (1, 2)
 )
+
+
+def obs_seq_records(real):
+    """Two observations, the first with its type's own metadata."""
+    header = [
+        ("12s", b"obs_sequence"),
+        ("20s", b"obs_type_definitions"),
+        ("i", 1),
+        ("i31s", 5, b"RADIOSONDE_TEMPERATURE".ljust(31)),
+    ]
+    header += [
+        ("4i", 1, 2, 2, 2),
+        *(("64s", name.ljust(64)) for name in (b"observation", b"QC", b"DART quality control")),
+        ("2i", 1, 2),
+    ]
+    for value, flag, metadata in (
+        (270.5, 1.0, [("3" + real, 1, 2, 3), ("i", 7)]),
+        (271.5, 0.0, []),
+    ):
+        header += [
+            (real, value),
+            (real, 0),
+            (real, flag),
+            ("3i", -1, 2, -1),
+            (f"3{real}i", 1.0, 0.5, 5e4, 2),
+            ("i", 5),
+        ]
+        header += [*metadata, ("2i", 43200, 153036), (real, 4.0)]
+    return header
+
+
 BINARY = b"".join(
     struct.pack(f"<i{form}i", size, *values, size)
     for form, *values in obs_seq_records("d")

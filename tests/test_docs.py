@@ -29,7 +29,7 @@ def test_the_recipe_reference_is_current():
 
 
 def test_every_status_is_explained():
-    text = (ROOT / "docs/inputs.md").read_text("utf-8")
+    text = (ROOT / "docs/observations.md").read_text("utf-8")
     assert [status.name for status in Status if f"`{status.name}`" not in text] == []
 
 
@@ -39,6 +39,12 @@ def test_recipes_in_the_manual_are_valid(page):
     recipes = [Recipe.parse(parse_document(text, page).content) for text in texts]
     assert recipes
     assert all(recipe.analysis.localization.cutoff_km for recipe in recipes)
+
+
+def test_the_operators_of_the_manual_are_valid():
+    text = next(text for language, text in blocks("docs/observations.md") if language == "yaml")
+    settings = parse_document(text, "observations.md").content | {"background": {"files": "x.nc"}}
+    assert all(source.operator for source in Recipe.parse(settings).observations)
 
 
 def test_the_forecast_function_of_the_manual_cycles(here):

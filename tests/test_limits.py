@@ -48,7 +48,7 @@ def test_vast_claims_are_refused_at_once_within_little_memory(here):
         ("recipe.yml", "observations.0.files", "dimension.nc"): "limit",
         ("recipe.yml", "observations.0.files", "rows.nc"): "limit",
         ("recipe.yml", "background.files", "crowd.nc"): "limit",
-        ("recipe.yml", "background.files", "wide.nc"): "200,000,000",
+        ("recipe.yml", "background.files", "wide.nc"): "limit",
     }
     code = f"""
 import da_pipeline as dap
@@ -67,8 +67,9 @@ for recipe, *change in {list(cases)}:
         preexec_fn=cap,
         capture_output=True,
         text=True,
-        check=True,
+        check=False,
         timeout=120,
     )
+    assert result.stderr == ""
     for line, words in zip(result.stdout.splitlines(), cases.values(), strict=True):
         assert words in line

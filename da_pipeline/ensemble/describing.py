@@ -1,5 +1,6 @@
 """Working out the fields of a piece, and their coordinates."""
 
+import math
 import re
 from collections.abc import Iterable
 
@@ -18,6 +19,7 @@ from da_pipeline.geometry.detect_levels import detect_levels
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.formulas import defined_formula, parse_terms
 
+_LARGEST_FIELD = 2_000_000_000
 _FORECAST_COORDINATES = ("forecast_period", "forecast_reference_time", "realization")
 
 
@@ -39,6 +41,13 @@ class FieldDetector:
             }
         self._vectors = grid_vectors(piece.finder, layout)
         self.data_names = [str(name) for name in piece.finder.dataset.data_vars]
+        for name in self.data_names:
+            size = math.prod(self.finder.dataset.sizes[dim] for dim in self.grids.dims(name))
+            if size > _LARGEST_FIELD:
+                cause = f"it claims {size:,} values at a time, and the limit is {_LARGEST_FIELD:,}"
+                raise InputError(
+                    f"{piece.origin}, variable '{name}'", cause, "If it is sound, split it."
+                )
 
     def floating_names(self) -> list[str]:
         """The variables that could be fields."""

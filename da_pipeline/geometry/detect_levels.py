@@ -101,6 +101,10 @@ def detect_levels(
             np.full(count, np.nan),
             dim,
             labels,
+            is_altitude=formula.role == "height"
+            and not any(
+                finder.attribute(one, "standard_name") == "height" for one in formula.variables
+            ),
             formula=formula,
         )
 
@@ -110,7 +114,15 @@ def detect_levels(
             kind, scale = physical
             labels = finder.variable(name).values.astype(float).ravel()
             near = kind == "height" and np.abs(labels * scale).max() <= _NEAR_SURFACE_M
-            levels = Levels(kind, labels * scale, name, labels, at_surface or bool(near), scale < 0)
+            levels = Levels(
+                kind,
+                labels * scale,
+                name,
+                labels,
+                at_surface or bool(near),
+                scale < 0,
+                finder.attribute(name, "standard_name") == "altitude",
+            )
             return _checked(levels, finder.origin)
     if not long_dims and finder.attribute(field, "standard_name").startswith("sea_surface_"):
         return Levels("height", np.zeros(1), at_surface=True, of_the_sea=True)

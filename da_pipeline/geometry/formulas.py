@@ -28,6 +28,7 @@ _CF = {
     "ocean_s_coordinate_g1": "(depth_c*s + (depth-depth_c)*C)*(1 + eta/depth) + eta",
     "ocean_s_coordinate_g2": "eta + (eta+depth)*(depth_c*s + depth*C)/(depth_c+depth)",
     "ocean_sigma_z_coordinate": f"where(zlev == zlev, zlev, {_SIGMA_PART})",
+    # With positive terms, CF's formula gives depths. The sign makes heights of them.
     "ocean_double_sigma_coordinate": (
         f"-where(_k <= k_c, sigma*{_SPLIT}, {_SPLIT} + (sigma-1)*(depth-{_SPLIT}))"
     ),
@@ -113,7 +114,12 @@ def cf_formula(coordinate: str, finder: Finder) -> Formula | None:
         kind = kinds[0] if len(kinds) == 1 else ""
     if not (terms and kind):
         return None
-    text = _OLDER_SIGMA_Z if "nsigma" in terms else _CF[kind]
+    is_counted = (
+        "nsigma" in terms
+        and terms.get("zlev") in finder.known
+        and not finder.variable(terms["zlev"]).isnull().any()
+    )
+    text = _OLDER_SIGMA_Z if is_counted else _CF[kind]
     variables = {
         symbol: terms[symbol.lower()] for symbol in names_in(text) if symbol.lower() in terms
     }

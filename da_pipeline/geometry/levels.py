@@ -33,6 +33,7 @@ class Levels:
     labels: Floats = field(default_factory=lambda: np.full(1, np.nan))  # as the file has them
     at_surface: bool = False
     of_the_sea: bool = False  # said of a level at zero, which could be either side of the surface
+    is_altitude: bool = False  # known to count from sea level, and not from the ground
     formula: Formula | None = None  # with one, `values` are unknown
 
     def __len__(self) -> int:

@@ -286,6 +286,17 @@ class Normaliser:
         has_own_levels = self._is_supplied or bool(operator and operator.averaging_kernel)
         for name in () if has_own_levels else set(variable[is_wanted]):
             levels = self.target.fields[name].levels
+            if (
+                levels.is_altitude
+                and self.sheet.attribute(self.columns.get("height_m", ""), "standard_name")
+                == "height"
+            ):
+                if "elevation" not in self.columns:  # CF's `height` counts from the ground
+                    raise missing_column(
+                        self.sheet, "elevation", self.key, ": the levels are altitudes"
+                    )
+                ground = self.numbers("elevation") * self.scale_to(self.columns["elevation"], "m")
+                columns["height"][variable == name] += ground[variable == name]
             if levels.kind == "model" and levels.name in self.columns:
                 columns["level"][variable == name] = self.numbers(str(levels.name))[
                     variable == name

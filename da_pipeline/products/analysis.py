@@ -81,6 +81,16 @@ class AnalysisProduct:
             one for one in names if one in self._static.variables and one not in self._static.dims
         ]
 
+    def placed_terms(self) -> dict[str, tuple[str, ...]]:
+        """The terms of the levels' formulas that lie on a grid, with that grid's coordinates."""
+        return {
+            name: field.coordinates[: len(field.grid.space.axes)]
+            for field in self.fields.values()
+            for name in (field.levels.formula.variables if field.levels.formula else ())
+            if name in self._static.variables
+            and set(field.grid.dims) <= set(self._static[name].dims)
+        }
+
     def skeleton(self, timeline: Timeline) -> xr.Dataset:
         """Everything but the fields, with times as numbers."""
         attributes = {"standard_name": "time", "long_name": "analysis time", "axis": "T"}

@@ -45,6 +45,8 @@ def write_analysis(
             variable.setncatts(product.attributes[name])
             if coordinates := product.auxiliary_coordinates(name):
                 variable.setncattr("coordinates", " ".join(coordinates))
+        for name, position in product.placed_terms().items():
+            file[name].setncattr("coordinates", " ".join(position))
         # By this attribute xarray takes bounds and grid mappings for coordinates, not for fields.
         if coordinates := [str(name) for name in skeleton.coords if name not in skeleton.dims]:
             file.setncattr("coordinates", " ".join(coordinates))

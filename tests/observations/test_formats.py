@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
+from tests.fuzzing import OBS_SEQ, obs_seq_records
 from tests.samples import HOUR, NOON, globe, soundings, statuses
 
 PS = {"standard_name": "surface_air_pressure", "units": "hPa"}
@@ -107,7 +108,7 @@ def test_a_ragged_array_that_does_not_add_up(here):
     ("attributes", "flags"),
     [
         ({"flag_values": [1, 2, 4], "flag_meanings": "good not_evaluated bad_data"}, [1, 4, 2]),
-        ({"flag_masks": [1, 2], "flag_meanings": "daytime sensor_failure"}, [1, 3, 0]),
+        ({"flag_masks": [1, 2], "flag_meanings": "no_failure processor_fault"}, [1, 3, 0]),
     ],
 )
 def test_cf_flags_errors_and_valid_ranges(here, attributes, flags):
@@ -155,6 +156,7 @@ def test_a_satellite_map(here):
                 {"flag_values": np.arange(6), "flag_meanings": meanings},
             ),
             "sses_standard_deviation": (dims, [[[0.3, np.nan], [0.4, 0.5]]]),
+            "sses_bias": (dims, [[[0.5, 0], [0, 0]]]),
             "sst_dtime": (dims, [[[0.0, 0], [0, 3600]]]),
         },
         {"time": ("time", [0], HOURS), "lat": [10.0, 20], "lon": [30.0, 40]},
@@ -171,7 +173,7 @@ def test_a_satellite_map(here):
     assert statuses(feedback) == ["monitored", "flagged", "monitored"]
     np.testing.assert_allclose(
         [feedback.value, feedback.error_std, feedback.longitude],
-        [[16.85, 17.85, 18.85], [0.3, 0.4, 0.5], [30, 30, 40]],
+        [[16.35, 17.85, 18.85], [0.3, 0.4, 0.5], [30, 30, 40]],
     )
     assert feedback.time[2] == NOON + HOUR
 
@@ -236,35 +238,6 @@ def test_ioda_channels_with_h_for_each_member(here):
     assert (feedback["variable"][1], feedback.background[1]) == ("brightnessTemperature_9", 213.5)
 
 
-def obs_seq_records(real):
-    """Two observations, the first with its type's own metadata."""
-    header = [
-        ("12s", b"obs_sequence"),
-        ("20s", b"obs_type_definitions"),
-        ("i", 1),
-        ("i31s", 5, b"RADIOSONDE_TEMPERATURE".ljust(31)),
-    ]
-    header += [
-        ("4i", 1, 2, 2, 2),
-        *(("64s", name.ljust(64)) for name in (b"observation", b"QC", b"DART quality control")),
-        ("2i", 1, 2),
-    ]
-    for value, flag, metadata in (
-        (270.5, 1.0, [("3" + real, 1, 2, 3), ("i", 7)]),
-        (271.5, 0.0, []),
-    ):
-        header += [
-            (real, value),
-            (real, 0),
-            (real, flag),
-            ("3i", -1, 2, -1),
-            (f"3{real}i", 1.0, 0.5, 5e4, 2),
-            ("i", 5),
-        ]
-        header += [*metadata, ("2i", 43200, 153036), (real, 4.0)]
-    return header
-
-
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("real", "df")
 def test_dart_binary_of_any_byte_order_and_precision(here, order, real):
@@ -279,6 +252,35 @@ def test_dart_binary_of_any_byte_order_and_precision(here, order, real):
     row = feedback.isel(obs=1)
     assert (row.value, row.error_std, row.pressure_pa, row.time) == (271.5, 2, 5e4, NOON)
     assert row.latitude == pytest.approx(np.degrees(0.5))
+
+
+def test_dart_in_the_sea_and_a_deleted_observation(here):
+    Path("obs_seq").write_bytes(
+        OBS_SEQ.replace(b"RADIOSONDE_TEMPERATURE", b"FLOAT_SALINITY")
+        .replace(b"first: 1", b"first: 2")
+        .replace(b"5.0D4 2", b"10 3")
+        .replace(b"272.5", b"0.035")
+    )
+    background = globe()[["ps"]].assign(
+        ps=lambda one: one.ps.assign_attrs(standard_name="sea_water_salinity", units="1e-3")
+    )
+    feedback = feedback_of("obs_seq", background)
+    assert statuses(feedback) == ["flagged", "monitored"]
+    assert (feedback.value[1], feedback.height_m[1]) == pytest.approx((35, -10))
+
+
+def test_a_height_above_the_ground_meets_levels_of_altitude(here):
+    background = globe()[["t"]].assign_coords(
+        level=("level", [0.0, 2000, 4000], {"units": "m", "standard_name": "altitude"})
+    )
+    heights = {
+        "z": ("n", [2.0], {"standard_name": "height", "units": "m"}),
+        "ground": ("n", [1500.0], {"standard_name": "surface_altitude"}),
+    }
+    dataset = xr.Dataset({"value": ("n", [270.0]), "lat": 0, "lon": 0, **heights})
+    assert feedback_of(dataset, background).height_m == 1502
+    with pytest.raises(dap.InputError, match="no `elevation` column"):
+        feedback_of(dataset.drop_vars("ground"), background)
 
 
 def times_of(*texts, **keys):

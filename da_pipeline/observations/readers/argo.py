@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, log
 from da_pipeline.observations.readers.flattening import Rows
 from da_pipeline.observations.sheet import Sheet, as_text
 
@@ -29,6 +29,8 @@ def read_argo(dataset: xr.Dataset, origin: str) -> Iterator[Sheet]:
         raise InputError(
             origin, f"this Argo file has no {name}", "Use a profile file from the GDAC."
         )
+    if "PRES_QC" not in dataset:
+        log.warning("%s has only raw, unchecked pressures. Argo's Sprof files have better.", origin)
     profiles = _Profiles(dataset, Rows(dataset, _DIMS, origin))
     pressure, _, bad_pressure = profiles.parameter("PRES")
     bad_place = bad_pressure | profiles.is_bad("POSITION_QC") | profiles.is_bad("JULD_QC")
@@ -40,7 +42,13 @@ def read_argo(dataset: xr.Dataset, origin: str) -> Iterator[Sheet]:
         columns = {
             **{"time": profiles.column("JULD"), "station": profiles.column("PLATFORM_NUMBER")},
             **{"latitude": profiles.column("LATITUDE"), "longitude": profiles.column("LONGITUDE")},
-            **{"sea_pressure_dbar": pressure, "variable": name, "value": value, "error_std": error},
+            **{
+                "sea_pressure_dbar": pressure,
+                "variable": name,
+                "value": value,
+                "error_std": error,
+                "qc": profiles.flags(name),
+            },
         }
         yield Sheet(
             origin,
@@ -76,6 +84,8 @@ class _Profiles:
         return ~np.isin(self._letters(self.column(name)), _GOOD)
 
     def _is_adjusted(self, name: str) -> np.ndarray:
+        if f"{name}_ADJUSTED" not in self._dataset:
+            return np.zeros(self._rows.count, bool)
         if not {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(self._dataset.variables):
             return np.isin(self._letters(self.column("DATA_MODE")), ["A", "D"])
         names, modes = (
@@ -84,9 +94,16 @@ class _Profiles:
         )
         return ((names == name) & np.isin(modes, ["A", "D"])).sum(axis=1) > 0
 
+    def flags(self, name: str) -> np.ndarray:
+        """Those of the values that `parameter` gives."""
+        raw, adjusted = (
+            self._letters(self.column(f"{name}{part}_QC")) for part in ("", "_ADJUSTED")
+        )
+        return np.where(self._is_adjusted(name), adjusted, raw)
+
     def parameter(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its values, their errors, and which are flagged."""
-        adjusted = self._is_adjusted(name) & (f"{name}_ADJUSTED" in self._dataset)
+        adjusted = self._is_adjusted(name)
         return (
             np.where(adjusted, self.column(f"{name}_ADJUSTED"), self.column(name)),
             np.where(adjusted, self.column(f"{name}_ADJUSTED_ERROR"), np.nan),

@@ -18,9 +18,12 @@ from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.sheet import Sheet, as_text
 
 _BAD = re.compile(
-    r"bad|fail|suspect|question|doubt|reject|erron|invalid|missing|no_data|worst|low_qual"
+    r"(^|_)(bad|fail|fault|suspect|question|doubt|reject|erron|invalid|missing|worst|poor"
+    r"|nonfunctional|outside_valid|out_of_range|no_data|low_qual)"
 )
-_ERROR_NAMES = ("sses_standard_deviation", "analysis_error")  # GHRSST's
+_NEGATED = re.compile(r"(^|_)(not|no|non|without)_(?!data)")
+# GHRSST names these by convention. They belong to its temperature alone.
+_SST_ERRORS = ("sses_standard_deviation", "analysis_error")
 _IDENTIFIERS = ("timeseries_id", "trajectory_id", "profile_id")
 
 
@@ -87,16 +90,15 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
     columns = {key: rows.values(finder.variable(key)) for key in fitting if is_wanted(key)}
     attributes = {str(key): {**one.encoding, **one.attrs} for key, one in dataset.variables.items()}
     if name:
-        columns[name] = np.where(
-            _out_of_range(columns[name], attributes[name]), np.nan, columns[name]
-        )
         if name.lower() not in ("value", str(request.columns.get("value")).lower()):
             roles["variable"], columns["(variable)"] = (
                 "(variable)",
                 np.full(rows.count, name, object),
             )
-    if "sst_dtime" in fitting and (
-        step := _seconds_per_unit(finder, roles.get("time"))
+    if (
+        _is_sst(name)
+        and "sst_dtime" in fitting
+        and (step := _seconds_per_unit(finder, roles.get("time")))
     ):  # GHRSST's pixel times
         columns[roles["time"]] = (
             columns[roles["time"]] + np.nan_to_num(rows.values(finder.variable("sst_dtime"))) / step
@@ -123,8 +125,12 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         roles=roles,
         blocks=blocks,
         aliases={name: (finder.attribute(name, "standard_name"),)} if name else {},
-        flagged=_flagged(finder, name, fitting, rows) if name else None,
+        flagged=_flagged(finder, name, roles, fitting, rows) if name else None,
     )
+
+
+def _is_sst(name: str | None) -> bool:
+    return name in ("sea_surface_temperature", "analysed_sst")
 
 
 def _coordinates(finder: Finder, roles: dict[str, str], fitting: list[str]) -> list[str]:
@@ -191,7 +197,7 @@ def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, st
             for one in ancillary
             if finder.attribute(one, "standard_name").endswith(" standard_error")
         ]
-        + [one for one in _ERROR_NAMES if one in fitting],
+        + [one for one in _SST_ERRORS if one in fitting and _is_sst(name)],
         "pressure_pa": having("standard_name", "air_pressure")
         + [one for one in pressures if one not in in_sea],
         "sea_pressure_dbar": in_sea,
@@ -237,12 +243,18 @@ def _out_of_range(values: np.ndarray, attributes: dict) -> Booleans:
     return (values < limits[0]) | (values > limits[1])
 
 
-def _flagged(finder: Finder, name: str, fitting: list[str], rows: Rows) -> Booleans:
+def _flagged(
+    finder: Finder, name: str, roles: dict[str, str], fitting: list[str], rows: Rows
+) -> Booleans:
     """Rows whose flags, by CF's `flag_meanings`, say that they are bad or doubtful."""
     flagged = np.zeros(rows.count, bool)
-    for flag in {*finder.attribute(name, "ancillary_variables").split(), "quality_level"} & set(
-        fitting
-    ):
+    flags = {
+        one
+        for key in roles.values()
+        if key in finder.known
+        for one in finder.attribute(key, "ancillary_variables").split()
+    }
+    for flag in (flags | ({"quality_level"} if _is_sst(name) else set())) & set(fitting):
         attributes, values = finder.variable(flag).attrs, rows.values(finder.variable(flag))
         if values.dtype.kind in "OSU":
             values = pd.to_numeric(
@@ -256,7 +268,7 @@ def _flagged(finder: Finder, name: str, fitting: list[str], rows: Rows) -> Boole
         }
         for index, meaning in enumerate(finder.attribute(flag, "flag_meanings").lower().split()):
             own = {key: one[index] for key, one in lists.items() if index < len(one)}
-            if own and _BAD.search(meaning) and not meaning.startswith(("not_bad", "no_err")):
+            if own and _BAD.search(meaning) and not _NEGATED.search(meaning):
                 bits = codes & own.get("flag_masks", -1)
                 flagged |= known & (
                     bits == own["flag_values"] if "flag_values" in own else bits != 0

@@ -15,29 +15,36 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, log
 from da_pipeline.files.text import read_bytes
 from da_pipeline.observations.sheet import Sheet
+from da_pipeline.units import SALINITY_AS_MASS_FRACTION
 
 _MISSING = -888888.0
 _LARGEST_INPUT_QC = 3  # DART's own default for `input_qc_threshold`
-_EVALUATED_ONLY, _FIRST_FAILURE = (1, 3), 4  # of DART's own quality control
-_SURFACE, _LEVEL, _PRESSURE, _HEIGHT = -1, 1, 2, 3
+# Of DART's own quality control. Its 5 says only that a run was not asked to use the type.
+_EVALUATED_ONLY, _FIRST_FAILURE, _NOT_ASKED_FOR = (1, 3), 4, 5
+_SURFACE, _LEVEL, _PRESSURE, _HEIGHT, _SCALE_HEIGHT = -1, 1, 2, 3, 4
 
-# DART stores no units. These types' are fixed by its converters.
 _ALOFT = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|SAT|PROFILER)"
+_AFLOAT = "(ARGO|ADCP|FLOAT|DRIFTER|MOORING|BOTTLE|[SXMT]?CTD|STD|[XMD]BT|APB|GLIDER|FERRYBOX|BATS)"
+# DART stores no units. These types' are fixed by its converters.
 _KNOWN_TYPES = {
     f"{_ALOFT}_TEMPERATURE": ("air_temperature", "K"),
     f"{_ALOFT}_U_WIND_COMPONENT": ("eastward_wind", "m s-1"),
     f"{_ALOFT}_V_WIND_COMPONENT": ("northward_wind", "m s-1"),
     f"{_ALOFT}_SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
-    ".*_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
+    f"{_AFLOAT}_TEMPERATURE": ("sea_water_temperature", "degC"),
+    f"{_AFLOAT}_SALINITY": ("sea_water_salinity", SALINITY_AS_MASS_FRACTION),
+    "(?!SEA_).*_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
     ".*_ALTIMETER": ("", "hPa"),
 }
 # The ocean's converters store a depth where the atmosphere's store a height.
-_OF_THE_SEA = re.compile(
-    r"(ARGO|ADCP|FLOAT|DRIFTER|MOORING|BOTTLE|[SXM]?CTD|STD|[XMD]BT|APB|GLIDER|TCTD)_.*"
-)
+_OF_THE_SEA = re.compile(f"{_AFLOAT}_.*|HFRADAR_.*|.*CURRENT_COMPONENT|SALINITY")
+
+
+class _Unsupported(Exception):
+    """A sound file with another kind of location."""
 
 
 @dataclass
@@ -46,6 +53,8 @@ class _Sequence:
     copies: list[str]
     flags: list[str]
     count: int
+    first: int  # the observations are a linked list, counted from 1
+    following: list[int] = field(default_factory=list)
     numbers: list[list[float]] = field(default_factory=list)  # copies, then flags
     locations: list[list[float]] = field(default_factory=list)
     rest: list[tuple[int, int, int, float]] = field(
@@ -67,7 +76,10 @@ def read_obs_seq(path: Path) -> Sheet:
                 f"it has {len(sequence.rest):,} of its {sequence.count:,} observations"
             )
         return _sheet(str(path), sequence)
-    except (ValueError, IndexError, StopIteration, OverflowError, struct.error) as error:
+    except _Unsupported:
+        cause = "its locations are neither on the sphere nor on a line"
+        raise InputError(path, cause, "Write the observations as a table.") from None
+    except (ValueError, TypeError, IndexError, StopIteration, OverflowError, struct.error) as error:
         cause = (
             f"this DART sequence is truncated or damaged ({str(error)[:100] or 'it ends early'})"
         )
@@ -87,17 +99,23 @@ def _parse_text(text: str) -> _Sequence:
     copies, flags, count, _ = map(int, re.findall(r"\d+", f"{next(lines)} {next(lines)}"))
     names = [next(lines) for _ in range(copies + flags)]
     sequence = _Sequence(
-        {int(code): name for code, name in pairs}, names[:copies], names[copies:], count
+        {int(code): name for code, name in pairs},
+        names[:copies],
+        names[copies:],
+        count,
+        int(re.findall(r"-?\d+", next(lines))[0]),
     )
     for body in bodies:
         numbers, definition = body.split("obdef")
         location, typed = definition.split("kind", 1)
         form, coordinates = location.split(maxsplit=1)
         if form.lower() not in ("loc3d", "loc1d"):
-            raise ValueError(f"its locations are {form}, and we read loc3d and loc1d")
+            raise _Unsupported
         kind, *_, time, variance = filter(str.strip, typed.splitlines())
         seconds, days = map(int, time.split())
-        sequence.numbers.append(_reals(numbers)[:-3])
+        *own, _, following, _ = _reals(numbers)
+        sequence.numbers.append(own)
+        sequence.following.append(int(following))
         sequence.locations.append(_reals(coordinates))
         sequence.rest.append((int(kind), seconds, days, *_reals(variance)))  # type: ignore[arg-type]
     return sequence
@@ -121,12 +139,11 @@ def _parse_binary(content: bytes) -> _Sequence:
 
     records = _records(content, order)
     next(records), next(records)
-    typed = [next(records) for _ in range(*integers(next(records)))]
+    typed = [next(records) for _ in range(integers(next(records))[0])]
     copies, flags, count, _ = integers(next(records))
     names = [next(records).decode("latin-1").strip() for _ in range(copies + flags)]
     types = {integers(one[:4])[0]: one[4:].decode("latin-1").strip() for one in typed}
-    sequence = _Sequence(types, names[:copies], names[copies:], count)
-    next(records)  # the first and the last in time
+    sequence = _Sequence(types, names[:copies], names[copies:], count, integers(next(records))[0])
     body, width = list(records), copies + flags
     if not body:
         return sequence
@@ -137,7 +154,7 @@ def _parse_binary(content: bytes) -> _Sequence:
 
     place = len(body[width + 1])
     if place not in (size, 3 * size + 4):
-        raise ValueError("we read only locations on the sphere or on a line")
+        raise _Unsupported
     lengths = np.array([len(record) for record in body])
     signature = (lengths[:-2] == 12) & (lengths[1:-1] == place) & (lengths[2:] == 4)
     links = [
@@ -147,6 +164,7 @@ def _parse_binary(content: bytes) -> _Sequence:
     ]
     for at, following in pairwise([*links, len(body) + width]):
         location, (seconds, days) = body[at + 1], integers(body[following - width - 2])
+        sequence.following.append(integers(body[at])[1])
         sequence.numbers.append(reals(b"".join(body[at - width : at])))
         sequence.locations.append([*reals(location[: 3 * size]), *integers(location[3 * size :])])
         sequence.rest.append(
@@ -185,7 +203,10 @@ def _sheet(origin: str, sequence: _Sequence) -> Sheet:
     for name, flags in zip(sequence.flags, numbers[:, len(copies) :].T, strict=True):
         columns[name] = flags
         if name.lower() == "dart quality control":
-            flagged, passive = flagged | (flags >= _FIRST_FAILURE), np.isin(flags, _EVALUATED_ONLY)
+            flagged, passive = (
+                flagged | ((flags >= _FIRST_FAILURE) & (flags != _NOT_ASKED_FOR)),
+                np.isin(flags, _EVALUATED_ONLY),
+            )
         elif name == sequence.flags[0]:
             flagged |= flags > _LARGEST_INPUT_QC
     members = [n for n, name in enumerate(copies) if name.startswith("prior ensemble member")]
@@ -197,9 +218,17 @@ def _sheet(origin: str, sequence: _Sequence) -> Sheet:
         {"time": {"units": "seconds since 1601-01-01", "calendar": "proleptic_gregorian"}},
         blocks={"hofx": numbers[:, members]} if members else {},
         aliases={name: (standard_name,) for name, (standard_name, _) in known.items()},
-        flagged=flagged,
+        flagged=flagged | ~_is_linked(sequence),
         passive=passive,
     )
+
+
+def _is_linked(sequence: _Sequence) -> np.ndarray:
+    """DART deletes an observation by unlinking it, and may still write it."""
+    linked, number = np.zeros(sequence.count, bool), sequence.first
+    while 1 <= number <= sequence.count and not linked[number - 1]:
+        linked[number - 1], number = True, sequence.following[number - 1]
+    return linked
 
 
 def _places(locations: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:
@@ -207,6 +236,8 @@ def _places(locations: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:
         return {"x": locations[:, 0]}
     longitude, latitude, vertical, which = locations.T
     vertical = np.where(vertical == _MISSING, np.nan, vertical)
+    if (which == _SCALE_HEIGHT).any():
+        log.warning("DART's scale heights are not read, so those observations have no level.")
     in_sea = np.isin(names, [name for name in set(names) if _OF_THE_SEA.fullmatch(name)])
     kinds = {
         "pressure_pa": which == _PRESSURE,

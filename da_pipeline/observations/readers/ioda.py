@@ -26,8 +26,12 @@ _METADATA = {
     "depth_m": ("depthBelowWaterSurface", "depth"),
     "elevation": ("stationElevation", "station_elevation"),
 }
-# The largest good flag. JEDI's own is 0 for a pass; the others are NCEP's quality markers.
-_QUALITY = {"EffectiveQC": 0, "EffectiveQC0": 0, "PreQC": 3, "QualityMarker": 3}
+# Of each list, a variable takes the first group that has it.
+_VALUES = ("DerivedObsValue", "ObsValue")
+_ERRORS = ("EffectiveError0", "EffectiveError", "DerivedObsError", "ObsError")
+_JEDI_FLAGS, _INCOMING_FLAGS = ("EffectiveQC0", "EffectiveQC"), ("PreQC", "QualityMarker")
+_PASSIVE = 1  # JEDI's own flags are 0 for a pass
+_LARGEST_INCOMING = 3  # on NCEP's scale, which most converters keep
 _ALIASES = {
     "windEastward": "eastward_wind",
     "windNorthward": "northward_wind",
@@ -54,12 +58,22 @@ def read_ioda(path: Path, names: list[str]) -> Iterator[Sheet]:
     )
     members = [name for name in members if name.startswith("hofx0")] or members
     with ExitStack() as files, reading(path):
-        used = {"ObsValue", "MetaData", "ObsError", *_QUALITY, *members} & set(names)
+        used = {"MetaData", *_VALUES, *_ERRORS, *_JEDI_FLAGS, *_INCOMING_FLAGS, *members} & set(
+            names
+        )
         groups = {name: files.enter_context(open_netcdf(path, name)) for name in used}
-        channels = files.enter_context(open_netcdf(path)).variables.get("Channel")
-        for name, variable in groups["ObsValue"].data_vars.items():
-            if variable.dtype.kind in "fiu" and name != "pressure":
-                yield _sheet(str(path), str(name), groups, members, channels)
+        root = files.enter_context(open_netcdf(path)).variables
+        channels = root.get("Channel", root.get("nchans"))
+        for name in dict.fromkeys(
+            str(one) for group in _VALUES[::-1] for one in groups.get(group, ())
+        ):
+            group = str(_first_with(name, _VALUES, groups))
+            if groups[group][name].dtype.kind in "fiu" and name != "pressure":
+                yield _sheet(str(path), name, groups, members, channels)
+
+
+def _first_with(name: str, order: tuple[str, ...], groups: dict[str, xr.Dataset]) -> str | None:
+    return next((group for group in order if name in groups.get(group, ())), None)
 
 
 def _sheet(
@@ -69,8 +83,12 @@ def _sheet(
     members: list[str],
     channels: xr.Variable | None,
 ) -> Sheet:
-    observed = groups["ObsValue"].variables[name]
-    rows = Rows(groups["ObsValue"], observed.dims, origin)
+    values, errors = (
+        groups[str(_first_with(name, _VALUES, groups))],
+        _first_with(name, _ERRORS, groups),
+    )
+    observed = values.variables[name]
+    rows = Rows(values, observed.dims, origin)
     # Some converters write a sounding's pressure among its values.
     metadata = {
         "pressure": groups["ObsValue"].variables.get("pressure"),
@@ -78,7 +96,7 @@ def _sheet(
     }
     found = {
         "value": observed,
-        "error_std": groups["ObsError"].variables.get(name) if "ObsError" in groups else None,
+        "error_std": groups[errors].variables[name] if errors else None,
     }
     for role, spellings in _METADATA.items():
         found[role] = next(
@@ -89,14 +107,17 @@ def _sheet(
     }
     columns = {role: rows.values(one) for role, one in variables.items()}
     columns["variable"] = np.full(rows.count, name, object)
-    if channels is not None and "Channel" in observed.dims:
+    if channels is not None and set(channels.dims) <= set(observed.dims):
         columns["variable"] += np.array([f"_{one:g}" for one in rows.values(channels)], object)
 
-    flagged = np.zeros(rows.count, bool)
-    for group, largest in _QUALITY.items():
-        if group in groups and name in groups[group]:
-            columns[group] = flags = rows.values(groups[group].variables[name])
-            flagged |= (flags > largest) | (flags < 0)
+    flagged, passive = np.zeros((2, rows.count), bool)
+    for group in (*_JEDI_FLAGS, *_INCOMING_FLAGS):
+        if name in groups.get(group, ()):
+            columns[group] = rows.values(groups[group].variables[name])
+    if final := _first_with(name, (*_JEDI_FLAGS, *_INCOMING_FLAGS), groups):
+        flags, is_jedis = columns[final], final in _JEDI_FLAGS
+        flagged = (flags < 0) | (flags > (_PASSIVE if is_jedis else _LARGEST_INCOMING))
+        passive = (flags == _PASSIVE) & is_jedis
     supplied = [rows.values(groups[one].variables[name]) for one in members if name in groups[one]]
     return Sheet(
         origin,
@@ -106,6 +127,7 @@ def _sheet(
         blocks={"hofx": np.column_stack(supplied)} if supplied else {},
         aliases={name: (_ALIASES.get(name) or re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(),)},
         flagged=flagged,
+        passive=passive,
     )
 
 
