@@ -1,109 +1,239 @@
-"""Time the kernel beside a NumPy loop: search, weights and update, in CPU µs per column.
+"""Time search, weights and update beside a NumPy loop, NEDAS and DAPPER, in CPU µs per column.
 
-    python benchmarks/kernel.py [--rounds 9]
+    pip install ".[bench]"; python benchmarks/kernel.py [--rounds 5] [--without NEDAS DAPPER]
 
 The case is a periodic 96 × 48 plane with 29 rows per column, float64, and a Gaspari–Cohn taper
-that reaches zero at 6 cells. Both run on one thread, in interleaved rounds, and must agree.
+that reaches zero at 6 cells. All run on one thread, in interleaved rounds, and must agree. The
+others solve only every eighth row of points, since they take so long.
 """
 
 import argparse
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import scipy.sparse
 from scipy.spatial import cKDTree
 from threadpoolctl import threadpool_limits
 
+from da_pipeline.analysis.coarsening import corners_of, solved_places
+from da_pipeline.geometry.grids import CartesianGrid, Space
 from da_pipeline.kernels import letkf
-from da_pipeline.kernels.search import Footprints, Metric
+from da_pipeline.kernels.blending import analyse_blended
+from da_pipeline.kernels.search import Footprints
 
-WIDTH, HEIGHT, ROWS, CUTOFF = 96, 48, 29, 6.0
-CASES = [(40, 15), (20, 50), (40, 200), (100, 600)]
+WIDTH, HEIGHT, ROWS, CUTOFF, VERTICAL_CUTOFF = 96, 48, 29, 6.0, 4.0
+BOX = np.array([HEIGHT, WIDTH], float)
+GRID = CartesianGrid(
+    Space(("y", "x"), False, (48.0, 96.0)), ("y", "x"), (np.arange(48.0), np.arange(96.0))
+)
+POINTS = GRID.places.reshape(-1, 2)
+SAMPLE = np.flatnonzero(POINTS[:, 0] % 8 == 0)
+# members, observations in reach of a column, and whether each row has a solve of its own
+CASES = [(40, 15, False), (20, 50, False), (40, 200, False), (100, 600, False), (40, 600, True)]
 
 
 @dataclass
 class Case:
     state: np.ndarray  # (member, row, point)
-    points: np.ndarray
     stations: np.ndarray
+    heights: np.ndarray
     perturbations: np.ndarray
     departures: np.ndarray
+    layer_of_row: np.ndarray
+
+    @classmethod
+    def of(cls, members: int, local_observations: int, by_level: bool) -> "Case":
+        random = np.random.default_rng(0)
+        count = round(local_observations * WIDTH * HEIGHT / (np.pi * CUTOFF**2))
+        observed = random.normal(size=(count, members))
+        return cls(
+            state=random.normal(size=(members, ROWS, len(POINTS))),
+            stations=random.uniform(0, BOX, (count, 2)),
+            heights=random.uniform(0, ROWS - 1, count) if by_level else np.full(count, np.nan),
+            perturbations=observed - observed.mean(axis=1, keepdims=True),
+            departures=random.normal(size=count),
+            layer_of_row=np.arange(ROWS) * by_level,
+        )
 
 
-def make_case(members: int, local_observations: int) -> Case:
-    random = np.random.default_rng(0)
-    count = round(local_observations * WIDTH * HEIGHT / (np.pi * CUTOFF**2))
-    y, x = np.indices((HEIGHT, WIDTH), float).reshape(2, -1)
-    observed = random.normal(size=(count, members))
-    return Case(
-        state=random.normal(size=(members, ROWS, x.size)),
-        points=np.column_stack([x, y]),
-        stations=random.uniform(0, [WIDTH, HEIGHT], (count, 2)),
-        perturbations=observed - observed.mean(axis=1, keepdims=True),
-        departures=random.normal(size=count),
+def ours(case: Case, state: np.ndarray, every: int = 1) -> None:
+    count, layers = len(case.stations), np.arange(case.layer_of_row.max() + 1.0)
+    footprints = Footprints.of_points(GRID.space.positions(case.stations), CUTOFF)
+    footprints = footprints._replace(
+        heights=case.heights, vertical_cutoffs=np.full(count, VERTICAL_CUTOFF)
     )
-
-
-def kernel(case: Case) -> np.ndarray:
-    count = len(case.stations)
-    footprints = Footprints.of_points(np.pad(case.stations, ((0, 0), (0, 1))), CUTOFF)
     places = letkf.Places(
-        positions=np.pad(case.points, ((0, 0), (0, 1))),
-        heights=np.full((1, 1), np.nan),
-        layer_of_row=np.zeros(ROWS, np.int64),
-        metric=Metric(0.0, (float(WIDTH), float(HEIGHT), 0.0)),
+        GRID.positions.reshape(-1, 3), layers[None], case.layer_of_row, GRID.space.metric
     )
     innovations = letkf.Innovations(case.perturbations, case.departures, np.ones(count), footprints)
-    state = case.state.copy()
-    letkf.analyse(state, places, innovations)
-    return state
+    solver = letkf.Solver(innovations, places.positions, places.metric)
+    if every == 1:
+        solver.analyse(state, places)
+    else:
+        nodes, blend = solved_places(corners_of(GRID, layers, every), places)
+        analyse_blended(state, blend, solver, nodes)
 
 
-def numpy_loop(case: Case) -> np.ndarray:
-    members = len(case.state)
-    box = np.array([WIDTH, HEIGHT])
-    columns = np.ascontiguousarray(case.state.T)
-    neighbours = cKDTree(case.stations, boxsize=box).query_ball_point(case.points, CUTOFF)
-    for column, point, near in zip(columns, case.points, map(np.array, neighbours), strict=True):
-        offsets = (case.stations[near] - point + box / 2) % box - box / 2
-        z = 2 * np.hypot(*offsets.T) / CUTOFF
-        inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-        outer = 4 + z * (-5 + z * (5 / 3 + z * (5 / 8 + z * (z / 12 - 1 / 2)))) - 2 / (3 * z)
+def gaspari_cohn(fraction: np.ndarray) -> np.ndarray:
+    z = 2 * fraction
+    inner = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    outer = 4 + z * (-5 + z * (5 / 3 + z * (5 / 8 + z * (z / 12 - 1 / 2)))) - 2 / (3 * z)
+    return np.maximum(np.where(z <= 1, inner, outer), 0)
+
+
+def local_problems(case: Case) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray]]:
+    """Each solve's point, rows, observations and taper, by a KD-tree."""
+    neighbours = cKDTree(case.stations, boxsize=BOX).query_ball_point(POINTS[SAMPLE], CUTOFF)
+    for number, near in enumerate(map(np.array, neighbours)):
+        offsets = (case.stations[near] - POINTS[SAMPLE[number]] + BOX / 2) % BOX - BOX / 2
+        taper = gaspari_cohn(np.hypot(*offsets.T) / CUTOFF)
+        if not case.layer_of_row.any():
+            yield number, slice(None), near, taper
+            continue
+        for row in range(ROWS):
+            apart = np.abs(case.heights[near] - row) / VERTICAL_CUTOFF
+            yield (
+                number,
+                slice(row, row + 1),
+                near[apart < 1],
+                taper[apart < 1] * gaspari_cohn(apart[apart < 1]),
+            )
+
+
+# The others get the sampled columns as (point, row, member), which suits them best.
+def numpy_loop(case: Case, columns: np.ndarray) -> None:
+    members = columns.shape[2]
+    for point, rows, near, taper in local_problems(case):
         observed = case.perturbations[near]
-        weighted = observed.T * np.where(z <= 1, inner, outer)
+        weighted = observed.T * taper
         values, vectors = np.linalg.eigh((members - 1) * np.eye(members) + weighted @ observed)
         mean_weights = vectors @ (vectors.T @ (weighted @ case.departures[near]) / values)
         weights = (vectors * np.sqrt((members - 1) / values)) @ vectors.T + mean_weights[:, None]
-        mean = column.mean(axis=1, keepdims=True)
-        column[:] = mean + (column - mean) @ weights
-    return columns.T
+        mean = columns[point, rows].mean(axis=1, keepdims=True)
+        columns[point, rows] = mean + (columns[point, rows] - mean) @ weights
 
 
-def microseconds(method: Callable[[Case], np.ndarray], case: Case) -> float:
+def nedas(case: Case, columns: np.ndarray) -> None:
+    from NEDAS.assim_tools.assimilators.ETKF.core import ensemble_transform_weights
+
+    identity = np.eye(columns.shape[2])
+    for point, rows, near, taper in local_problems(case):
+        prior, use_eigen = (
+            np.ascontiguousarray(case.perturbations[near].T),
+            len(near) >= len(identity),
+        )
+        # It squares its taper. Its SVD is the faster with fewer observations than members.
+        weights = ensemble_transform_weights(
+            case.departures[near], np.ones(len(near)), prior, np.sqrt(taper), identity, use_eigen
+        )
+        columns[point, rows] = columns[point, rows] @ weights
+
+
+@dataclass
+class UnitErrors:
+    sym_sqrt_inv: scipy.sparse.sparray
+
+
+def dapper(case: Case, columns: np.ndarray) -> None:
+    from dapper.da_methods.ensemble import local_analyses
+
+    index = np.arange(columns[..., 0].size).reshape(columns.shape[:2])
+    problems = {
+        int(index[point, rows][0]): (index[point, rows], near, taper)
+        for point, rows, near, taper in local_problems(case)
+    }
+    ensemble = np.ascontiguousarray(columns.reshape(index.size, -1).T)
+    errors = UnitErrors(scipy.sparse.eye_array(len(case.departures)))
+    batches = [batch for batch, _, _ in problems.values()]
+    analysed, _ = local_analyses(
+        ensemble,
+        case.perturbations.T,
+        errors,
+        case.departures,
+        batches,
+        lambda batch: problems[batch[0]][1:],
+    )
+    columns[:] = analysed.T.reshape(columns.shape)
+
+
+PEERS = {"NumPy loop": numpy_loop, "NEDAS": nedas, "DAPPER": dapper}
+
+
+def timed(
+    method: Callable[[Case, np.ndarray], None], case: Case, is_ours: bool
+) -> tuple[float, np.ndarray]:
+    """CPU µs per column, and the analysis of the sampled columns."""
+    state = case.state.copy() if is_ours else np.ascontiguousarray(case.state[..., SAMPLE].T)
     start = time.process_time()
-    method(case)
-    return (time.process_time() - start) * 1e6 / len(case.points)
+    method(case, state)
+    seconds = time.process_time() - start
+    return 1e6 * seconds / len(POINTS if is_ours else SAMPLE), state[
+        ..., SAMPLE
+    ].T if is_ours else state
+
+
+def multiply_rate() -> float:
+    """The machine's, in operations per µs."""
+    matrix, start = np.ones((800, 800)), time.process_time()
+    for _ in range(3):
+        matrix @ matrix
+    return 3 * 2 * 800**3 / (time.process_time() - start) / 1e6
+
+
+def operations(members: int, observations: float, by_level: bool) -> float:
+    """Those that the method needs for a column: forming A, reducing it, and transforming rows."""
+    solves, rows = (ROWS, 2) if by_level else (1, ROWS + 1)
+    count = observations * (2 * VERTICAL_CUTOFF / ROWS if by_level else 1)
+    size, other = sorted([members, count]) if count <= 0.65 * members else (members, count)
+    projecting = 4 * members * size * (size < members)
+    return solves * (
+        other * size**2 + 4 / 3 * size**3 + rows * (4 * size**2 + 100 * size + projecting)
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
-    rounds = parser.parse_args().rounds
-    print("| members | local observations | NumPy loop | kernel | ratio | largest difference |")
-    print("|---|---|---|---|---|---|")
-    for members, local_observations in CASES:
-        case = make_case(members, local_observations)
-        difference = np.abs(kernel(case) - numpy_loop(case)).max()
-        if not difference < 1e-9:
-            raise SystemExit(f"The answers differ by {difference:.1e}.")
-        times = [
-            (microseconds(numpy_loop, case), microseconds(kernel, case)) for _ in range(rounds)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--without", nargs="*", default=[], choices=list(PEERS))
+    arguments = parser.parse_args()
+    peers = {name: peer for name, peer in PEERS.items() if name not in arguments.without}
+    methods = {"ours": ours, "every third": partial(ours, every=3), **peers}
+    headings = [
+        "members",
+        "observations",
+        "ours",
+        *peers,
+        "weights every third point",
+        "share of the multiply rate",
+    ]
+    print("| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
+    for members, observations, by_level in CASES:
+        case = Case.of(members, observations, by_level)
+        answers = {
+            name: timed(method, case, name not in peers)[1] for name, method in methods.items()
+        }
+        for name in peers:
+            if not (difference := np.abs(answers[name] - answers["ours"]).max()) < 1e-9:
+                raise SystemExit(f"{name} differs from us by {difference:.1e}.")
+        rounds = [
+            [
+                multiply_rate(),
+                *(timed(one, case, name not in peers)[0] for name, one in methods.items()),
+            ]
+            for _ in range(arguments.rounds)
         ]
-        theirs, ours = map(statistics.median, zip(*times, strict=True))
-        cells = f"{theirs:.0f} | {ours:.1f} | {theirs / ours:.1f} | {difference:.0e}"
-        print(f"| {members} | {local_observations} | {cells} |", flush=True)
+        rate, own, coarse, *theirs = map(statistics.median, zip(*rounds, strict=True))
+        cells = [members, f"{observations}, by level" if by_level else observations, f"{own:.1f}"]
+        cells += [f"{one:.0f} ({one / own:.1f}×)" for one in theirs]
+        cells += [
+            f"{coarse:.1f} ({own / coarse:.1f}× less)",
+            f"{operations(members, observations, by_level) / own / rate:.0%}",
+        ]
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,14 +6,14 @@ The names in `__all__` are the whole public interface. The modules behind them m
 from importlib import import_module, metadata
 from typing import TYPE_CHECKING, Any
 
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from da_pipeline.pipeline.in_memory import Result, assimilate
     from da_pipeline.pipeline.running import run
     from da_pipeline.products.opening import open_reanalysis
 
-__all__ = ["InputError", "Result", "assimilate", "open_reanalysis", "run"]
+__all__ = ["InputError", "Result", "RunError", "assimilate", "open_reanalysis", "run"]
 __version__ = metadata.version("da-pipeline")
 
 # Imported on first use, so that `da-pipeline --help` does not wait for xarray and numba.

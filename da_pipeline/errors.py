@@ -22,6 +22,10 @@ class SettingError(InputError):
     """A setting that does not suit the data. Its place is a dotted key, as `analysis.times`."""
 
 
+class RunError(RuntimeError):
+    """A run was stopped by its surroundings, such as a full disk or a lost scheduler."""
+
+
 def listed(names: Iterable[object], most: int = 12) -> str:
     words = [str(name) for name in names]
     rest = f" and {len(words) - most} more" if len(words) > most else ""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from da_pipeline.analysis.coarsening import Corners, solved_places
 from da_pipeline.analysis.update import Plane, Update
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.fields import Field
@@ -89,26 +90,21 @@ class Stack:
 
 
 def analyse_block(
-    stack: Stack,
-    update: Update,
-    innovations: Innovations,
-    positions: Floats,
-    heights: Floats,
-    *fields: np.ndarray,
+    stack: Stack, update: Update, parts: int, innovations: Innovations, *arrays: np.ndarray
 ) -> np.ndarray:
     """From fields (member, time, level, *block) to (member + plane, row, *block).
 
-    `positions` is (3, *block). The layers' `heights` are (layer, *block), or just (layer,).
+    Before the fields come so many `parts` of geometry: `Corners`, or else the points' positions,
+    (3, *block), and the layers' heights, (layer, *block) or (layer,).
     """
-    members, shape = len(fields[0]), positions.shape[1:]
+    geometry, fields = arrays[:parts], arrays[parts:]
+    members, shape = len(fields[0]), fields[0].shape[3:]
     block = np.empty((members + len(Plane), len(stack.layer_of_row), *shape))
     for rows, values in zip(stack.rows.values(), fields, strict=True):
         block[:members, rows] = values.reshape(members, -1, *shape)
-    places = Places(
-        positions.reshape(3, -1).T,
-        heights.reshape(len(heights), -1).T,
-        stack.layer_of_row,
-        stack.metric,
-    )
-    update.apply(block.reshape(*block.shape[:2], -1), places, innovations, stack.limits)
+    positions, heights = (one.reshape(len(one), -1).T for one in geometry[-2:])
+    places, blend = Places(positions, heights, stack.layer_of_row, stack.metric), None
+    if parts > 2:
+        places, blend = solved_places(Corners(*geometry), places)
+    update.apply(block.reshape(*block.shape[:2], -1), places, innovations, stack.limits, blend)
     return block.astype(stack.dtype, copy=False)

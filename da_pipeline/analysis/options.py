@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from da_pipeline.analysis.localization import Localization
-from da_pipeline.options import Fraction, Number, Options, Positive, Refusal
+from da_pipeline.options import Count, Fraction, Number, Options, Positive, Refusal
 
 
 class Inflation(Options):
@@ -47,6 +47,8 @@ class Filter(Options):
     """The local ensemble transform Kalman filter."""
     localization: Localization = Localization()
     inflation: Inflation = Inflation()
+    weights_every: Count = 1
+    """Solve only at every nth point along each axis, and interpolate the weights between."""
     rotate: bool = False
     """Turn the analysis perturbations by a random rotation, which keeps mean and covariance. In a
     cycled run this stops single members from drifting away from the rest."""

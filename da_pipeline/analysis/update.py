@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.kernels import letkf, moments
+from da_pipeline.kernels.blending import Blend, analyse_blended
 from da_pipeline.kernels.letkf import Innovations, Places
 
 
@@ -34,24 +35,34 @@ class Update:
     rotation: Floats | None = None
 
     def apply(
-        self, block: Floats, places: Places, innovations: Innovations, limits: tuple[Floats, Floats]
+        self,
+        block: Floats,
+        places: Places,
+        innovations: Innovations,
+        limits: tuple[Floats, Floats],
+        blend: Blend | None = None,
     ) -> None:
         """Analyse `block`, (member + plane, row, point), in place, and fill its planes.
 
-        `limits` are the lower and upper bounds, which broadcast against (row, point).
+        `limits` are the lower and upper bounds, which broadcast against (row, point). With a
+        `blend`, the `places` are those of the nodes whose weights the points interpolate.
         """
         state, inflation = block[: -len(Plane)], self.inflation
         background_mean, block[Plane.background_spread] = moments.mean_and_spread(state)
         spread_factor = np.sqrt(inflation.variance_factor)
         prior = (state - background_mean) * spread_factor if inflation.rtpp else None
         with one_blas_thread():
-            letkf.analyse(
-                state,
-                places,
+            solver = letkf.Solver(
                 innovations,
-                variance_factor=inflation.variance_factor,
-                max_observations=self.max_observations,
+                places.positions,
+                places.metric,
+                inflation.variance_factor,
+                self.max_observations,
             )
+            if blend is None:
+                solver.analyse(state, places)
+            else:
+                analyse_blended(state, blend, solver, places)
         if prior is not None:
             moments.relax_perturbations(state, prior, inflation.rtpp)
         if inflation.rtps:

@@ -11,8 +11,9 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from da_pipeline.errors import InputError, log
+from da_pipeline.errors import InputError, RunError, log
 
+_RESUMABLE = "Finished products are intact, and the same command goes on from them."
 _SECONDS_BETWEEN_LINES = 30
 _MOST_WARNINGS_OF_A_KIND = 5
 
@@ -51,8 +52,14 @@ def reporting() -> Iterator[None]:
     except InputError as error:
         _tell(f"Error: {error}")
         raise typer.Exit(2) from None
+    except (RunError, MemoryError) as error:
+        cause = (
+            error if isinstance(error, RunError) else "The memory ran out. Lower `compute.memory`."
+        )
+        _tell(f"Error: {cause} {_RESUMABLE}")
+        raise typer.Exit(1) from None
     except KeyboardInterrupt:
-        _tell("Interrupted. Finished products are intact, and the same command goes on from them.")
+        _tell(f"Interrupted. {_RESUMABLE}")
         raise typer.Exit(130) from None
     finally:
         log.removeHandler(handler)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from da_pipeline.analysis.mapping import Feedback
+from da_pipeline.analysis.analyser import Feedback
 from da_pipeline.arrays import Floats
 from da_pipeline.observations.table import Status, Table
 

@@ -11,6 +11,4 @@ def import_extra(module: str, extra: str, place: object) -> ModuleType:
         return importlib.import_module(module)
     except (ImportError, RuntimeError) as error:
         remedy = f'In the folder of da-pipeline, run: pip install ".[{extra}]"'
-        raise InputError(
-            place, f"reading this needs {module}, which is not installed", remedy
-        ) from error
+        raise InputError(place, f"this needs {module}, which is not installed", remedy) from error

@@ -8,6 +8,8 @@ from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls: cached on disk, and free of the GIL."""
@@ -16,8 +18,13 @@ def compiled(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only other kernels call; it is cached as a part of them."""
-    jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return cast(Function, jit(function))
+    # It may not allocate. In return it counts no references, which is slow.
+    return cast(Function, numba.njit(**_INNER, _nrt=False)(function))
+
+
+def allocating(function: Function) -> Function:
+    """Like `inner`, for a function that makes arrays of its own."""
+    return cast(Function, numba.njit(**_INNER, _nrt=True)(function))
 
 
 @intrinsic

@@ -5,7 +5,7 @@ each point is one solve.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +15,16 @@ from da_pipeline.kernels.compiled import compiled, inner, runtime
 from da_pipeline.kernels.lanes import (
     WIDTH,
     aligned_zeros,
-    as_lanes,
-    load,
-    splat,
-    store,
-    where_positive,
 )
 from da_pipeline.kernels.quadrature import LARGEST_EIGENVALUE
+from da_pipeline.kernels.rows import Layers, is_masked, load_rows, store_rows
 from da_pipeline.kernels.search import Footprints, Metric, Neighbours, Tree
 from da_pipeline.kernels.stiff import solve_by_singular_values
 from da_pipeline.kernels.transform import Batch, Workspace
 
 # Observation space is the cheaper with up to this many local observations per member.
 _FEW_OBSERVATIONS = 0.65
+_WEIGHTS_AT_ONCE = 72  # few enough to stay in the cache
 
 
 class Innovations(NamedTuple):
@@ -37,6 +34,16 @@ class Innovations(NamedTuple):
     departures: Floats  # the value less that mean
     precisions: Floats  # 1 / error variance
     footprints: Footprints
+
+    def reaching(self, positions: Floats, metric: Metric) -> "Innovations":
+        """Those that may reach any of these positions."""
+        near = search.may_reach(self.footprints, positions, metric)
+        return Innovations(
+            self.perturbations[near],
+            self.departures[near],
+            self.precisions[near],
+            self.footprints.take(near),
+        )
 
 
 class Places(NamedTuple):
@@ -48,11 +55,6 @@ class Places(NamedTuple):
     metric: Metric
 
 
-class _Layers(NamedTuple):
-    rows: Integers  # sorted by layer
-    starts: Integers  # of each layer among them, and the end of the last
-
-
 class _Observed(NamedTuple):
     perturbations: Floats  # (observation, tile, WIDTH)
     departures: Floats
@@ -60,60 +62,82 @@ class _Observed(NamedTuple):
     square_sums: Floats
 
 
-def analyse(
-    state: Floats,
-    places: Places,
-    innovations: Innovations,
-    *,
-    variance_factor: float = 1.0,
-    max_observations: int | None = None,
-) -> None:
-    """Replace the background in `state` by the analysis. A row with a missing member is left."""
-    members = len(state)
-    footprints = innovations.footprints
-    nearby = np.flatnonzero(search.may_reach(footprints, places.positions, places.metric))
-    if not len(nearby) and variance_factor == 1:
-        return
-    nearby = nearby[search.spatial_order(footprints.positions[nearby])]
-    footprints = footprints.take(nearby)
-    perturbations = aligned_zeros(len(nearby), transform.padded(members))
-    perturbations[:, :members] = innovations.perturbations[nearby]
-    observed = _Observed(
-        perturbations.reshape(len(nearby), transform.padded(members) // WIDTH, WIDTH),
-        innovations.departures[nearby],
-        innovations.precisions[nearby] * variance_factor / (members - 1),
-        np.einsum("ij,ij->i", perturbations, perturbations),
-    )
-    tree = search.build_tree(footprints, places.metric)
+class Solver:
+    """The observations that reach some positions, arranged for searching and solving."""
 
-    def update(state: Floats, positions: Floats, heights: Floats, layer_of_row: Integers) -> None:
-        sizes = np.bincount(layer_of_row, minlength=heights.shape[1])
+    def __init__(
+        self,
+        innovations: Innovations,
+        positions: Floats,
+        metric: Metric,
+        variance_factor: float = 1.0,
+        max_observations: int | None = None,
+    ) -> None:
+        footprints, members = innovations.footprints, innovations.perturbations.shape[1]
+        nearby = np.flatnonzero(search.may_reach(footprints, positions, metric))
+        nearby = nearby[search.spatial_order(footprints.positions[nearby])]
+        perturbations = aligned_zeros(len(nearby), transform.padded(members))
+        perturbations[:, :members] = innovations.perturbations[nearby]
+        self._observed = _Observed(
+            perturbations.reshape(len(nearby), transform.padded(members) // WIDTH, WIDTH),
+            innovations.departures[nearby],
+            innovations.precisions[nearby] * variance_factor / (members - 1),
+            np.einsum("ij,ij->i", perturbations, perturbations),
+        )
+        self._footprints = footprints.take(nearby)
+        self._tree = search.build_tree(self._footprints, metric)
+        self._members, self._count, self._metric = members, len(nearby), metric
+        self._spread_factor, self._limit = math.sqrt(variance_factor), max_observations
+
+    def analyse(self, state: Floats, places: Places) -> None:
+        """Replace the background in `state` by the analysis. A row that lacks a member is left."""
+        if not self._count and self._spread_factor == 1:
+            return
+        cutoffs = self._footprints.cutoffs, self._footprints.vertical_cutoffs
+        if self._limit or not self._count or np.isfinite(cutoffs).any():
+            self._update(state, places.positions, places.heights, places.layer_of_row)
+        else:  # every point has the same solve
+            change = self.weights(np.zeros((1, 3)), np.full((1, 1), np.nan))[0, :, : self._members]
+            recombine(state, change.T + np.eye(self._members))
+
+    def weights(self, positions: Floats, heights: Floats) -> Floats:
+        """W − I for one layer at each position, as (position, member before, member after, padded).
+
+        The analysis is linear in the state, so W is the analysis of the identity.
+        """
+        members, identity = self._members, np.eye(self._members)
+        changes = aligned_zeros(len(positions), members, transform.padded(members))
+        for start in range(0, len(positions), _WEIGHTS_AT_ONCE):
+            part = slice(start, start + _WEIGHTS_AT_ONCE)
+            state = np.repeat(identity[:, :, None], len(positions[part]), axis=2)
+            self._update(
+                state,
+                positions[part],
+                heights[part] if len(heights) > 1 else heights,
+                np.zeros(members, np.int64),
+            )
+            np.subtract(state.T, identity, out=changes[part, :, :members])
+        return changes
+
+    def _update(
+        self, state: Floats, positions: Floats, heights: Floats, layer_of_row: Integers
+    ) -> None:
+        layers, members = Layers.of(layer_of_row, heights.shape[1]), self._members
         _update_points(
             state,
             np.array(positions, np.float64, order="C"),
             np.array(heights, np.float64, order="C"),
-            _Layers(np.argsort(layer_of_row, kind="stable"), np.append(0, sizes.cumsum())),
-            places.metric,
-            observed,
-            footprints,
-            tree,
-            math.sqrt(variance_factor),
-            max_observations or len(nearby),
-            (Neighbours.room_for(len(nearby)), Neighbours.room_for(len(nearby))),
+            layers,
+            self._metric,
+            self._observed,
+            self._footprints,
+            self._tree,
+            self._spread_factor,
+            self._limit or self._count,
+            (Neighbours.room_for(self._count), Neighbours.room_for(self._count)),
             (Batch.empty(members), Batch.empty(members), Batch.empty(members)),
-            Workspace.empty(members, sizes.max()),
+            Workspace.empty(members, np.diff(layers.starts).max()),
         )
-
-    localised = (
-        np.isfinite(footprints.cutoffs).any() or np.isfinite(footprints.vertical_cutoffs).any()
-    )
-    if localised or max_observations or not len(nearby):
-        update(state, places.positions, places.heights, places.layer_of_row)
-        return
-    # Every point has the same solve, and it is linear: find it once, by analysing the identity.
-    analysed = np.eye(members)[:, :, None].copy()
-    update(analysed, np.zeros((1, 3)), np.full((1, 1), np.nan), np.zeros(members, np.int64))
-    recombine(state, analysed[:, :, 0])
 
 
 def recombine(state: Floats, weights: Floats) -> None:
@@ -124,11 +148,16 @@ def recombine(state: Floats, weights: Floats) -> None:
 
 
 @compiled
-def _update_points(
+def _update_points(*arguments: Any) -> None:
+    _visit_points(*arguments)
+
+
+@inner
+def _visit_points(
     state: Floats,
     positions: Floats,
     heights: Floats,
-    layers: _Layers,
+    layers: Layers,
     metric: Metric,
     observed: _Observed,
     footprints: Footprints,
@@ -148,7 +177,7 @@ def _update_points(
     for point in range(len(positions)):
         in_column = -1
         for layer in range(heights.shape[1]):
-            if _is_masked(state, layers, layer, point):
+            if is_masked(state, layers, layer, point):
                 continue
             if in_column < 0:
                 in_column = search.find_horizontal(
@@ -168,11 +197,11 @@ def _update_points(
 
             if 1 + trace > LARGEST_EIGENVALUE:
                 stiff.points[0], stiff.layers[0] = point, layer
-                rows = _load_rows(state, layers, stiff, runtime(1), work)
+                rows = load_rows(state, layers, stiff, runtime(1), work)
                 solve_by_singular_values(
                     perturbations, departures, index[:count], weights, members, rows, work
                 )
-                _store_rows(state, layers, stiff, runtime(1), rows, spread_factor, work)
+                store_rows(state, layers, stiff, runtime(1), rows, spread_factor, work)
             elif count <= _FEW_OBSERVATIONS * members:
                 transform.add_in_observation_space(
                     few, n_few, perturbations, departures, index, weights, count
@@ -197,17 +226,9 @@ def _update_points(
 
 
 @inner
-def _is_masked(state: Floats, layers: _Layers, layer: int, point: int) -> bool:
-    for r in range(layers.starts[layer], layers.starts[layer + 1]):
-        if not math.isnan(state[0, layers.rows[r], point]):
-            return False
-    return True
-
-
-@inner
 def _flush(
     state: Floats,
-    layers: _Layers,
+    layers: Layers,
     batch: Batch,
     filled: int,
     in_observation_space: bool,
@@ -215,86 +236,9 @@ def _flush(
     work: Workspace,
 ) -> None:
     """Solve a batch. Lanes never mix, so whatever is left in the unfilled ones does no harm."""
-    rows = _load_rows(state, layers, batch, filled, work)
+    rows = load_rows(state, layers, batch, filled, work)
     if in_observation_space:
         transform.solve_in_observation_space(batch, state.shape[0], rows, work)
     else:
         transform.solve_in_ensemble_space(batch, state.shape[0], rows, work)
-    _store_rows(state, layers, batch, filled, rows, spread_factor, work)
-
-
-@inner
-def _locate_row(layers: _Layers, batch: Batch, filled: int, r: int, points: int) -> bool:
-    """Set each lane's offset of its layer's row r within a member, or −1 if it has no such row.
-
-    Return whether the lanes lie side by side in memory, as they mostly do.
-    """
-    adjacent = True
-    for lane in range(WIDTH):
-        layer = batch.layers[lane]
-        at = layers.starts[layer] + r
-        exists = lane < filled and at < layers.starts[layer + 1]
-        batch.offsets[lane] = layers.rows[at] * points + batch.points[lane] if exists else -1
-        adjacent &= exists and batch.offsets[lane] == batch.offsets[0] + lane
-    return adjacent
-
-
-@inner
-def _load_rows(state: Floats, layers: _Layers, batch: Batch, filled: int, work: Workspace) -> int:
-    """Put each lane's perturbations in `work.rows`; return the most rows that a lane has."""
-    members, count = state.shape[0], 0
-    for lane in range(filled):
-        layer = batch.layers[lane]
-        count = max(count, layers.starts[layer + 1] - layers.starts[layer])
-    flat, offsets = state.reshape(members, -1), batch.offsets
-    floats, rows = work.rows, as_lanes(work.rows)
-    for r in range(count):
-        if _locate_row(layers, batch, filled, r, state.shape[2]):
-            for k in range(members):
-                rows[r, k] = load(flat, k, offsets[0])
-        else:
-            for k in range(members):
-                for lane in range(filled):
-                    floats[r, k, lane] = flat[k, max(offsets[lane], 0)]
-    for r in range(count):
-        # Measured from the first member, identical members have perturbations of exactly zero.
-        first, total = rows[r, 0], splat(0.0)
-        for k in range(members):
-            total += rows[r, k] - first
-        mean = total / float(members)
-        for k in range(members):
-            rows[r, k] = rows[r, k] - first - mean
-    return count
-
-
-@inner
-def _store_rows(
-    state: Floats,
-    layers: _Layers,
-    batch: Batch,
-    filled: int,
-    count: int,
-    spread_factor: float,
-    work: Workspace,
-) -> None:
-    """Add to each member its change: the mean's increment and the new perturbation less the old."""
-    members = state.shape[0]
-    flat, offsets = state.reshape(members, -1), batch.offsets
-    floats, rows, result = work.result, as_lanes(work.rows), as_lanes(work.result)
-    for r in range(count):
-        increment = splat(0.0)
-        for k in range(members):
-            increment += rows[r, k] * result[count, k]
-        complete = increment * 0.0 + 1.0  # NaN where a member is missing
-        for k in range(members):
-            change = result[r, k] * spread_factor - rows[r, k] + increment
-            result[r, k] = where_positive(complete, change)
-    for r in range(count):
-        if _locate_row(layers, batch, filled, r, state.shape[2]):
-            for k in range(members):
-                store(flat, k, offsets[0], load(flat, k, offsets[0]) + result[r, k])
-        else:
-            for k in range(members):
-                for lane in range(filled):
-                    if offsets[lane] >= 0:
-                        flat[k, offsets[lane]] += floats[r, k, lane]
+    store_rows(state, layers, batch, filled, rows, spread_factor, work)

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.kernels.compiled import inner
+from da_pipeline.kernels.compiled import allocating
 from da_pipeline.kernels.lanes import WIDTH
 from da_pipeline.kernels.transform import Workspace
 
 
-@inner
+@allocating
 def solve_by_singular_values(
     observed: Floats,
     departures: Floats,

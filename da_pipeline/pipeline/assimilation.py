@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from da_pipeline.analysis.mapping import Analyser, Analysis
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.analysis.mapping import Analysis
 from da_pipeline.analysis.update import random_rotation
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from da_pipeline.diagnostics.departures import Departures
 from da_pipeline.errors import InputError, listed
 from da_pipeline.lazy import compute
-from da_pipeline.pipeline.compute import scheduler
+from da_pipeline.pipeline.compute import queue_cluster, scheduler
 from da_pipeline.pipeline.describing import (
     describe_analysis,
     describe_counts,
@@ -21,6 +21,7 @@ from da_pipeline.pipeline.summary import NO_WINDOW
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.folder import Folder
 from da_pipeline.recipe.loading import LoadedRecipe
+from da_pipeline.recipe.model import QUEUES, Compute
 
 
 def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str]]:
@@ -32,11 +33,19 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
 
     with loaded.document.locating_errors(), ExitStack() as resources:
         progress("Opening the inputs", 0)
-        workers = resources.enter_context(scheduler(recipe.compute))
+        options, script = recipe.compute, []
+        if options.scheduler in QUEUES:  # show the job, but submit none
+            with queue_cluster(options) as cluster:
+                script = cluster.job_script().splitlines()
+            options = Compute()
+        workers = resources.enter_context(scheduler(options))
+        workers = recipe.compute.workers or workers
         folder = output_folder(loaded)
-        job = open_job(recipe, folder, resources)
+        job = open_job(recipe, folder, resources, workers)
         ensemble = job.assimilation.ensemble
-        variables = AnalysisProduct(ensemble, {}, has_truth=bool(recipe.twin)).dims
+        variables = AnalysisProduct(
+            ensemble, {}, has_truth=bool(recipe.twin), has_members=recipe.output.members
+        ).dims
         chunks = ", ".join(f"{dim} {size}" for dim, size in ensemble.chunks.items())
         return {
             "Background": list(describe_ensemble(job.background)),
@@ -51,7 +60,7 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
                 listed(variables, most=10),
                 *_describe_progress(job, folder),
             ],
-        }
+        } | ({"Job script": script} if script else {})
 
 
 def _describe_cycling(job: Job) -> Iterator[str]:

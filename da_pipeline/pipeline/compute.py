@@ -1,96 +1,144 @@
-"""Schedulers and chunks."""
+"""Schedulers: threads, processes, and Dask clusters."""
 
-import math
+import logging
 import multiprocessing
+import signal
 import sys
+import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import dask
 import dask.system
 
 from da_pipeline.analysis.update import one_blas_thread
-from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.errors import SettingError, listed
-from da_pipeline.geometry.fields import by_grid
-from da_pipeline.recipe.model import Compute
+from da_pipeline.errors import RunError, SettingError
+from da_pipeline.files.extras import import_extra
+from da_pipeline.lazy import WORKERS
+from da_pipeline.recipe.model import QUEUES, Compute
 
-_BLOCK_BYTES = 128 * 2**20
-_FEWEST_POINTS = 2048  # below this, a task costs more than its solves
 _CONNECT_SECONDS = 10
 
 
-def _has_active_client() -> bool:
-    if "distributed" not in sys.modules:  # slow to import, and no client exists without it
-        return False
-    try:
-        sys.modules["distributed"].default_client()
-    except ValueError:
-        return False
-    return True
-
-
-def local_workers(options: Compute) -> int:
+def worker_count(options: Compute) -> int:
     return options.workers or dask.system.CPU_COUNT
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:  # slow to import, and no client exists without it
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
 
 
 @contextmanager
 def scheduler(options: Compute) -> Iterator[int]:
     """Make the recipe's scheduler Dask's own, and give the number of tasks that it runs at once."""
-    with one_blas_thread(), _configured(options) as tasks:
-        yield tasks
+    workers = worker_count(options)
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        client = _active_client() if not options.given("scheduler", "workers") else None
+        if client is None and options.scheduler in (None, "threads"):
+            stack.enter_context(dask.config.set(scheduler="threads", num_workers=workers))
+        elif options.scheduler == "processes":
+            # One pool for the whole run: Dask would start a new one for every computation.
+            pool = stack.enter_context(_process_pool(workers))
+            stack.enter_context(dask.config.set(scheduler="processes", pool=pool, chunksize=1))
+        else:
+            client = client or stack.enter_context(_client(options))
+            stack.enter_context(_watching(client))
+            if options.scheduler not in QUEUES:  # whose workers may still be waiting their turn
+                workers = sum(client.nthreads().values()) or workers
+        with dask.config.set({WORKERS: workers}):
+            yield workers
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
-def _configured(options: Compute) -> Iterator[int]:
-    workers = local_workers(options)
-    if options.scheduler is None and options.workers is None and _has_active_client():
-        yield max(sum(sys.modules["distributed"].default_client().nthreads().values()), 1)
-    elif options.scheduler in (None, "threads"):
-        with dask.config.set(scheduler="threads", num_workers=workers):
-            yield workers
-    elif options.scheduler == "processes":
-        # One pool for the whole run: Dask would start a new one for every computation.
-        with (
-            ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
-            dask.config.set(scheduler="processes", pool=pool, chunksize=1),
-        ):
-            yield workers
-    else:
-        import distributed
+def _process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
+    pool = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _leave_interrupts_to_the_parent
+    )
+    try:
+        yield pool
+    except BrokenExecutor as error:
+        raise RunError(
+            "A worker process died. It may have run out of memory, or a script may call `run` "
+            'outside `if __name__ == "__main__":`. `scheduler: local` replaces dead workers.'
+        ) from error
+    finally:
+        pool.shutdown(cancel_futures=True)
 
+
+def queue_cluster(options: Compute) -> Any:
+    """A Slurm or PBS cluster that has asked for no jobs yet."""
+    jobqueue = import_extra("dask_jobqueue", "cluster", "compute.scheduler")
+    kind = jobqueue.SLURMCluster if options.scheduler == "slurm" else jobqueue.PBSCluster
+    settings = {"scheduler_options": {}, **options.jobs}
+    settings["scheduler_options"] = {
+        "dashboard": False,
+        "dashboard_address": "127.0.0.1:0",
+        **settings["scheduler_options"],
+    }
+    # One thread to a process: NetCDF reads take turns within a process.
+    settings.setdefault("processes", settings.get("cores"))
+    try:
+        return kind(**settings)
+    except (ValueError, TypeError, RuntimeError) as error:
+        cause = f"dask-jobqueue refuses them ({' '.join(str(error.__cause__ or error).split())})"
+        raise SettingError("compute.jobs", cause, "Give at least `cores` and `memory`.") from error
+
+
+@contextmanager
+def _client(options: Compute) -> Iterator[Any]:
+    import distributed
+
+    with ExitStack() as stack:
+        target, workers = options.scheduler, worker_count(options)
+        if options.scheduler == "local":
+            target = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=options.memory_bytes // workers if options.memory else "auto",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.ERROR,
+            )
+            stack.enter_context(target)
+        elif options.scheduler in QUEUES:
+            cluster = target = stack.enter_context(queue_cluster(options))
+            cluster.scale(workers)
         try:
-            client = distributed.Client(options.scheduler, timeout=_CONNECT_SECONDS)
+            client = distributed.Client(target, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError) as error:
             cause = f"no scheduler answers at {options.scheduler}"
             raise SettingError("compute.scheduler", cause, "Start one, or correct it.") from error
-        with client:
-            yield max(sum(client.nthreads().values()), 1)
+        yield stack.enter_context(client)
 
 
-def choose_chunks(ensemble: Ensemble, options: Compute) -> dict[str, int]:
-    """Blocks that fit the memory, and enough of them to keep every worker busy."""
-    grids = by_grid(ensemble.fields.values())
-    if options.chunks:
-        dims = [dim for grid in grids for dim in grid.dims]
-        for dim in options.chunks.keys() - set(dims):
-            raise SettingError(
-                f"compute.chunks.{dim}",
-                "only the grid is cut into chunks: a solve needs all members and levels",
-                f"Choose from: {listed(dict.fromkeys(dims))}.",
-            )
-        return dict(options.chunks)
+@contextmanager
+def _watching(client: Any) -> Iterator[None]:
+    """Say in plain words when the cluster fails."""
+    import distributed
 
-    chunks: dict[str, int] = {}
-    workers = local_workers(options)
-    for grid, fields in grids.items():
-        column_bytes = 8 * ensemble.size * sum(len(field.levels) for field in fields)
-        points = max(math.ceil(grid.size / (2 * workers)), _FEWEST_POINTS)
-        points = max(min(points, _BLOCK_BYTES // column_bytes), 1)
-        # Whole rows where possible, since files store them in one piece.
-        for dim, size in reversed(list(zip(grid.dims, grid.shape, strict=True))):
-            even = math.ceil(size / math.ceil(size / min(points, size)))
-            chunks[dim] = min(chunks.get(dim, even), even)
-            points = max(math.ceil(points / size), 1)
-    return dict(reversed(chunks.items()))
+    address = client.scheduler.address
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a block's observations
+            yield
+    except distributed.KilledWorker as error:
+        raise RunError(
+            "One task killed several workers in turn. Lower `compute.memory`."
+        ) from error
+    except (CancelledError, OSError, RuntimeError, distributed.client.ClosedClientError) as error:
+        if client.status == "running" and not isinstance(error, distributed.comm.CommClosedError):
+            raise
+        raise RunError(f"The scheduler at {address} was lost. Start it again.") from error

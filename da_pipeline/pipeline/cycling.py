@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from da_pipeline.analysis.mapping import Analyser, Tile
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.analysis.mapping import Tile
 from da_pipeline.arrays import Integers
 from da_pipeline.geometry.windows import Window
 from da_pipeline.lazy import compute

@@ -20,7 +20,7 @@ from da_pipeline.pipeline.assimilation import (
     Assimilation,
     needs_of,
 )
-from da_pipeline.pipeline.compute import choose_chunks
+from da_pipeline.pipeline.chunking import choose_chunks
 from da_pipeline.pipeline.models import Models, as_carried, placeholder_ensemble, set_up_models
 from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.folder import Folder
@@ -82,14 +82,21 @@ def output_folder(loaded: LoadedRecipe) -> Folder:
 
 
 def open_job(
-    recipe: Recipe, folder: Folder, files: ExitStack, function: Callable[..., Any] | None = None
+    recipe: Recipe,
+    folder: Folder,
+    files: ExitStack,
+    workers: int,
+    function: Callable[..., Any] | None = None,
 ) -> Job:
     needs = needs_of(recipe.observations)
     if recipe.background.from_model and recipe.model:
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
     else:
         background = open_background(recipe.background, recipe.seed, files, needs)
-    background, truth = replace(background, chunks=choose_chunks(background, recipe.compute)), None
+    background, truth = (
+        replace(background, chunks=choose_chunks(background, recipe.compute, workers)),
+        None,
+    )
     if recipe.twin and recipe.twin.truth_member is not None:
         background, truth = twin.split_truth(background, recipe.twin.truth_member)
 

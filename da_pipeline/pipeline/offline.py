@@ -11,13 +11,11 @@ from da_pipeline.lazy import compute
 from da_pipeline.pipeline.job import Job
 from da_pipeline.pipeline.outcome import Estimate, Outcome
 
-_BLOCKS_PER_WORKER = 2
-
 
 class Offline:
-    def __init__(self, job: Job, workers: int, progress: Callable[[float], None]) -> None:
+    def __init__(self, job: Job, progress: Callable[[float], None]) -> None:
         """`progress` is told the share of a window that is done."""
-        self._job, self._at_once, self._progress = job, _BLOCKS_PER_WORKER * workers, progress
+        self._job, self._progress = job, progress
 
     def step(self, window: Window) -> Outcome:
         job, assimilation, truth = self._job, self._job.assimilation, {}
@@ -26,13 +24,12 @@ class Offline:
             index = background_index(job.truth.timeline, np.array([window.time]))
             values = compute(*(job.truth.values(name, index)[0] for name in job.truth.fields))
             truth = dict(zip(job.truth.fields, values, strict=True))
+        feedback = assimilation.analyser_for(window).feedback(observed)
         tiles = self._tiles(assimilation.analyse(window, observed))
-        return Outcome(
-            assimilation.analyser_for(window).feedback(observed), Estimate(window, tiles, truth)
-        )
+        return Outcome(feedback, Estimate(window, tiles, truth))
 
     def _tiles(self, analysis: Analysis) -> Iterator[Tile]:
-        for done, tile in enumerate(analysis.tiles(self._at_once), 1):
+        for done, tile in enumerate(analysis.tiles(), 1):
             yield tile
             self._progress(done / analysis.tile_count)
 

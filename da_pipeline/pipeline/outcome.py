@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from da_pipeline.analysis.mapping import Feedback, Tile
+from da_pipeline.analysis.analyser import Feedback
+from da_pipeline.analysis.mapping import Tile
 from da_pipeline.geometry.windows import Window
 
 

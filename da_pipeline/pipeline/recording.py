@@ -18,8 +18,8 @@ from da_pipeline.products import folder as names
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
 from da_pipeline.products.feedback import feedback_dataset
-from da_pipeline.products.folder import Folder, Publisher, order_of, remove, stamp
-from da_pipeline.products.writing import write_analysis, write_dataset
+from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, order_of, remove, stamp
+from da_pipeline.products.writing import write_analysis, write_dataset, writing
 
 
 class Recorder:
@@ -38,15 +38,20 @@ class Recorder:
         self._times_per_file, recipe = times_per_file(job), resolved_recipe(job)
         self._attributes = provenance(job.recipe.title, recipe)
         self._product = AnalysisProduct(
-            job.assimilation.ensemble, self._attributes, has_truth=bool(job.recipe.twin)
+            job.assimilation.ensemble,
+            self._attributes,
+            has_truth=bool(job.recipe.twin),
+            has_members=job.recipe.output.members,
         )
         if checkpoint.finished:
             self._resume(checkpoint)
         else:
             publisher.outdate([*folder.products(), *folder.states()])
             # An empty checkpoint goes first: whatever a kill leaves behind is then known as ours.
-            publisher.stage_json(names.CHECKPOINT, asdict(Checkpoint()))
-        publisher.stage(names.RECIPE).write_text(recipe, "utf-8")
+            with writing(folder.path / names.RECIPE):
+                publisher.stage_json(names.CHECKPOINT, asdict(Checkpoint()))
+        with writing(folder.path / names.RECIPE):
+            publisher.stage(names.RECIPE).write_text(recipe, "utf-8")
 
     def _stamp(self, time: int) -> str:
         return stamp(time, self._job.assimilation.ensemble.timeline.calendar)
@@ -98,34 +103,44 @@ class Recorder:
             assimilation.names,
             self._attributes,
         )
-        write_dataset(feedback, publisher.stage(f"feedback/{self._stamp(min(windows))}.nc"))
+        write_dataset(
+            feedback,
+            publisher.stage(f"feedback/{self._stamp(min(windows))}.nc"),
+            self._job.recipe.output.compression,
+        )
         self._write("smoother", [one.smoothed for one in outcomes if one.smoothed])
         self._write("analysis", [one.analysis for one in outcomes])
 
         earlier_states = self._folder.states()
         state = f"{names.RESTART}/{self._stamp(max(windows))}"
-        self._stepper.save(publisher.stage(state))
-        publisher.stage_json(names.CHECKPOINT, self._history.checkpoint(self.summary.sums()))
-        publisher.publish()
+        checkpoint = self._history.checkpoint(self.summary.sums())
+        with writing(self._folder.path / state):
+            self._stepper.save(publisher.stage(state))
+            publisher.stage_json(names.CHECKPOINT, checkpoint)
+            publisher.publish()
         for path in set(earlier_states) - {self._folder.path / state}:
             remove(path)
 
     def _write(self, group: str, estimates: Sequence[Estimate]) -> None:
         if not estimates:
             return
+        storage = self._job.recipe.output
         timeline = self._job.assimilation.timeline([one.window for one in estimates])
         truth = {
             name: np.concatenate([one.truth[name] for one in estimates])
             for name in estimates[0].truth
         }
-        path = self._publisher.stage(f"{group}/{self._stamp(estimates[0].window.time)}.nc")
-        write_analysis(self._product, timeline, _joined(estimates), truth, path)
+        path = self._publisher.stage(
+            f"{group}/{self._stamp(estimates[0].window.time)}{SUFFIXES[storage.format]}"
+        )
+        write_analysis(self._product, timeline, _joined(estimates), truth, storage, path)
 
     def finish(self) -> dict[str, object]:
         self.flush()
         figures = self.summary.figures()
-        self._publisher.stage_json(names.SUMMARY, figures)
-        self._publisher.publish()
+        with writing(self._folder.path / names.SUMMARY):
+            self._publisher.stage_json(names.SUMMARY, figures)
+            self._publisher.publish()
         return figures
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.options import format_duration
-from da_pipeline.pipeline.compute import local_workers
+from da_pipeline.pipeline.compute import worker_count
 from da_pipeline.pipeline.job import Job
 from da_pipeline.products.folder import RECIPE_HEADER
 from da_pipeline.recipe.documents import dump
@@ -65,7 +65,7 @@ def resolved_recipe(job: Job) -> str:
 
     compute = settings["compute"]
     compute["chunks"] = dict(ensemble.chunks)
-    if compute.setdefault("scheduler", "threads") in ("threads", "processes"):
-        compute["workers"] = local_workers(job.recipe.compute)
+    if compute.setdefault("scheduler", "threads") in ("threads", "processes", "local"):
+        compute["workers"] = worker_count(job.recipe.compute)
     settings["output"]["times_per_file"] = times_per_file(job)
     return RECIPE_HEADER + dump(settings)

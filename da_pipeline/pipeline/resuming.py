@@ -23,7 +23,15 @@ _ELSEWHERE = "Choose another folder with `--output`, or replace the products wit
 
 # These change no finished result, or are compared by their effect instead.
 _FREE_KEYS = (
-    *("title", "compute", "output", "analysis.times", "analysis.window"),
+    *(
+        "title",
+        "compute",
+        "output.path",
+        "output.times_per_file",
+        "output.compression",
+        "analysis.times",
+        "analysis.window",
+    ),
     *("model.time_limit", "model.retries", "twin.model.time_limit", "twin.model.retries"),
 )
 _FREE_SOURCE_KEYS = ("files", "url", "checksum")
@@ -112,7 +120,7 @@ class History:
         return dict(self._flattened(settings, ""))
 
     def _flattened(self, value: Any, key: str) -> Iterator[tuple[str, Any]]:
-        if key in _FREE_KEYS or (key == "analysis" and not value):
+        if key in _FREE_KEYS or (key in ("analysis", "output") and not value):
             return
         if value and isinstance(value, dict | list):
             if key.endswith(("running_in_place", "outer_loop", "twin", "static")):

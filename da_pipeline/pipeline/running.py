@@ -42,6 +42,7 @@ def run(
 
     Raises:
         InputError: for a fault in the recipe or its files, or a forecast that fails.
+        RunError: for a full disk, a lost scheduler or a dead worker process.
     """
     changes = dict(overrides or {})
     if model:
@@ -62,7 +63,7 @@ def run_recipe(
         publisher = resources.enter_context(folder.publisher())
         checkpoint = Checkpoint() if overwrite else read_checkpoint(folder)
         workers = resources.enter_context(scheduler(loaded.recipe.compute))
-        job = open_job(loaded.recipe, folder, resources, function)
+        job = open_job(loaded.recipe, folder, resources, workers, function)
         windows, calendar = job.assimilation.windows, job.background.timeline.calendar
 
         def report(share: float) -> None:
@@ -70,7 +71,7 @@ def run_recipe(
                 f"Analysing {calendar.text(windows[number].time)}", (number + share) / len(windows)
             )
 
-        stepper: Stepper = Cycling(job, job.models) if job.models else Offline(job, workers, report)
+        stepper: Stepper = Cycling(job, job.models) if job.models else Offline(job, report)
         recorder = Recorder(job, stepper, folder, publisher, checkpoint)
         if checkpoint.finished:
             rest = (

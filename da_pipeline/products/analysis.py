@@ -28,11 +28,15 @@ class AnalysisProduct:
     """The names, dimensions and attributes that all of a run's analyses share."""
 
     def __init__(
-        self, ensemble: Ensemble, attributes: Mapping[str, Any], has_truth: bool = False
+        self,
+        ensemble: Ensemble,
+        attributes: Mapping[str, Any],
+        has_truth: bool = False,
+        has_members: bool = True,
     ) -> None:
-        self._has_truth = has_truth
+        self._has_truth, self._has_members, self._chunks = has_truth, has_members, ensemble.chunks
         self.fields = ensemble.fields
-        self._static = static_coordinates(ensemble).assign_attrs(attributes)
+        self._static = static_coordinates(ensemble, has_members).assign_attrs(attributes)
         self._static = self._static.assign_coords(member_coordinates(ensemble.member_labels))
         self.dims: dict[str, tuple[str, ...]] = {}
         self.attributes: dict[str, dict[str, Any]] = {}
@@ -57,6 +61,8 @@ class AnalysisProduct:
             attributes = shared | {"long_name": f"{own['long_name']}: {words}"}
             attributes |= units_of(own, is_difference=statistic not in ("mean", "truth"))
             variables[f"{field.name}_{statistic}"] = (("time", *field.sizes), attributes)
+        if not self._has_members:
+            del variables[field.name]
         for name, (dims, attributes) in variables.items():
             if name in self.dims or name in self._static.variables:
                 raise SettingError(
@@ -79,6 +85,15 @@ class AnalysisProduct:
         names = [*self.field_of[name].coordinates, *labels]
         return [
             one for one in names if one in self._static.variables and one not in self._static.dims
+        ]
+
+    def stored_chunks(self, name: str, whole_columns: bool = False) -> list[int]:
+        """Chunks for a compressed variable, which each tile fills whole."""
+        field = self.field_of[name]
+        across = {dim: min(self._chunks.get(dim, size), size) for dim, size in field.sizes.items()}
+        return [
+            across[dim] if dim in field.grid.dims or (whole_columns and dim in across) else 1
+            for dim in self.dims[name]
         ]
 
     def placed_terms(self) -> dict[str, tuple[str, ...]]:
@@ -108,7 +123,8 @@ class AnalysisProduct:
     def arrays(self, fields: Mapping[str, FieldAnalysis]) -> Iterator[tuple[str, Array]]:
         """Each variable's values, for the whole grid or a tile, with its dimensions in order."""
         for name, analysed in fields.items():
-            yield name, in_input_order(analysed.members, self.fields[name])
+            if self._has_members:
+                yield name, in_input_order(analysed.members, self.fields[name])
             for statistic in _STATISTICS:
                 yield (
                     f"{name}_{statistic}",

@@ -63,7 +63,7 @@ def member_coordinates(labels: list[str]) -> dict[str, xr.Variable]:
     }
 
 
-def static_coordinates(ensemble: Ensemble) -> xr.Dataset:
+def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     """The input's own, with the attributes by which CF would recognise what we took them for."""
     dataset = ensemble.coordinates.copy()
     for field in ensemble.fields.values():
@@ -77,7 +77,9 @@ def static_coordinates(ensemble: Ensemble) -> xr.Dataset:
             variable.attrs.pop("axis", None)
         terms = set(parse_terms(formula["formula_terms"] or "").values())
         is_whole = (
-            terms and all(formula.values()) and terms <= {*dataset.variables, *ensemble.fields}
+            terms
+            and all(formula.values())
+            and terms <= {*dataset.variables, *(ensemble.fields if has_members else ())}
         )
         if is_whole and key not in bounds:  # the product carries all that its levels depend on
             variable.attrs.pop("original_standard_name", None)

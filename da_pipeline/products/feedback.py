@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from da_pipeline.analysis.mapping import Feedback
+from da_pipeline.analysis.analyser import Feedback
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.hints import GEOGRAPHIC

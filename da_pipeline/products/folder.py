@@ -21,7 +21,8 @@ CHECKPOINT = f"{RESTART}/checkpoint.json"
 RECIPE, SUMMARY = "recipe.yaml", "summary.json"
 RECIPE_HEADER = "# The recipe of this folder's products, with every default filled in.\n"
 
-_STAMP = re.compile(r"-?\d{8,}T\d{6}\.nc")
+_STAMP = re.compile(r"-?\d{8,}T\d{6}\.(nc|zarr)")
+SUFFIXES = {"netcdf": ".nc", "zarr": ".zarr"}
 
 
 def stamp(time: int, calendar: Calendar) -> str:
@@ -40,7 +41,7 @@ class Folder:
 
     def files(self, group: str) -> list[Path]:
         """A group's products in order of time. Other files that users keep there are not ours."""
-        found = [path for path in (self.path / group).glob("*.nc") if _STAMP.fullmatch(path.name)]
+        found = [path for path in (self.path / group).glob("*") if _STAMP.fullmatch(path.name)]
         return sorted(found, key=lambda path: order_of(path.stem))
 
     def products(self) -> list[Path]:

@@ -30,7 +30,11 @@ def open_reanalysis(
     with reading(Path(path) / group, "one of its files"):
         return xr.open_mfdataset(
             files,
-            engine="netcdf4",
+            **(
+                {"engine": "zarr", "consolidated": False}
+                if files[0].is_dir()
+                else {"engine": "netcdf4"}
+            ),
             preprocess=_checked,
             combine="nested",
             concat_dim="obs" if group == "feedback" else "time",
@@ -42,7 +46,10 @@ def open_reanalysis(
 
 
 def _checked(dataset: xr.Dataset) -> xr.Dataset:
-    version, place = dataset.attrs.get("da_pipeline_format"), dataset.encoding["source"]
+    version, place = (
+        dataset.attrs.get("da_pipeline_format"),
+        dataset.encoding.get("source", "a product"),
+    )
     if version is None:
         raise InputError(place, "it is not a product of da-pipeline", "Move it out of the folder.")
     if version > FORMAT_VERSION:

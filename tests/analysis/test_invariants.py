@@ -145,7 +145,7 @@ def test_blas_has_one_thread_inside_a_task_and_its_own_after(monkeypatch):
     seen, before = [], threads()
     if before == {1}:
         pytest.skip("BLAS has only one thread here")
-    monkeypatch.setattr(letkf, "analyse", lambda *_, **__: seen.append(threads()))
+    monkeypatch.setattr(letkf.Solver, "analyse", lambda *_, **__: seen.append(threads()))
     dap.assimilate(globe().chunk(lat=2), soundings()).analysis.compute(num_workers=1)
     assert seen == [{1}] * 4
     assert threads() == before

@@ -24,7 +24,7 @@ def analyse(state, points, stations, observed, values, error_std, cutoff, **opti
     )
     innovations = letkf.Innovations((observed - mean).T, values - mean, error_std**-2.0, footprints)
     result = state.copy()
-    letkf.analyse(result, places, innovations, **options)
+    letkf.Solver(innovations, places.positions, places.metric, **options).analyse(result, places)
     return result
 
 

@@ -89,12 +89,18 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
 
     columns = {key: rows.values(finder.variable(key)) for key in fitting if is_wanted(key)}
     attributes = {str(key): {**one.encoding, **one.attrs} for key, one in dataset.variables.items()}
-    if name:
-        if name.lower() not in ("value", str(request.columns.get("value")).lower()):
-            roles["variable"], columns["(variable)"] = (
-                "(variable)",
-                np.full(rows.count, name, object),
-            )
+    for role, key in roles.items():
+        # Files state one range for longitudes and then use the other.
+        if (
+            columns[key].dtype.kind in "fiu"
+            and role != "longitude"
+            and (beyond := _out_of_range(columns[key], attributes[key])).any()
+        ):
+            columns[key] = np.where(beyond, np.nan, columns[key])
+    if name and _is_sst(name) and "sses_bias" in fitting:
+        columns[name] = columns[name] - np.nan_to_num(rows.values(finder.variable("sses_bias")))
+    if name and name.lower() not in ("value", str(request.columns.get("value")).lower()):
+        roles["variable"], columns["(variable)"] = "(variable)", np.full(rows.count, name, object)
     if (
         _is_sst(name)
         and "sst_dtime" in fitting
