@@ -7,9 +7,9 @@ import numpy as np
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels import letkf
 from da_pipeline.kernels.compiled import compiled, inner
-from da_pipeline.kernels.lanes import WIDTH, LaneArray, aligned_zeros, as_lanes, lane_of, splat
+from da_pipeline.kernels.lanes import WIDTH, LaneArray, aligned_zeros, as_lanes, splat
 from da_pipeline.kernels.rows import Layers, load_rows, store_rows
-from da_pipeline.kernels.transform import Batch, Workspace, padded
+from da_pipeline.kernels.transform import Batch, Workspace, padded, turn
 from da_pipeline.kernels.tridiagonal import GROUP
 
 
@@ -26,7 +26,11 @@ def analyse_blended(
     """Like `Solver.analyse`, but `places` are those of the nodes."""
     members, layers = len(state), Layers.of(places.layer_of_row, places.heights.shape[1])
     batch, work = Batch.empty(members), Workspace.empty(members, np.diff(layers.starts).max())
-    mixed = aligned_zeros(members, padded(members) // WIDTH, WIDTH)
+    tiles = padded(members) // WIDTH
+    mixed, products = (
+        aligned_zeros(members, tiles, WIDTH),
+        aligned_zeros(len(work.rows), tiles, WIDTH, WIDTH),
+    )
     for layer in range(places.heights.shape[1]):
         changes = solver.weights(places.positions, places.heights[:, layer : layer + 1])
         _apply(
@@ -36,6 +40,7 @@ def analyse_blended(
             changes.reshape(len(changes), *mixed.shape),
             blend,
             mixed,
+            products,
             batch,
             work,
         )
@@ -49,12 +54,13 @@ def _apply(
     changes: Floats,
     blend: Blend,
     mixed: Floats,
+    products: Floats,
     batch: Batch,
     work: Workspace,
 ) -> None:
     """Add to each point's rows their product with its blend of `changes`, each node's W − I."""
     members, _, points = state.shape
-    nodes, weights = as_lanes(changes), as_lanes(mixed)
+    nodes, weights, staged = as_lanes(changes), as_lanes(mixed), as_lanes(products)
     rows, result = as_lanes(work.rows), as_lanes(work.result)
     for start in range(0, points, WIDTH):
         filled = min(WIDTH, points - start)
@@ -63,11 +69,14 @@ def _apply(
         count = load_rows(state, layers, batch, filled, work)
         for lane in range(filled):
             _mix(nodes, blend.nodes[start + lane], blend.shares[start + lane], weights)
-            _multiply(work.rows, count, lane, weights, work.result)
+            _multiply(work.rows, count, lane, weights, staged)
+        for r in range(count):
+            for tile in range(staged.shape[1]):
+                turn(staged[r, tile], result[r, tile * WIDTH :])
+            for k in range(members):
+                result[r, k] = result[r, k] + rows[r, k]
         for k in range(members):
             result[count, k] = splat(0.0)  # the mean's weights are within W already
-            for r in range(count):
-                result[r, k] = result[r, k] + rows[r, k]
         store_rows(state, layers, batch, filled, count, 1.0, work)
 
 
@@ -86,7 +95,7 @@ def _mix(changes: LaneArray, nodes: Integers, shares: Floats, out: LaneArray) ->
 
 
 @inner
-def _multiply(rows: Floats, count: int, lane: int, weights: LaneArray, out: Floats) -> None:
+def _multiply(rows: Floats, count: int, lane: int, weights: LaneArray, out: LaneArray) -> None:
     """One lane's rows times its weights. Here the vectors run along members."""
     members, tiles = weights.shape
     for r in range(0, count, GROUP):
@@ -104,6 +113,4 @@ def _multiply(rows: Floats, count: int, lane: int, weights: LaneArray, out: Floa
                 a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
                 b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
             for g, (first, second) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                for c in range(WIDTH):
-                    out[r + g, tile * WIDTH + c, lane] = lane_of(first, c)
-                    out[r + g, other * WIDTH + c, lane] = lane_of(second, c)
+                out[r + g, tile, lane], out[r + g, other, lane] = first, second

@@ -168,3 +168,59 @@ def where_positive(typing_context: Any, test: Any, value: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", arguments[0], zero), arguments[1], zero)
 
     return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
+def nearest_whole(typing_context: Any, value: Any) -> Any:
+    return _LANES(_LANES), lambda _, builder, __, values: _call_llvm(builder, "llvm.rint", *values)
+
+
+@intrinsic
+def transposed(typing_context: Any, rows: Any) -> Any:
+    """A tuple of WIDTH vectors, with lane j of the i-th swapped for lane i of the j-th."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, arguments[0])
+        half, picks = WIDTH // 2, ir.VectorType(_INDEX, WIDTH)
+        zips = [
+            picks([start + n // 2 + WIDTH * (n % 2) for n in range(WIDTH)]) for start in (0, half)
+        ]
+        for _ in range(WIDTH.bit_length() - 1):  # perfect shuffles
+            vectors = [
+                builder.shuffle_vector(vectors[n], vectors[n + half], one)
+                for n in range(half)
+                for one in zips
+            ]
+        return context.make_tuple(builder, signature.return_type, vectors)
+
+    return rows(rows), generate
+
+
+@intrinsic
+def append_where(
+    typing_context: Any, test: Any, values: Any, first: Any, out: Any, numbers: Any, count: Any
+) -> Any:
+    """For each lane whose `test` is at least zero, append its value to `out`, and `first` plus its
+    place to `numbers`. Both hold `count` so far. Return how many they then hold."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask = builder.fcmp_ordered(">=", arguments[0], _VECTOR([0.0] * WIDTH))
+        whole = ir.VectorType(ir.IntType(64), WIDTH)
+        start = builder.insert_element(whole(ir.Undefined), arguments[2], _INDEX(0))
+        start = builder.shuffle_vector(start, start, ir.VectorType(_INDEX, WIDTH)([0] * WIDTH))
+        places = builder.add(start, whole(list(range(WIDTH))))
+        for vector, kind, array, suffix in zip(
+            (arguments[1], places), (out, numbers), arguments[3:5], ("f64", "i64"), strict=True
+        ):
+            end = builder.gep(
+                context.make_array(kind)(context, builder, array).data, [arguments[5]]
+            )
+            form = ir.FunctionType(ir.VoidType(), [vector.type, end.type, mask.type])
+            name = f"llvm.masked.compressstore.v{WIDTH}{suffix}"
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, form, name), [vector, end, mask]
+            )
+        bits = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), arguments[5].type)
+        return builder.add(arguments[5], builder.ctpop(bits))
+
+    return types.intp(_LANES, _LANES, types.int64, out, numbers, types.intp), generate

@@ -1,24 +1,25 @@
-"""λ^(−1/2) ≈ Σⱼ wⱼ / (λ + sⱼ) on [1, 10ᵈ], tabulated by decade d.
+"""λ^(−1/2) ≈ Σⱼ wⱼ / (λ + sⱼ) on [1, 2ᵈ⁺¹], tabulated by octave d.
 
 The rule is that of Hale, Higham and Trefethen (2008), SIAM J. Numer. Anal. 46, 2505–2523.
 """
 
 import numpy as np
-from scipy.special import ellipj, ellipkm1
+from scipy.special import ellipj, ellipk, ellipkm1
 
 from da_pipeline.arrays import Floats
 
-# Forming YᵀR⁻¹Y loses a digit for each decade of its spectrum. Past this many, `stiff` takes over.
-DECADES = 6
-LARGEST_EIGENVALUE = 10.0**DECADES
+# Forming YᵀR⁻¹Y loses a bit for each octave of its spectrum. Past this many, `stiff` takes over.
+OCTAVES = 20
+LARGEST_EIGENVALUE = 2.0**OCTAVES
 
 _RELATIVE_ERROR = 1e-13
 
 
 def _rule(largest: float) -> tuple[Floats, Floats]:
-    # The error falls as 4·exp(−2π²N / ln(16·largest)).
-    terms = int(np.ceil(np.log(4 / _RELATIVE_ERROR) * np.log(16 * largest) / (2 * np.pi**2)))
+    # The error falls as 4·exp(−2πN·K/K′).
     quarter_period = ellipkm1(1 / largest)
+    rate = 2 * np.pi * ellipk(1 / largest) / quarter_period
+    terms = int(np.ceil(np.log(4 / _RELATIVE_ERROR) / rate))
     sn, cn, dn, _ = ellipj((np.arange(terms) + 0.5) * quarter_period / terms, 1 - 1 / largest)
     shifts = (sn / cn) ** 2
     weights = 2 * quarter_period * dn / (np.pi * terms * cn**2)
@@ -29,7 +30,7 @@ def _rule(largest: float) -> tuple[Floats, Floats]:
     return shifts, weights
 
 
-_RULES = [_rule(10.0 ** (decade + 1)) for decade in range(DECADES)]
+_RULES = [_rule(2.0 ** (octave + 1)) for octave in range(OCTAVES)]
 
 TERMS = np.array([len(shifts) for shifts, _ in _RULES])
 MOST_TERMS = int(TERMS.max())

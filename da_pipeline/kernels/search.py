@@ -12,9 +12,21 @@ from scipy.spatial import cKDTree
 
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.kernels.compiled import compiled, inner
-from da_pipeline.kernels.tapers import EDGE, GASPARI_COHN, taper
+from da_pipeline.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    append_where,
+    load,
+    nearest_whole,
+    splat,
+    where_positive,
+)
+from da_pipeline.kernels.tapers import EDGE, GASPARI_COHN, gaspari_cohn, taper
 
-_LEAF_SIZE = 16
+_LEAF_SIZE = 32
+_LANE_NUMBERS = np.arange(float(WIDTH))[None]
+# asin(x)/x as a series in x², highest first. It is exact to rounding for x up to 1/2.
+_ASIN = np.array([math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in range(23, -1, -1)])
 NO_SHAPES = np.zeros((0, 2, 1))
 
 
@@ -64,7 +76,8 @@ class Tree(NamedTuple):
 
     spans: Integers  # (node, 2): first and past-the-last observation
     boxes: Floats  # (node, 7): centre, half-widths, longest squared reach
-    squared_reaches: Floats
+    columns: Floats  # (5, observation + WIDTH): the positions, squared reach, and 1/cutoff
+    is_usual: bool  # whether every taper is Gaspari–Cohn's, and no arc is long
 
 
 class Neighbours(NamedTuple):
@@ -110,7 +123,15 @@ def build_tree(footprints: Footprints, metric: Metric) -> Tree:
     count = len(footprints.positions)
     nodes = 2 ** (max(count // _LEAF_SIZE, 1).bit_length()) - 1
     squared_reaches = _straight_reach(footprints.cutoffs, metric) ** 2
-    tree = Tree(np.zeros((nodes, 2), np.int64), np.zeros((nodes, 7)), squared_reaches)
+    columns = np.zeros((5, count + WIDTH))
+    columns[:3, :count], columns[3, :count], columns[4, :count] = (
+        footprints.positions.T,
+        squared_reaches,
+        1 / footprints.cutoffs,
+    )
+    is_short = not metric.radius or squared_reaches.max(initial=0) <= metric.radius**2
+    is_usual = bool(is_short and (footprints.tapers == GASPARI_COHN).all())
+    tree = Tree(np.zeros((nodes, 2), np.int64), np.zeros((nodes, 7)), columns, is_usual)
     if count:
         _fill_tree(tree, footprints.positions)
     return tree
@@ -118,7 +139,7 @@ def build_tree(footprints: Footprints, metric: Metric) -> Tree:
 
 @compiled
 def _fill_tree(tree: Tree, positions: Floats) -> None:
-    spans, boxes, squared_reaches = tree
+    spans, boxes, squared_reaches = tree.spans, tree.boxes, tree.columns[3]
     spans[0, 1] = len(positions)
     for node in range(len(spans)):
         start, stop = spans[node, 0], spans[node, 1]
@@ -136,10 +157,15 @@ def _fill_tree(tree: Tree, positions: Floats) -> None:
 
 
 @inner
-def _separation(offset: float, period: float) -> float:
+def _gap(offset: float, period: float, half_width: float) -> float:
     if period:
-        offset -= period * np.rint(offset / period)
-    return abs(offset)
+        offset -= period * np.rint(offset * (1 / period))
+    return max(abs(offset) - half_width, 0.0)
+
+
+@inner
+def _wrapped(offsets: Lanes, period: float) -> Lanes:
+    return offsets - period * nearest_whole(offsets * (1 / period)) if period else offsets
 
 
 @inner
@@ -147,40 +173,67 @@ def find_horizontal(
     tree: Tree, footprints: Footprints, metric: Metric, point: Floats, found: Neighbours
 ) -> int:
     """Fill `found` with the observations that reach `point`, and return how many there are."""
-    spans, boxes, squared_reaches = tree
-    positions = footprints.positions
+    spans, boxes, columns, _ = tree
     x, y, z = point[0], point[1], point[2]
     period_x, period_y, period_z = metric.periods
     count = node = 0
     while True:
-        dx = max(_separation(x - boxes[node, 0], period_x) - boxes[node, 3], 0.0)
-        dy = max(_separation(y - boxes[node, 1], period_y) - boxes[node, 4], 0.0)
-        dz = max(_separation(z - boxes[node, 2], period_z) - boxes[node, 5], 0.0)
+        dx = _gap(x - boxes[node, 0], period_x, boxes[node, 3])
+        dy = _gap(y - boxes[node, 1], period_y, boxes[node, 4])
+        dz = _gap(z - boxes[node, 2], period_z, boxes[node, 5])
         if dx * dx + dy * dy + dz * dz <= boxes[node, 6]:
             if 2 * node + 2 < len(spans):
                 node = 2 * node + 1
                 continue
-            for i in range(spans[node, 0], spans[node, 1]):
-                dx = _separation(x - positions[i, 0], period_x)
-                dy = _separation(y - positions[i, 1], period_y)
-                dz = _separation(z - positions[i, 2], period_z)
-                squared = dx * dx + dy * dy + dz * dz
-                # Written always and kept only if in reach: a branch here is mispredicted.
-                found.which[count], found.distance[count] = i, squared
-                count += squared <= squared_reaches[i]
+            stop = spans[node, 1]
+            for i in range(spans[node, 0], stop, WIDTH):
+                across = _wrapped(x - load(columns, 0, i), period_x)
+                along = _wrapped(y - load(columns, 1, i), period_y)
+                up = _wrapped(z - load(columns, 2, i), period_z)
+                squared = across * across + along * along + up * up
+                # Lanes past the end of the leaf get a reach of −1.
+                in_leaf = float(stop - i) - load(_LANE_NUMBERS, 0, 0)
+                reach = where_positive(in_leaf, load(columns, 3, i)) - where_positive(
+                    0.5 - in_leaf, splat(1.0)
+                )
+                count = append_where(
+                    reach - squared, squared, i, found.distance, found.which, count
+                )
         while node and node % 2 == 0:
             node = (node - 1) // 2
         if node == 0:
             break
         node += 1
-    for n in range(count):
-        i = found.which[n]
-        distance = math.sqrt(found.distance[n])
-        if metric.radius:
-            distance = 2 * metric.radius * math.asin(min(distance / (2 * metric.radius), 1.0))
-        found.distance[n] = distance / footprints.cutoffs[i]
-        found.taper[n] = taper(footprints.tapers[i], found.distance[n])
+    _taper_horizontally(tree, footprints, metric.radius, found, count)
     return count
+
+
+@inner
+def _taper_horizontally(
+    tree: Tree, footprints: Footprints, radius: float, found: Neighbours, count: int
+) -> None:
+    """Turn squared straight distances into fractions of the cutoff, and tapers."""
+    which, tapers, distances = found
+    for n in range(count):
+        tapers[n] = tree.columns[4, np.uint64(which[n])]
+    if not tree.is_usual:
+        for n in range(count):
+            distance = math.sqrt(distances[n])
+            if radius:
+                distance = 2 * radius * math.asin(min(distance / (2 * radius), 1.0))
+            distances[n] = distance * tapers[n]
+            tapers[n] = taper(footprints.tapers[which[n]], distances[n])
+        return
+    # With no calls and no branches, these loops become vector instructions.
+    if radius:
+        for n in range(count):
+            squared, series = distances[n] * (0.25 / radius**2), 0.0
+            for term in range(len(_ASIN)):
+                series = series * squared + _ASIN[term]
+            tapers[n] *= series
+    for n in range(count):
+        distances[n] = math.sqrt(distances[n]) * tapers[n]
+        tapers[n] = gaspari_cohn(distances[n])
 
 
 @inner

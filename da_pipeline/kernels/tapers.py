@@ -16,15 +16,20 @@ EDGE = 1 + 1e-12
 
 @inner
 def taper(code: int, fraction: float) -> float:
-    """The weight at `fraction` of the cutoff. Gaspari and Cohn (1999), equation 4.10."""
+    """The weight at `fraction` of the cutoff."""
     if fraction > EDGE:
         return 0.0
     if code == BOX:
         return 1.0
     if code == GAUSSIAN:
         return math.exp(-0.5 * (CUTOFF_PER_SIGMA * fraction) ** 2)
+    return gaspari_cohn(fraction)
+
+
+@inner
+def gaspari_cohn(fraction: float) -> float:
+    """Gaspari and Cohn (1999), equation 4.10."""
     z = 2 * fraction
-    if z <= 1:
-        return 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    # Factored, so that the tail cannot round below zero.
-    return max(2 - z, 0.0) ** 4 * (z * z + 2 * z - 0.5) / (12 * z)
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    far = max(2 - z, 0.0) ** 4 * (z * z + 2 * z - 0.5) / (12 * z)  # factored, so never below zero
+    return near if z <= 1 else far

@@ -7,7 +7,7 @@ are padded to a multiple of `GROUP` rows.
 
 from da_pipeline.arrays import Floats
 from da_pipeline.kernels.compiled import inner
-from da_pipeline.kernels.lanes import LaneArray, copysign, splat, sqrt, where_positive
+from da_pipeline.kernels.lanes import LaneArray, Lanes, copysign, splat, sqrt, where_positive
 
 GROUP = 4
 
@@ -19,7 +19,8 @@ _NEGLIGIBLE = 1e-80
 def tridiagonalise(matrix: LaneArray, size: int, bands: LaneArray, work: LaneArray) -> None:
     """Reduce the lower triangle A to T = QᵀAQ by Householder reflections I − uuᵀ.
 
-    `bands[0, i]` gets T[i, i] and `bands[1, i]` gets T[i, i−1]. Row i of `matrix` keeps its u.
+    `bands[0, i]` gets T[i, i] and `bands[1, i]` gets T[i, i−1]. Row i of `matrix` keeps its u,
+    followed by a zero.
     """
     for i in range(size - 1, 0, -1):
         squares = splat(0.0)
@@ -28,13 +29,13 @@ def tridiagonalise(matrix: LaneArray, size: int, bands: LaneArray, work: LaneArr
         last = matrix[i, i - 1]
         norm = copysign(sqrt(squares), last)
         scale = where_positive(squares - _NEGLIGIBLE, 1.0 / sqrt(squares + norm * last))
-        bands[0, i] = matrix[i, i]
+        bands[0, i], matrix[i, i] = matrix[i, i], splat(0.0)
         bands[1, i] = 0.0 - norm
         matrix[i, i - 1] = last + norm
         for k in range(i):
             matrix[i, k] = matrix[i, k] * scale
         _reflect_both_sides(matrix, i, work)
-    bands[0, 0] = matrix[0, 0]
+    bands[0, 0], matrix[0, 0] = matrix[0, 0], splat(0.0)
     bands[1, 0] = splat(0.0)
 
 
@@ -75,21 +76,36 @@ def _reflect_both_sides(matrix: LaneArray, i: int, q: LaneArray) -> None:
 def reflect(reflectors: LaneArray, size: int, vectors: LaneArray, count: int, back: bool) -> None:
     """Multiply the first `count` vectors by Qᵀ, or by Q on the way `back`."""
     for r in range(0, count, GROUP):
-        for step in range(1, size):
-            i = step if back else size - step
-            dot0 = dot1 = dot2 = dot3 = splat(0.0)
-            for k in range(i):
-                u = reflectors[i, k]
-                dot0 += u * vectors[r, k]
-                dot1 += u * vectors[r + 1, k]
-                dot2 += u * vectors[r + 2, k]
-                dot3 += u * vectors[r + 3, k]
-            for k in range(i):
-                u = reflectors[i, k]
-                vectors[r, k] = vectors[r, k] - u * dot0
-                vectors[r + 1, k] = vectors[r + 1, k] - u * dot1
-                vectors[r + 2, k] = vectors[r + 2, k] - u * dot2
-                vectors[r + 3, k] = vectors[r + 3, k] - u * dot3
+        # Each pass over the vectors finishes one reflection and starts the next.
+        last = 0 if back else size - 1
+        dot0 = dot1 = dot2 = dot3 = splat(0.0)
+        for step in range(1, size + 1):
+            i = min(step, size - 1) if back else size - step
+            next0 = next1 = next2 = next3 = splat(0.0)
+            for k in range(max(i, last)):
+                u, following = reflectors[last, k], reflectors[i, k]
+                x0, x1 = vectors[r, k] - u * dot0, vectors[r + 1, k] - u * dot1
+                x2, x3 = vectors[r + 2, k] - u * dot2, vectors[r + 3, k] - u * dot3
+                vectors[r, k], vectors[r + 1, k], vectors[r + 2, k], vectors[r + 3, k] = (
+                    x0,
+                    x1,
+                    x2,
+                    x3,
+                )
+                next0, next1 = next0 + following * x0, next1 + following * x1
+                next2, next3 = next2 + following * x2, next3 + following * x3
+            dot0, dot1, dot2, dot3, last = next0, next1, next2, next3, i
+
+
+@inner
+def eigenvalue_bound(bands: LaneArray, size: int) -> Lanes:
+    """Gershgorin's, which on a tridiagonal matrix is within a factor of three."""
+    bound = below = splat(0.0)
+    for k in range(size - 1, -1, -1):
+        beside = copysign(bands[1, k], splat(1.0))
+        excess = bands[0, k] + beside + below - bound
+        bound, below = bound + where_positive(excess, excess), beside
+    return bound
 
 
 @inner

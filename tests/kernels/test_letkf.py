@@ -28,10 +28,10 @@ def analyse(state, points, stations, observed, values, error_std, cutoff, **opti
     return result
 
 
-@pytest.mark.parametrize("decade", range(quadrature.DECADES))
-def test_quadrature_gives_the_inverse_root(decade):
-    spectrum = np.logspace(0, decade + 1, 1000)
-    terms = quadrature.WEIGHTS[decade] / (spectrum[:, None] + quadrature.SHIFTS[decade])
+@pytest.mark.parametrize("octave", range(quadrature.OCTAVES))
+def test_quadrature_gives_the_inverse_root(octave):
+    spectrum = np.geomspace(1, 2 ** (octave + 1), 1000)
+    terms = quadrature.WEIGHTS[octave] / (spectrum[:, None] + quadrature.SHIFTS[octave])
     np.testing.assert_allclose(terms.sum(axis=1), spectrum**-0.5, rtol=2e-13)
 
 
