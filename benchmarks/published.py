@@ -1,6 +1,6 @@
 """Repeat the published twin experiments, and print our errors beside theirs.
 
-    python benchmarks/published.py [lorenz] [timing] [spin-up]
+    python benchmarks/published.py [lorenz] [timing] [spin-up] [weights]
 
 Each figure is the mean over five seeds that played no part in choosing the settings.
 """
@@ -123,8 +123,15 @@ def spin_up() -> None:
             print(f"| {start} | {name} | {cells} |", flush=True)
 
 
+def weights() -> None:
+    print("| weights every | error (range) |\n|---|---|")
+    for every in (1, 2, 3):
+        errors = over_seeds("quickstart", {"analysis.weights_every": every}, "analysis_rmse")
+        print(f"| {every} | {errors} |", flush=True)
+
+
 if __name__ == "__main__":
-    experiments = {"lorenz": lorenz, "timing": timing, "spin-up": spin_up}
+    experiments = {"lorenz": lorenz, "timing": timing, "spin-up": spin_up, "weights": weights}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", nargs="*", default=list(experiments))
     for name in parser.parse_args().which:

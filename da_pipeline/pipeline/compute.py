@@ -1,5 +1,6 @@
 """Schedulers: threads, processes, and Dask clusters."""
 
+import asyncio
 import logging
 import multiprocessing
 import signal
@@ -96,11 +97,19 @@ def queue_cluster(options: Compute) -> Any:
         raise SettingError("compute.jobs", cause, "Give at least `cores` and `memory`.") from error
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Closing a client that has lost its scheduler logs the end of its attempt to reconnect."""
+    return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
+
+
 @contextmanager
 def _client(options: Compute) -> Iterator[Any]:
     import distributed
 
     with ExitStack() as stack:
+        chatter = logging.getLogger("distributed.client")
+        chatter.addFilter(_is_news)
+        stack.callback(chatter.removeFilter, _is_news)
         target, workers = options.scheduler, worker_count(options)
         if options.scheduler == "local":
             target = distributed.LocalCluster(
@@ -121,7 +130,10 @@ def _client(options: Compute) -> Iterator[Any]:
         except (OSError, ValueError) as error:
             cause = f"no scheduler answers at {options.scheduler}"
             raise SettingError("compute.scheduler", cause, "Start one, or correct it.") from error
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        if options.scheduler == "local":
+            client.run(_leave_interrupts_to_the_parent)
+        yield client
 
 
 @contextmanager

@@ -107,11 +107,13 @@ def test_the_shipped_era5_recipe_downloads_grib_that_equals_the_netcdf(server, d
     Path("mirror.yaml").write_text(
         catalog.replace(catalog.split("url: ")[1].split("/era5-")[0], server), "utf-8"
     )
-    dap.run("era5", output="out", overrides={"catalogs": "mirror.yaml"})
+    same_rounding = {"compute.chunks.latitude": 16}
+    dap.run("era5", output="out", overrides={"catalogs": "mirror.yaml"} | same_rounding)
     dap.run(
         "era5",
         output="netcdf",
-        overrides={"background": {"files": str(data / "era5/era5-levels-members.nc")}},
+        overrides={"background": {"files": str(data / "era5/era5-levels-members.nc")}}
+        | same_rounding,
     )
     xr.testing.assert_equal(read(), read("netcdf"))
     assert len(list(Path("cache").iterdir())) == 1

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
-from tests.samples import globe, read, soundings, write_case
+from tests.samples import cli, globe, read, soundings, write_case
 
 ANALYSIS = {
     "localization": {"cutoff_km": 6000, "vertical_cutoff_ln_p": 0.9, "max_observations": 9},
@@ -22,7 +22,7 @@ def assert_runs_like_the_eager_call(**compute):
     xr.testing.assert_allclose(read(group="feedback"), expected.feedback, rtol=1e-13, atol=1e-9)
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+@pytest.mark.parametrize("scheduler", ["threads", "processes", "local"])
 def test_local_schedulers(here, scheduler):
     assert_runs_like_the_eager_call(scheduler=scheduler, workers=2, chunks={"lat": 3, "lon": 5})
 
@@ -33,3 +33,33 @@ def test_a_cluster_by_its_address(here):
     ) as cluster:
         assert_runs_like_the_eager_call(scheduler=cluster.scheduler_address, chunks={"lon": 2})
         assert cluster.scheduler.n_tasks > 6
+
+
+@pytest.mark.parametrize(
+    ("queue", "lines"),
+    [
+        ("slurm", ["#SBATCH -p batch", "#SBATCH --cpus-per-task=4", "#SBATCH -t 01:00:00"]),
+        ("pbs", ["#PBS -q batch", "ncpus=4", "#PBS -l walltime=01:00:00"]),
+    ],
+)
+def test_check_shows_the_job_script(here, queue, lines):
+    jobs = {"cores": 4, "memory": "8GB", "walltime": "01:00:00", "queue": "batch"}
+    jobs["scheduler_options"] = {"host": "127.0.0.1"}
+    shown = cli("check", write_case(compute={"scheduler": queue, "workers": 8, "jobs": jobs}))
+    for line in [*lines, "--nthreads 1", "--nworkers 4"]:
+        assert line in shown.stdout
+
+
+def test_the_graph_grows_as_the_chunks_do():
+    def tasks(chunks):
+        background = globe(step=5).chunk(lon=72 // chunks)
+        result = dap.assimilate(background, soundings(400), localization={"cutoff_km": 3000})
+        return len(result.analysis.t.data.dask)
+
+    assert tasks(4) < tasks(36) <= 9 * tasks(4)
+
+
+def test_chunks_beyond_the_memory_are_refused(here):
+    recipe = write_case(globe(step=2), compute={"memory": "10MB", "chunks": {"lon": 180}})
+    with pytest.raises(dap.InputError, match="does not fit `compute.memory`"):
+        dap.run(recipe)

@@ -1,0 +1,153 @@
+"""Time whole analyses, from a Python call to an ensemble larger than its workers' memory.
+
+    python benchmarks/whole_runs.py [call] [start] [scaling] [cluster] [repeats]
+
+`scaling` and `cluster` write up to 17 GB in the temporary folder.
+"""
+
+import argparse
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import distributed
+import numpy as np
+import psutil
+import xarray as xr
+from kernel import gaspari_cohn
+from scipy.spatial import cKDTree
+from synthetic import MEMBERS, grid, observations, write_members, write_recipe
+from threadpoolctl import threadpool_limits
+
+import da_pipeline as dap
+
+COMMAND = [sys.executable, "-m", "da_pipeline"]
+RADIUS_KM, CUTOFF_KM = 6371, 1000
+
+
+def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    north, east = np.radians(latitude).ravel(), np.radians(longitude).ravel()
+    return np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
+def numpy_loop(background: xr.Dataset, table: xr.Dataset) -> np.ndarray:
+    wrapped = xr.concat([background.t, background.t[..., :1].assign_coords(lon=[360])], "lon")
+    observed = wrapped.interp(lat=table.latitude, lon=table.longitude).values.T
+    departures = table.value.values - observed.mean(axis=1)
+    observed = observed - observed.mean(axis=1, keepdims=True)
+    stations = unit_vectors(table.latitude.values, table.longitude.values)
+    points = unit_vectors(*np.meshgrid(background.lat, background.lon, indexing="ij"))
+    columns = background.to_dataarray().values.reshape(-1, MEMBERS, len(points))
+    columns = np.ascontiguousarray(columns.transpose(2, 0, 1))
+    reach = 2 * np.sin(CUTOFF_KM / RADIUS_KM / 2)
+    for point, near in enumerate(cKDTree(stations).query_ball_point(points, reach)):
+        chords = np.linalg.norm(stations[near] - points[point], axis=1)
+        local = observed[near]
+        weighted = local.T * gaspari_cohn(2 * RADIUS_KM * np.arcsin(chords / 2) / CUTOFF_KM)
+        values, vectors = np.linalg.eigh((MEMBERS - 1) * np.eye(MEMBERS) + weighted @ local)
+        shift = vectors @ (vectors.T @ (weighted @ departures[near]) / values)
+        weights = (vectors * np.sqrt((MEMBERS - 1) / values)) @ vectors.T + shift[:, None]
+        mean = columns[point].mean(axis=1, keepdims=True)
+        columns[point] = mean + (columns[point] - mean) @ weights
+    return columns[:, 0].T
+
+
+def call(_: Path) -> None:
+    """29 fields on a 2° grid, with about 200 observations in reach."""
+    axes, random = grid(2), np.random.default_rng(1)
+    shape = MEMBERS, len(axes["lat"]), len(axes["lon"])
+    names = ["t", *(f"field{number}" for number in range(28))]
+    fields = {name: (("member", *axes), random.normal(size=shape)) for name in names}
+    background, table = xr.Dataset(fields, axes), observations(32_500).drop(columns="pressure_hpa")
+    rounds = []
+    with threadpool_limits(1):
+        for _round in range(4):
+            start = time.process_time()
+            result = dap.assimilate(background, table, localization={"cutoff_km": CUTOFF_KM})
+            middle = time.process_time()
+            theirs = numpy_loop(background, table.to_xarray())
+            rounds.append((middle - start, time.process_time() - middle))
+    np.testing.assert_allclose(result.analysis.t.values.reshape(theirs.shape), theirs, atol=1e-9)
+    own, loop = map(statistics.median, zip(*rounds[1:], strict=True))
+    print(f"assimilate: {own:.2f} CPU s, the NumPy loop {loop:.2f}: {loop / own:.1f}×")
+
+
+def measured(*arguments: object, limit: float = 3600) -> tuple[float, float]:
+    """The command's seconds, and the peak GB of all its processes together."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(one.memory_info().rss for one in family))
+        if time.perf_counter() - start > limit:
+            process.kill()
+        time.sleep(0.05)
+    if process.returncode:
+        raise SystemExit(f"{arguments} failed or hung.")
+    return time.perf_counter() - start, peak / 1e9
+
+
+def report(title: str, recipe: Path, **compute: object) -> float:
+    settings = [f"--set=compute.{key}={value}" for key, value in compute.items()]
+    seconds, peak = measured("run", recipe, *settings)
+    shutil.rmtree(recipe.parent / "out")
+    print(f"{title}, {compute}: {seconds:.1f} s, {peak:.2f} GB", flush=True)
+    return seconds
+
+
+def start(folder: Path) -> None:
+    recipe = write_recipe(write_members(folder / "small", 30), 500)
+    report("first run", recipe)
+    report("small recipe", recipe)
+    print(f"--help: {measured('--help')[0]:.2f} s")
+
+
+def scaling(folder: Path) -> None:
+    members = write_members(folder / "coarse", 180 / 57)
+    recipe = write_recipe(members, 300_000)
+    coarse = report("3.2°, 300,000 observations", recipe, workers=2, memory="2GB")
+    few = report(
+        "3.2°, 30,000 observations", write_recipe(members, 30_000), workers=2, memory="2GB"
+    )
+    recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
+    fine = report("1°, 300,000 observations", recipe, workers=2, memory="2GB")
+    one = report("1°, 300,000 observations", recipe, workers=1)
+    print(f"Two workers: {one / fine:.2f}× faster than one.")
+    print(f"Ten times the points: {fine / coarse:.1f}×. The observations: {coarse / few:.1f}×.")
+
+
+def cluster(folder: Path) -> None:
+    recipe = write_recipe(write_members(folder / "large", 0.5, "tuvqwxy"), 3000)
+    size = sum(one.stat().st_size for one in recipe.parent.glob("*.nc")) / 1e9
+    report(f"{size:.1f} GB of members", recipe, scheduler="local", workers=2, memory="3GB")
+
+
+def repeats(folder: Path) -> None:
+    recipe = write_recipe(write_members(folder / "repeats", 30, "t"), 200)
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as running:
+        for scheduler in ("threads", running.scheduler_address, "processes", "local"):
+            settings, seconds = {"compute.scheduler": scheduler, "compute.chunks.lon": 4}, []
+            for _ in range(50):
+                began = time.perf_counter()
+                dap.run(recipe, overrides=settings, overwrite=True)
+                seconds.append(time.perf_counter() - began)
+            print(f"{scheduler}: 50 runs, the longest {max(seconds):.1f} s", flush=True)
+
+
+if __name__ == "__main__":
+    parts = {one.__name__: one for one in (call, start, scaling, cluster, repeats)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("which", nargs="*", default=list(parts))
+    for name in parser.parse_args().which:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](Path(scratch))

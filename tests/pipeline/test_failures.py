@@ -1,0 +1,121 @@
+"""What can befall a long run, with real processes."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import distributed
+import numpy as np
+import pytest
+import xarray as xr
+
+import da_pipeline as dap
+from tests.samples import HOUR, NOON, globe, read, soundings, write_case
+
+TIMES = 8
+PATIENCE = 90
+
+
+@pytest.fixture
+def recipe(here):
+    """Its undisturbed products are in `unbroken`."""
+    background = xr.concat([globe(seed=n) for n in range(TIMES)], "time")
+    table = soundings(10 * TIMES).assign(time=NOON + 6 * HOUR * (np.arange(10 * TIMES) // 10))
+    path = write_case(
+        background.assign_coords(time=NOON + 6 * HOUR * np.arange(TIMES)),
+        table,
+        compute={"chunks": {"lon": 4}},
+    )
+    dap.run(path, output="unbroken")
+    return path
+
+
+@pytest.fixture
+def start():
+    """Starts a Python module, in a process group that ends with the test."""
+    with ExitStack() as stack:
+
+        def started(*arguments, **options):
+            process = subprocess.Popen(
+                [sys.executable, "-m", *arguments], text=True, start_new_session=True, **options
+            )
+            stack.enter_context(process)
+            stack.callback(
+                lambda: process.poll() is None and os.killpg(process.pid, signal.SIGKILL)
+            )
+            return process
+
+        yield started
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def start_cluster(start, workers):
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local += ["--scheduler-file", "scheduler.json"]
+    scheduler = start("dask", "scheduler", "--port", "0", *local)
+    processes = [
+        start("dask", "worker", "--nthreads", "1", "--no-nanny", *local) for _ in range(workers)
+    ]
+    with distributed.Client(scheduler_file="scheduler.json", timeout=PATIENCE) as client:
+        client.wait_for_workers(workers, PATIENCE)
+    return json.loads(Path("scheduler.json").read_text())["address"], scheduler, processes
+
+
+def start_run(start, recipe, scheduler):
+    """It is under way, with two analyses finished."""
+    arguments = ["run", recipe, f"--set=compute.scheduler={scheduler}"]
+    run = start("da_pipeline", *arguments, stderr=subprocess.PIPE)
+    wait_for(lambda: len(list(Path("out").glob("analysis/*.nc"))) >= 2 or run.poll() is not None)
+    assert not Path("out/summary.json").exists()
+    return run
+
+
+def assert_ends_plainly_and_resumes(run, recipe, code, message):
+    said = run.communicate(timeout=PATIENCE)[1]
+    assert run.returncode == code, said
+    assert message in said
+    assert "Traceback" not in said, said
+    dap.run(recipe)
+    xr.testing.assert_equal(read(), read("unbroken"))
+
+
+def test_a_killed_worker_changes_no_result(recipe, start):
+    address, _, workers = start_cluster(start, 2)
+    run = start_run(start, recipe, address)
+    workers[0].kill()
+    said = run.communicate(timeout=PATIENCE)[1]
+    assert run.returncode == 0, said
+    xr.testing.assert_equal(read(), read("unbroken"))
+
+
+def test_a_lost_scheduler(recipe, start):
+    address, scheduler, _ = start_cluster(start, 1)
+    run = start_run(start, recipe, address)
+    scheduler.kill()
+    assert_ends_plainly_and_resumes(run, recipe, 1, f"The scheduler at {address} was lost")
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes", "local"])
+def test_ctrl_c(recipe, start, scheduler):
+    run = start_run(start, recipe, scheduler)
+    os.killpg(run.pid, signal.SIGINT)  # as a terminal does
+    assert_ends_plainly_and_resumes(run, recipe, 130, "Interrupted. Finished products are intact")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit a running process")
+def test_a_disk_that_takes_no_more(recipe, start):
+    run = start_run(start, recipe, "threads")
+    resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (20_000, 20_000))
+    assert_ends_plainly_and_resumes(run, recipe, 1, "Make room there")
