@@ -60,7 +60,7 @@ class Case:
         )
 
 
-def ours(case: Case, state: np.ndarray, every: int = 1) -> None:
+def ours(case: Case, state: np.ndarray, every: int = 1, blends: bool = True) -> None:
     count, layers = len(case.stations), np.arange(case.layer_of_row.max() + 1.0)
     footprints = Footprints.of_points(GRID.space.positions(case.stations), CUTOFF)
     footprints = footprints._replace(
@@ -73,9 +73,13 @@ def ours(case: Case, state: np.ndarray, every: int = 1) -> None:
     solver = letkf.Solver(innovations, places.positions, places.metric)
     if every == 1:
         solver.analyse(state, places)
-    else:
-        nodes, blend = solved_places(corners_of(GRID, layers, every), places)
+        return
+    nodes, blend = solved_places(corners_of(GRID, layers, every), places)
+    if blends:
         analyse_blended(state, blend, solver, nodes)
+    else:
+        for layer in layers:
+            solver.weights(nodes.positions, np.array([[layer]]))
 
 
 def gaspari_cohn(fraction: np.ndarray) -> np.ndarray:
@@ -201,13 +205,15 @@ def main() -> None:
     parser.add_argument("--without", nargs="*", default=[], choices=list(PEERS))
     arguments = parser.parse_args()
     peers = {name: peer for name, peer in PEERS.items() if name not in arguments.without}
-    methods = {"ours": ours, "every third": partial(ours, every=3), **peers}
+    methods = {"ours": ours, "every third": partial(ours, every=3)}
+    methods |= {"its solves": partial(ours, every=3, blends=False), **peers}
     headings = [
         "members",
         "observations",
         "ours",
         *peers,
         "weights every third point",
+        "its solves alone",
         "share of the multiply rate",
     ]
     print("| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
@@ -226,11 +232,11 @@ def main() -> None:
             ]
             for _ in range(arguments.rounds)
         ]
-        rate, own, coarse, *theirs = map(statistics.median, zip(*rounds, strict=True))
+        rate, own, coarse, solves, *theirs = map(statistics.median, zip(*rounds, strict=True))
         cells = [members, f"{observations}, by level" if by_level else observations, f"{own:.1f}"]
         cells += [f"{one:.0f} ({one / own:.1f}×)" for one in theirs]
         cells += [
-            f"{coarse:.1f} ({own / coarse:.1f}× less)",
+            *(f"{one:.1f} ({own / one:.1f}× less)" for one in (coarse, solves)),
             f"{operations(members, observations, by_level) / own / rate:.0%}",
         ]
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -68,7 +68,7 @@ def call(_: Path) -> None:
     background, table = xr.Dataset(fields, axes), observations(32_500).drop(columns="pressure_hpa")
     rounds = []
     with threadpool_limits(1):
-        for _round in range(4):
+        for _round in range(10):
             start = time.process_time()
             result = dap.assimilate(background, table, localization={"cutoff_km": CUTOFF_KM})
             middle = time.process_time()
@@ -79,34 +79,34 @@ def call(_: Path) -> None:
     print(f"assimilate: {own:.2f} CPU s, the NumPy loop {loop:.2f}: {loop / own:.1f}×")
 
 
-def measured(*arguments: object, limit: float = 3600) -> tuple[float, float]:
+def measured(*arguments: object, cores: int | None = None) -> tuple[float, float]:
     """The command's seconds, and the peak GB of all its processes together."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    if cores:
+        process.cpu_affinity(process.cpu_affinity()[:cores])
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
             peak = max(peak, sum(one.memory_info().rss for one in family))
-        if time.perf_counter() - start > limit:
-            process.kill()
-        time.sleep(0.05)
+        time.sleep(0.1)
     if process.returncode:
-        raise SystemExit(f"{arguments} failed or hung.")
+        raise SystemExit(f"{arguments} failed.")
     return time.perf_counter() - start, peak / 1e9
 
 
-def report(title: str, recipe: Path, **compute: object) -> float:
+def report(title: str, recipe: Path, cores: int | None = None, **compute: object) -> float:
     settings = [f"--set=compute.{key}={value}" for key, value in compute.items()]
-    seconds, peak = measured("run", recipe, *settings)
+    seconds, peak = measured("run", recipe, *settings, cores=cores)
     shutil.rmtree(recipe.parent / "out")
     print(f"{title}, {compute}: {seconds:.1f} s, {peak:.2f} GB", flush=True)
     return seconds
 
 
 def start(folder: Path) -> None:
-    recipe = write_recipe(write_members(folder / "small", 30), 500)
-    report("first run", recipe)
-    report("small recipe", recipe)
+    recipe = write_recipe(write_members(folder / "small", 4, "t"), 500)
+    for title in ("first run", "second run", "third run"):
+        report(title, recipe)
     print(f"--help: {measured('--help')[0]:.2f} s")
 
 
@@ -119,8 +119,10 @@ def scaling(folder: Path) -> None:
     )
     recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
     fine = report("1°, 300,000 observations", recipe, workers=2, memory="2GB")
+    # Beside one worker the writer has a core to itself, unless the process is confined.
     one = report("1°, 300,000 observations", recipe, workers=1)
-    print(f"Two workers: {one / fine:.2f}× faster than one.")
+    confined = report("the same on one core", recipe, cores=1, workers=1)
+    print(f"Two workers: {one / fine:.2f}× one worker, {confined / fine:.2f}× one core.")
     print(f"Ten times the points: {fine / coarse:.1f}×. The observations: {coarse / few:.1f}×.")
 
 
@@ -137,6 +139,7 @@ def repeats(folder: Path) -> None:
     ) as running:
         for scheduler in ("threads", running.scheduler_address, "processes", "local"):
             settings, seconds = {"compute.scheduler": scheduler, "compute.chunks.lon": 4}, []
+            settings["analysis.localization.cutoff_km"] = 5000
             for _ in range(50):
                 began = time.perf_counter()
                 dap.run(recipe, overrides=settings, overwrite=True)

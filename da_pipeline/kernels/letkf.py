@@ -74,7 +74,7 @@ class Solver:
         max_observations: int | None = None,
     ) -> None:
         footprints, members = innovations.footprints, innovations.perturbations.shape[1]
-        nearby = np.flatnonzero(search.may_reach(footprints, positions, metric))
+        nearby = search.may_reach(footprints, positions, metric)
         nearby = nearby[search.spatial_order(footprints.positions[nearby])]
         perturbations = aligned_zeros(len(nearby), transform.padded(members))
         perturbations[:, :members] = innovations.perturbations[nearby]

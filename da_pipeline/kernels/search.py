@@ -100,15 +100,19 @@ def _straight_reach(cutoffs: Floats, metric: Metric) -> Floats:
     return cutoffs * EDGE**2
 
 
-def may_reach(footprints: Footprints, points: Floats, metric: Metric) -> Booleans:
-    """Mark the observations that reach the bounding box of `points`."""
+def may_reach(footprints: Footprints, points: Floats, metric: Metric) -> Integers:
+    """The observations that reach the bounding box of `points`."""
     low, high = np.fmin.reduce(points), np.fmax.reduce(points)
-    offsets = footprints.positions - (low + high) / 2
-    for axis, period in enumerate(metric.periods):
-        if period:
-            offsets[:, axis] -= period * np.rint(offsets[:, axis] / period)
-    gaps = np.maximum(np.abs(offsets) - (high - low) / 2 * EDGE, 0)
-    return (gaps**2).sum(axis=1) <= _straight_reach(footprints.cutoffs, metric) ** 2
+    longest = _straight_reach(footprints.cutoffs.max(initial=0), metric)
+    near, squares = np.arange(len(footprints.positions)), np.zeros(len(footprints.positions))
+    for axis in np.argsort(high - low):  # the narrowest rules out the most
+        offsets = footprints.positions[near, axis] - (low + high)[axis] / 2
+        if period := metric.periods[axis]:
+            offsets -= period * np.rint(offsets / period)
+        squares += np.maximum(np.abs(offsets) - (high - low)[axis] / 2 * EDGE, 0) ** 2
+        is_near = squares <= longest**2
+        near, squares = near[is_near], squares[is_near]
+    return near[squares <= _straight_reach(footprints.cutoffs[near], metric) ** 2]
 
 
 def spatial_order(positions: Floats) -> Integers:

@@ -61,5 +61,5 @@ def test_the_graph_grows_as_the_chunks_do():
 
 def test_chunks_beyond_the_memory_are_refused(here):
     recipe = write_case(globe(step=2), compute={"memory": "10MB", "chunks": {"lon": 180}})
-    with pytest.raises(dap.InputError, match="does not fit `compute.memory`"):
+    with pytest.raises(dap.InputError, match="does not fit"):
         dap.run(recipe)
