@@ -2,7 +2,7 @@
 
     python benchmarks/published.py [lorenz] [timing] [spin-up] [weights]
 
-Each figure is the mean over five seeds that played no part in choosing the settings.
+Each figure is the mean over five seeds. Only the inflation in `timing` was chosen on them.
 """
 
 import argparse

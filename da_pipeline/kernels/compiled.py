@@ -13,7 +13,10 @@ _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper"
 
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls: cached on disk, and free of the GIL."""
-    return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+    try:
+        return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
 
 
 def inner(function: Function) -> Function:
