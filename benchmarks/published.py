@@ -124,10 +124,13 @@ def spin_up() -> None:
 
 
 def weights() -> None:
-    print("| weights every | error (range) |\n|---|---|")
-    for every in (1, 2, 3):
-        errors = over_seeds("quickstart", {"analysis.weights_every": every}, "analysis_rmse")
-        print(f"| {every} | {errors} |", flush=True)
+    print("| stations | every point | every third |\n|---|---|---|")
+    for stations, own in {500: COLD | {"analysis.smoother": False}, 150: {}}.items():
+        errors = (
+            over_seeds("quickstart", own | {"analysis.weights_every": every}, "analysis_rmse")
+            for every in (1, 3)
+        )
+        print(f"| {stations} | {' | '.join(errors)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -97,6 +97,25 @@ def queue_cluster(options: Compute) -> Any:
         raise SettingError("compute.jobs", cause, "Give at least `cores` and `memory`.") from error
 
 
+def _submit(cluster: Any, workers: int) -> None:
+    """Wait for the queue to take the jobs. `scale` would only log a refusal, and the run hang."""
+
+    async def submitted() -> None:
+        while len(cluster.plan) < workers:
+            cluster.worker_spec.update(cluster.new_worker_spec())
+        await cluster
+
+    try:
+        cluster.sync(submitted)
+    except (OSError, RuntimeError) as error:
+        for job in cluster._created:  # Dask will not close while a job is still about to start
+            if job.status.name == "created":
+                job.status = type(job.status).failed
+        cause = f"the queue took no job ({' '.join(str(error).split())})"
+        remedy = "Correct the settings, or start the run where jobs can be submitted."
+        raise SettingError("compute.jobs", cause, remedy) from error
+
+
 def _is_news(record: logging.LogRecord) -> bool:
     """Closing a client that has lost its scheduler logs the end of its attempt to reconnect."""
     return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
@@ -123,8 +142,8 @@ def _client(options: Compute) -> Iterator[Any]:
             )
             stack.enter_context(target)
         elif options.scheduler in QUEUES:
-            cluster = target = stack.enter_context(queue_cluster(options))
-            cluster.scale(workers)
+            target = stack.enter_context(queue_cluster(options))
+            _submit(target, workers)
         try:
             client = distributed.Client(target, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError) as error:

@@ -1,3 +1,5 @@
+import os
+
 import distributed
 import numpy as np
 import pytest
@@ -63,3 +65,31 @@ def test_chunks_beyond_the_memory_are_refused(here):
     recipe = write_case(globe(step=2), compute={"memory": "10MB", "chunks": {"lon": 180}})
     with pytest.raises(dap.InputError, match="does not fit"):
         dap.run(recipe)
+
+
+@pytest.fixture
+def mock_slurm(here, monkeypatch):
+    """Makes `sbatch` a shell script, and gives a `compute` section that stays on loopback."""
+    monkeypatch.setenv("PATH", f"{here}{os.pathsep}{os.environ['PATH']}")
+
+    def install(script):
+        for name, text in {"sbatch": script, "scancel": 'kill "$1"'}.items():
+            (here / name).write_text(f"#!/bin/sh\n{text}\n")
+            (here / name).chmod(0o755)
+        jobs = {"cores": 1, "memory": "2GB", "scheduler_options": {"host": "127.0.0.1"}}
+        jobs["worker_extra_args"] = ["--host", "127.0.0.1", "--no-dashboard"]
+        return {"scheduler": "slurm", "workers": 2, "jobs": jobs}
+
+    return install
+
+
+def test_the_job_script_starts_workers(here, mock_slurm):
+    script = 'cp "$1" job$$.sh; bash job$$.sh >/dev/null 2>&1 & echo "Submitted batch job $!"'
+    assert_runs_like_the_eager_call(**mock_slurm(script), chunks={"lon": 4})
+    assert len(list(here.glob("job*.sh"))) == 2
+
+
+def test_a_queue_that_refuses_the_job(mock_slurm):
+    compute = mock_slurm("echo invalid partition >&2; exit 1")
+    with pytest.raises(dap.InputError, match=r"the queue took no job .*invalid partition"):
+        dap.run(write_case(compute=compute))
