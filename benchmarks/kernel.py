@@ -108,17 +108,24 @@ def local_problems(case: Case) -> Iterator[tuple[int, slice, np.ndarray, np.ndar
             )
 
 
+def numpy_solve(
+    rows: np.ndarray, observed: np.ndarray, departures: np.ndarray, taper: np.ndarray
+) -> np.ndarray:
+    """The textbook analysis of (row, member), with errors of 1."""
+    members, weighted = rows.shape[1], observed.T * taper
+    values, vectors = np.linalg.eigh((members - 1) * np.eye(members) + weighted @ observed)
+    mean_weights = vectors @ (vectors.T @ (weighted @ departures) / values)
+    weights = (vectors * np.sqrt((members - 1) / values)) @ vectors.T + mean_weights[:, None]
+    mean = rows.mean(axis=1, keepdims=True)
+    return mean + (rows - mean) @ weights
+
+
 # The others get the sampled columns as (point, row, member), which suits them best.
 def numpy_loop(case: Case, columns: np.ndarray) -> None:
-    members = columns.shape[2]
     for point, rows, near, taper in local_problems(case):
-        observed = case.perturbations[near]
-        weighted = observed.T * taper
-        values, vectors = np.linalg.eigh((members - 1) * np.eye(members) + weighted @ observed)
-        mean_weights = vectors @ (vectors.T @ (weighted @ case.departures[near]) / values)
-        weights = (vectors * np.sqrt((members - 1) / values)) @ vectors.T + mean_weights[:, None]
-        mean = columns[point, rows].mean(axis=1, keepdims=True)
-        columns[point, rows] = mean + (columns[point, rows] - mean) @ weights
+        columns[point, rows] = numpy_solve(
+            columns[point, rows], case.perturbations[near], case.departures[near], taper
+        )
 
 
 def nedas(case: Case, columns: np.ndarray) -> None:

@@ -19,7 +19,7 @@ import distributed
 import numpy as np
 import psutil
 import xarray as xr
-from kernel import gaspari_cohn
+from kernel import gaspari_cohn, numpy_solve
 from scipy.spatial import cKDTree
 from synthetic import MEMBERS, grid, observations, write_members, write_recipe
 from threadpoolctl import threadpool_limits
@@ -49,13 +49,8 @@ def numpy_loop(background: xr.Dataset, table: xr.Dataset) -> np.ndarray:
     reach = 2 * np.sin(CUTOFF_KM / RADIUS_KM / 2)
     for point, near in enumerate(cKDTree(stations).query_ball_point(points, reach)):
         chords = np.linalg.norm(stations[near] - points[point], axis=1)
-        local = observed[near]
-        weighted = local.T * gaspari_cohn(2 * RADIUS_KM * np.arcsin(chords / 2) / CUTOFF_KM)
-        values, vectors = np.linalg.eigh((MEMBERS - 1) * np.eye(MEMBERS) + weighted @ local)
-        shift = vectors @ (vectors.T @ (weighted @ departures[near]) / values)
-        weights = (vectors * np.sqrt((MEMBERS - 1) / values)) @ vectors.T + shift[:, None]
-        mean = columns[point].mean(axis=1, keepdims=True)
-        columns[point] = mean + (columns[point] - mean) @ weights
+        taper = gaspari_cohn(2 * RADIUS_KM * np.arcsin(chords / 2) / CUTOFF_KM)
+        columns[point] = numpy_solve(columns[point], observed[near], departures[near], taper)
     return columns[:, 0].T
 
 
