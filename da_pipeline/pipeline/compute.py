@@ -82,11 +82,11 @@ def queue_cluster(options: Compute) -> Any:
     """A Slurm or PBS cluster that has asked for no jobs yet."""
     jobqueue = import_extra("dask_jobqueue", "cluster", "compute.scheduler")
     kind = jobqueue.SLURMCluster if options.scheduler == "slurm" else jobqueue.PBSCluster
-    settings = {"scheduler_options": {}, **options.jobs}
+    settings = dict(options.jobs)
     settings["scheduler_options"] = {
         "dashboard": False,
         "dashboard_address": "127.0.0.1:0",
-        **settings["scheduler_options"],
+        **options.jobs.get("scheduler_options", {}),
     }
     # One thread to a process: NetCDF reads take turns within a process.
     settings.setdefault("processes", settings.get("cores"))
