@@ -16,10 +16,10 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse
+from da_pipeline.analysis.coarsening import corners_of, solved_places
 from scipy.spatial import cKDTree
 from threadpoolctl import threadpool_limits
 
-from da_pipeline.analysis.coarsening import corners_of, solved_places
 from da_pipeline.geometry.grids import CartesianGrid, Space
 from da_pipeline.kernels import letkf
 from da_pipeline.kernels.blending import analyse_blended

@@ -5,25 +5,12 @@
 Each figure is the mean over five seeds. Only the inflation in `timing` was chosen on them.
 """
 
-import argparse
-import statistics
-import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
+from twins import cycles, heading, main, over_seeds, row
 
 import da_pipeline as dap
-
-SEEDS = range(1, 6)
-
-
-def cycles(count: int, hours: int) -> dict[str, Any]:
-    start = datetime(2000, 1, 1)
-    end = start + (count - 1) * timedelta(hours=hours)
-    times = {"start": start.isoformat(), "end": end.isoformat(), "every": f"{hours}h"}
-    return {"analysis.times": times, "analysis.window": [f"-{hours}h", "0h"]}
 
 
 def short_window(factor: float) -> dict[str, Any]:
@@ -74,69 +61,48 @@ OVERCONFIDENT = {"background.from_model.spread": 0.05}
 OBSERVATION_ERROR = 2
 
 
-def run(recipe: str, overrides: dict[str, Any], seed: int) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as folder:
-        summary = dap.run(recipe, output=folder, overrides=overrides | {"seed": seed})
-        if recipe == "quickstart":
-            with dap.open_reanalysis(folder) as fields:
-                squares = (fields.streamfunction_mean - fields.streamfunction_truth) ** 2
-                by_area = squares.weighted(np.cos(np.radians(fields.latitude)))
-                errors = by_area.mean(["pressure", "latitude", "longitude"]).values ** 0.5
-            summary["cycles"] = 1 + max(np.flatnonzero(errors >= OBSERVATION_ERROR) + 1, default=0)
-    return summary
-
-
-def over_seeds(recipe: str, overrides: dict[str, Any], *keys: str) -> str:
-    with ProcessPoolExecutor() as pool:
-        summaries = list(pool.map(run, [recipe] * len(SEEDS), [overrides] * len(SEEDS), SEEDS))
-    columns = ([float(one[key]) for one in summaries] for key in keys)
-    return " | ".join(
-        f"{statistics.mean(one):.3g} ({min(one):.3g}–{max(one):.3g})" for one in columns
-    )
+def convergence(folder: str) -> dict[str, float]:
+    with dap.open_reanalysis(folder) as fields:
+        squares = (fields.streamfunction_mean - fields.streamfunction_truth) ** 2
+        by_area = squares.weighted(np.cos(np.radians(fields.latitude)))
+        errors = by_area.mean(["pressure", "latitude", "longitude"]).values ** 0.5
+    return {"cycles": 1 + max(np.flatnonzero(errors >= OBSERVATION_ERROR) + 1, default=0)}
 
 
 def lorenz() -> None:
-    print("| experiment | ours (range) | published |\n|---|---|---|")
+    heading("experiment", "ours (range)", "published")
     for name, (recipe, overrides, published) in LORENZ.items():
-        print(
-            f"| {name} | {over_seeds(recipe, overrides, 'analysis_rmse')} | {published} |",
-            flush=True,
-        )
+        row(name, over_seeds(recipe, overrides, "analysis_rmse"), published)
 
 
 def timing() -> None:
-    print("| timing | error (range) |\n|---|---|")
+    heading("timing", "error (range)")
     for name in ("4d", "fgat", "3d"):
-        overrides = SPREAD_OUT | {"analysis.timing": name}
-        print(f"| `{name}` | {over_seeds('lorenz96', overrides, 'analysis_rmse')} |", flush=True)
+        row(
+            f"`{name}`",
+            over_seeds("lorenz96", SPREAD_OUT | {"analysis.timing": name}, "analysis_rmse"),
+        )
 
 
 def spin_up() -> None:
-    print(
-        "| start | filter | cycles to converge | final error | smoother's |\n|---|---|---|---|---|"
-    )
+    heading("start", "filter", "cycles to converge", "final error", "smoother's")
+    keys = "cycles", "analysis_rmse", "smoother_rmse"
     for start, own in {"overconfident": OVERCONFIDENT, "climate": {}}.items():
         for name, loop in {"plain": {}, "running in place": IN_PLACE}.items():
-            cells = over_seeds(
-                "quickstart", COLD | own | loop, "cycles", "analysis_rmse", "smoother_rmse"
+            row(
+                start, name, over_seeds("quickstart", COLD | own | loop, *keys, measure=convergence)
             )
-            print(f"| {start} | {name} | {cells} |", flush=True)
 
 
 def weights() -> None:
-    print("| stations | every point | every third |\n|---|---|---|")
+    heading("stations", "every point", "every third")
     for stations, own in {500: COLD | {"analysis.smoother": False}, 150: {}}.items():
         errors = (
             over_seeds("quickstart", own | {"analysis.weights_every": every}, "analysis_rmse")
             for every in (1, 3)
         )
-        print(f"| {stations} | {' | '.join(errors)} |", flush=True)
+        row(stations, *errors)
 
 
 if __name__ == "__main__":
-    experiments = {"lorenz": lorenz, "timing": timing, "spin-up": spin_up, "weights": weights}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("which", nargs="*", default=list(experiments))
-    for name in parser.parse_args().which:
-        experiments[name]()
-        print()
+    main({"lorenz": lorenz, "timing": timing, "spin-up": spin_up, "weights": weights}, __doc__)

@@ -173,7 +173,12 @@ def _resolve_path(text: str, info: ValidationInfo) -> str:
     return str(folders(info).data / Path(text).expanduser())
 
 
+def _switched(value: Any) -> Any:
+    return {} if value is True else None if value is False else value
+
+
 OneOrMany = BeforeValidator(_as_list)
+Switch = BeforeValidator(_switched)  # `true` turns a group of options on, with its defaults
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]

@@ -2,40 +2,32 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from da_pipeline.analysis.blocks import Stack
-from da_pipeline.analysis.coarsening import corners_of
+from da_pipeline.analysis.evidence import Evidence
+from da_pipeline.analysis.factors import FactorField
 from da_pipeline.analysis.localization import Localizer, Reach, localizer
 from da_pipeline.analysis.mapping import Analysis, GridAnalysis
 from da_pipeline.analysis.options import Filter, Inflation
-from da_pipeline.analysis.update import Plane, Update
-from da_pipeline.arrays import Floats, Integers
+from da_pipeline.analysis.solves import geometry_of
+from da_pipeline.analysis.update import Update
+from da_pipeline.analysis.variables import Deafness
+from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field, by_grid, find_field
+from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
-from da_pipeline.kernels.letkf import Innovations, Places
-from da_pipeline.kernels.moments import mean_and_spread
-from da_pipeline.kernels.search import spatial_order
-from da_pipeline.lazy import compute, deferred, opaque, streamed
-from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.lazy import compute, deferred
+from da_pipeline.observations.correlation import ErrorCorrelation
+from da_pipeline.observations.table import Observed
 
-_OBSERVATIONS_PER_TASK = 10_000
-_UNBOUNDED = (-math.inf, math.inf)
-
-
-class Feedback(NamedTuple):
-    """A window's observations, with the ensemble's view of each before and after."""
-
-    table: Table
-    background: Floats
-    background_spread: Floats
-    analysis: Floats
-    analysis_spread: Floats
+UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -44,17 +36,18 @@ class Analyser:
     update: Update
     limits: Mapping[str, tuple[float, float]]
     weights_every: int
+    deafness: Mapping[str, Deafness] = field(default_factory=dict)  # by field or observed quantity
+    correlations: Mapping[int, ErrorCorrelation] = field(default_factory=dict)  # by source
+    uninflated: frozenset[str] = frozenset()  # fields whose spread is looked after elsewhere
+    factors: FactorField | None = None  # on top of the update's own
 
     @classmethod
     def for_fields(
         cls, fields: Mapping[str, Field], options: Filter, sources: Sequence[Reach | None]
     ) -> "Analyser":
-        limits = dict.fromkeys(fields, _UNBOUNDED)
+        limits = dict.fromkeys(fields, UNBOUNDED)
         for name, bounds in options.bounds.items():
-            limits[find_field(name, fields, f"analysis.bounds.{name}").name] = (
-                -math.inf if bounds.min is None else bounds.min,
-                math.inf if bounds.max is None else bounds.max,
-            )
+            limits[find_field(name, fields, f"analysis.bounds.{name}").name] = bounds.limits
         found = localizer(options.localization, sources, fields)
         if options.weights_every > 1:
             _check_coarsening(options.weights_every, fields, found)
@@ -65,86 +58,63 @@ class Analyser:
         return replace(self, update=replace(self.update, rotation=rotation))
 
     def without_inflation(self) -> "Analyser":
-        return replace(self, update=replace(self.update, inflation=Inflation()))
+        return replace(self, update=replace(self.update, inflation=Inflation()), factors=None)
 
-    def innovations(self, observed: Observed) -> Innovations:
-        used = observed.table.status == Status.assimilated
-        table, perturbations = observed.table.take(used), observed.members.T[used]
-        first = perturbations[:, :1].copy()
-        perturbations -= first  # so that identical members have perturbations of exactly zero
-        mean = perturbations.mean(axis=1, keepdims=True)
-        perturbations -= mean
-        departures = table.value - (first + mean)[:, 0]
-        return Innovations(
-            perturbations, departures, table.error_std**-2, self.localizer.footprints(table)
-        )
+    @property
+    def variance_factor(self) -> float:
+        return self.update.inflation.variance_factor
+
+    def inflating(self, variance_factor: float) -> "Analyser":
+        inflation = self.update.inflation.replace(variance_factor=variance_factor)
+        return replace(self, update=replace(self.update, inflation=inflation))
+
+    def evidence(self, observed: Observed) -> Evidence:
+        return Evidence.of(observed, self.localizer, self.correlations)
+
+    def factors_at(self, positions: Floats) -> Floats | float:
+        return self.factors.at(positions) if self.factors else 1.0
+
+    def innovations(self, evidence: Evidence, deafness: Deafness, factor: float = 1) -> Innovations:
+        factors = factor * self.factors_at(evidence.footprints.positions)
+        return evidence.innovations(factors, deafness)
+
+    def layers(
+        self, ensemble: Ensemble, fields: Sequence[Field], times: Integers
+    ) -> tuple[Integers, Array]:
+        """The layer of each row of these fields of one grid, and the layers' heights."""
+        if not self.localizer.vertical:
+            rows = len(times) * sum(len(one.levels) for one in fields)
+            return np.zeros(rows, np.int64), np.full(1, np.nan)
+        layer_of_row, heights = self.localizer.vertical.layers(ensemble, fields, times)
+        if ensemble.chunks:  # a recipe's blocks are computed apart, and would each redo this
+            (heights,) = compute(heights)
+        return layer_of_row, heights
 
     def analyse(self, ensemble: Ensemble, times: Integers, observed: Any) -> Analysis:
         """Analyse the ensemble at these of its times. `observed` may be a Dask `Delayed`."""
-        innovations, grids = deferred(self.innovations, observed), []
-        for grid, fields in by_grid(ensemble.fields.values()).items():
-            layer_of_row = np.zeros(len(times) * sum(len(one.levels) for one in fields), np.int64)
-            heights = np.full(1, np.nan)
-            if self.localizer.vertical:
-                layer_of_row, heights = self.localizer.vertical.layers(ensemble, fields, times)
-            if ensemble.chunks:  # a recipe's blocks are computed apart, and would each redo this
-                (heights,) = compute(heights)
-            geometry = (np.moveaxis(grid.positions, -1, 0), heights)
+        groups: dict[tuple[Grid, Deafness, bool], list[Field]] = {}  # fields that share solves
+        for name, one in ensemble.fields.items():
+            key = one.grid, self.deafness.get(name, frozenset()), name in self.uninflated
+            groups.setdefault(key, []).append(one)
+        evidence, grids = deferred(self.evidence, observed), []
+        for (grid, deafness, is_uninflated), fields in groups.items():
+            own = self.without_inflation() if is_uninflated else self
+            layer_of_row, heights = self.layers(ensemble, fields, times)
+            geometry = geometry_of(grid, heights, self.weights_every)
+            if own.factors:
+                geometry = geometry._replace(factors=own.factors.on(grid)[None])
+            # H(x) is inflated all the same, so that every field is fitted to the same ensemble.
+            factor = self.variance_factor / own.variance_factor
             grids.append(
                 GridAnalysis(
                     Stack.of(fields, len(times), layer_of_row, self.limits),
-                    self.update,
-                    innovations,
-                    corners_of(grid, heights, self.weights_every)
-                    if self.weights_every > 1
-                    else geometry,
-                    [ensemble.values(field.name, times) for field in fields],
+                    own.update,
+                    deferred(self.innovations, evidence, deafness, factor),
+                    geometry,
+                    [ensemble.values(one.name, times) for one in fields],
                 )
             )
         return Analysis(grids)
-
-    def feedback(self, observed: Observed) -> Feedback:
-        """Analyse H(x) too, as one more row at each observation's own place."""
-        table, innovations = observed.table, self.innovations(observed)
-        before = mean_and_spread(observed.members)
-        rows = np.flatnonzero(np.isfinite(before[0]))
-        footprints = self.localizer.footprints(table.take(rows))
-        order = spatial_order(footprints.positions)  # neighbours share their observations
-        parts = np.array_split(order, -(-len(rows) // _OBSERVATIONS_PER_TASK)) if len(rows) else []
-
-        def task(part: Integers) -> Any:
-            places = Places(
-                footprints.positions[part],
-                footprints.heights[part, None],
-                np.zeros(1, np.int64),
-                self.localizer.space.metric,
-            )
-            limits = np.array(
-                [self.limits.get(name, _UNBOUNDED) for name in table.variable[rows[part]]]
-            ).T
-            arguments = self.update, observed.members[:, rows[part]], places, limits
-            if len(parts) == 1:
-                return _analyse_rows(innovations, *arguments)
-            return deferred(
-                _analyse_rows,
-                opaque(innovations.reaching(places.positions, places.metric)),
-                *arguments,
-            )
-
-        after = np.full((2, len(table)), np.nan)
-        for part, values in zip(parts, streamed(map(task, parts)), strict=True):
-            after[:, rows[part]] = values
-        return Feedback(table, *before, *after)
-
-
-def _analyse_rows(
-    innovations: Innovations, update: Update, members: Floats, places: Places, limits: Floats
-) -> Floats:
-    """The analysis mean and spread of one row at each place."""
-    block = np.empty((len(members) + len(Plane), 1, members.shape[1]))
-    block[: len(members), 0] = members
-    update.apply(block, places, innovations, (limits[0], limits[1]))
-    return block[[Plane.mean, Plane.spread], 0]
 
 
 def _check_coarsening(every: int, fields: Mapping[str, Field], found: Localizer) -> None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.analysis.coarsening import Corners, solved_places
+from da_pipeline.analysis.solves import Geometry
 from da_pipeline.analysis.update import Plane, Update
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.fields import Field
-from da_pipeline.kernels.letkf import Innovations, Places
+from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.search import Metric
 
 
@@ -89,22 +89,17 @@ class Stack:
         return fields
 
 
-def analyse_block(
-    stack: Stack, update: Update, parts: int, innovations: Innovations, *arrays: np.ndarray
-) -> np.ndarray:
-    """From fields (member, time, level, *block) to (member + plane, row, *block).
-
-    Before the fields come so many `parts` of geometry: `Corners`, or else the points' positions,
-    (3, *block), and the layers' heights, (layer, *block) or (layer,).
-    """
-    geometry, fields = arrays[:parts], arrays[parts:]
+def analyse_block(stack: Stack, update: Update, innovations: Innovations, *arrays: Array) -> Array:
+    """From the parts of a `Geometry`, and then fields (member, time, level, *block), to
+    (member + plane, row, *block)."""
+    parts = len(Geometry._fields)
+    geometry, fields = Geometry(*arrays[:parts]), arrays[parts:]
     members, shape = len(fields[0]), fields[0].shape[3:]
     block = np.empty((members + len(Plane), len(stack.layer_of_row), *shape))
     for rows, values in zip(stack.rows.values(), fields, strict=True):
         block[:members, rows] = values.reshape(members, -1, *shape)
-    positions, heights = (one.reshape(len(one), -1).T for one in geometry[-2:])
-    places, blend = Places(positions, heights, stack.layer_of_row, stack.metric), None
-    if parts > 2:
-        places, blend = solved_places(Corners(*geometry), places)
-    update.apply(block.reshape(*block.shape[:2], -1), places, innovations, stack.limits, blend)
+    places, blend = geometry.places(stack.layer_of_row, stack.metric)
+    factors = None if geometry.factors is None else geometry.factors.ravel()
+    flat = block.reshape(*block.shape[:2], -1)
+    update.apply(flat, places, innovations, stack.limits, factors, blend)
     return block.astype(stack.dtype, copy=False)

@@ -11,6 +11,7 @@ import dask.array
 import numpy as np
 
 from da_pipeline.analysis.blocks import FieldAnalysis, Stack, analyse_block
+from da_pipeline.analysis.solves import Geometry
 from da_pipeline.analysis.update import Plane, Update
 from da_pipeline.arrays import Array
 from da_pipeline.lazy import compute, opaque, streamed
@@ -30,7 +31,7 @@ class GridAnalysis:
     stack: Stack
     update: Update
     innovations: Any  # or a Dask `Delayed` of them
-    geometry: Sequence[Array]  # positions and heights, or `Corners`: each (anything, *grid) or flat
+    geometry: Geometry
     values: Sequence[Array]  # (member, time, level, *grid)
 
     @property
@@ -46,12 +47,14 @@ class GridAnalysis:
 
     def array(self) -> Array:
         """(member + plane, row, *grid), lazy if any input is."""
-        analyse = partial(analyse_block, self.stack, self.update, len(self.geometry))
+        analyse = partial(analyse_block, self.stack, self.update)
         if not self.is_lazy:
             return analyse(self.innovations, *self.geometry, *self.values)
         chunks = self.chunks
 
         def chunked(array: Array) -> Any:
+            if array is None:
+                return None
             own = (*(-1,) * (array.ndim - len(chunks)), *chunks)
             if isinstance(array, dask.array.Array):
                 return array.rechunk(own)
@@ -80,13 +83,10 @@ class GridAnalysis:
         """The same for one chunk, with only the observations that reach it."""
         if not region:
             return self
-        geometry = [one if one.ndim == 1 else one[..., *region] for one in self.geometry]
+        geometry = self.geometry.within(region)
         innovations = self.innovations
         if not dask.is_dask_collection(innovations):
-            positions = (
-                geometry[-2].reshape(-1, 3, geometry[-2][0].size).swapaxes(1, 2).reshape(-1, 3)
-            )
-            innovations = innovations.reaching(positions, self.stack.metric)
+            innovations = innovations.reaching(geometry.solved_positions, self.stack.metric)
         return replace(
             self,
             innovations=innovations,

@@ -1,5 +1,6 @@
 """The options of the filter."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -25,20 +26,33 @@ class Inflation(Options):
         return self
 
 
-class Bounds(Options):
-    """Limits, as in `bounds: {rain: {min: 0}}`. Members are clipped last, at every point."""
-
+class Range(Options):
     min: Number | None = None
     """The lowest value, in the field's units."""
     max: Number | None = None
     """The highest."""
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.min is None else self.min,
+            math.inf if self.max is None else self.max,
+        )
+
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        if self.min is None and self.max is None:
-            raise Refusal("there is no bound here", "Give `min`, `max` or both.")
-        if self.min is not None and self.max is not None and self.min >= self.max:
+        if self.limits[0] >= self.limits[1]:
             raise Refusal("`min` is not below `max`", "Swap them.")
+        return self
+
+
+class Bounds(Range):
+    """Limits, as in `bounds: {rain: {min: 0}}`. Members are clipped last, at every point."""
+
+    @model_validator(mode="after")
+    def _check_given(self) -> Self:
+        if not self.given("min", "max"):
+            raise Refusal("there is no bound here", "Give `min`, `max` or both.")
         return self
 
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -28,6 +29,15 @@ class Plane(IntEnum):
     partly_masked = -1
 
 
+class Prior(NamedTuple):
+    """What is kept of the background while the analysis takes its place."""
+
+    mean: Floats
+    spread: Floats
+    inflated_spread: Floats
+    inflated_perturbations: Floats | None
+
+
 @dataclass(frozen=True)
 class Update:
     inflation: Inflation
@@ -40,36 +50,53 @@ class Update:
         places: Places,
         innovations: Innovations,
         limits: tuple[Floats, Floats],
+        factors: Floats | None = None,
         blend: Blend | None = None,
     ) -> None:
         """Analyse `block`, (member + plane, row, point), in place, and fill its planes.
 
-        `limits` are the lower and upper bounds, which broadcast against (row, point). With a
-        `blend`, the `places` are those of the nodes whose weights the points interpolate.
+        The lower and upper `limits`, and any more `factors` on the variance, broadcast against
+        (row, point). With a `blend`, the `places` are those of the nodes whose weights the points
+        interpolate.
         """
-        state, inflation = block[: -len(Plane)], self.inflation
-        background_mean, block[Plane.background_spread] = moments.mean_and_spread(state)
-        spread_factor = np.sqrt(inflation.variance_factor)
-        prior = (state - background_mean) * spread_factor if inflation.rtpp else None
+        prior = self.transform(block[: -len(Plane)], places, innovations, factors, blend)
+        self.finish(block, prior, limits)
+
+    def transform(
+        self,
+        state: Floats,
+        places: Places,
+        innovations: Innovations,
+        factors: Floats | None = None,
+        blend: Blend | None = None,
+    ) -> Prior:
+        """The filter's own step, in place."""
+        mean, spread = moments.mean_and_spread(state)
+        growth = np.sqrt(self.inflation.variance_factor * (1 if factors is None else factors))
+        kept = (state - mean) * growth if self.inflation.rtpp else None
+        if factors is not None:
+            state += np.nan_to_num((state - mean) * (np.sqrt(factors) - 1))
         with one_blas_thread():
             solver = letkf.Solver(
                 innovations,
                 places.positions,
                 places.metric,
-                inflation.variance_factor,
+                self.inflation.variance_factor,
                 self.max_observations,
             )
             if blend is None:
                 solver.analyse(state, places)
             else:
                 analyse_blended(state, blend, solver, places)
-        if prior is not None:
-            moments.relax_perturbations(state, prior, inflation.rtpp)
-        if inflation.rtps:
-            moments.relax_spread(
-                state, block[Plane.background_spread] * spread_factor, inflation.rtps
-            )
+        return Prior(mean, spread, spread * growth, kept)
 
+    def finish(self, block: Floats, prior: Prior, limits: tuple[Floats, Floats]) -> None:
+        """Relax, rotate and bound the transformed members, and fill the planes."""
+        state, inflation = block[: -len(Plane)], self.inflation
+        if prior.inflated_perturbations is not None:
+            moments.relax_perturbations(state, prior.inflated_perturbations, inflation.rtpp)
+        if inflation.rtps:
+            moments.relax_spread(state, prior.inflated_spread, inflation.rtps)
         if self.rotation is not None:
             with one_blas_thread():
                 letkf.recombine(state, self.rotation)
@@ -80,8 +107,9 @@ class Update:
             block[Plane.clipped] = ((state < lower) | (state > upper)).sum(axis=0)
             np.clip(state, lower, upper, out=state)
         block[Plane.mean], block[Plane.spread] = moments.mean_and_spread(state)
-        block[Plane.increment] = block[Plane.mean] - background_mean
-        if (incomplete := np.isnan(background_mean)).any():
+        block[Plane.increment] = block[Plane.mean] - prior.mean
+        block[Plane.background_spread] = prior.spread
+        if (incomplete := np.isnan(prior.mean)).any():
             block[Plane.partly_masked] = incomplete & ~np.isnan(state).all(axis=0)
 
 

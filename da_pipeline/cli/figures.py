@@ -6,6 +6,8 @@ from typing import Any
 from da_pipeline.errors import counted
 from da_pipeline.pipeline.describing import describe_counts
 
+_MOST_ESTIMATES = 12
+
 
 def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
     analyses = f"{summary['analyses']:,} {'analysis' if summary['analyses'] == 1 else 'analyses'}"
@@ -14,6 +16,10 @@ def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
         "Observations": list(_observations(summary)),
         "Error as the run went": list(_history(summary)),
         f"Error against the truth{_after_spin_up(summary)}": list(_errors(summary["fields"])),
+        "Learnt": [
+            f"{name}: {one['last']:#.3g} at the end, {one['mean']:#.3g} on average"
+            for name, one in list(summary.get("estimates", {}).items())[:_MOST_ESTIMATES]
+        ],
         "Notes": list(_notes(summary)),
     }
     return {heading: lines for heading, lines in sections.items() if lines}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from da_pipeline.analysis.analyser import Feedback
+from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.arrays import Floats
 from da_pipeline.observations.table import Status, Table
 
@@ -36,7 +36,7 @@ class Departures:
                     ).tolist()
 
     def add(self, feedback: Feedback) -> None:
-        departures = feedback.table.value - np.array([feedback.background, feedback.analysis])
+        departures = feedback.table.corrected - np.array([feedback.background, feedback.analysis])
         self.count(feedback.table, squares=departures**2)
 
     def summary(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.mosaic import Mosaic
-from da_pipeline.ensemble.stores import ArrayStore, Store
+from da_pipeline.ensemble.stores import ArrayStore, ShiftedStore, Store
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.timeline import Timeline
@@ -57,6 +57,12 @@ class Ensemble:
 
     def with_members(self, members: Integers) -> "Ensemble":
         return replace(self, members=members)
+
+    def shifted(self, shifts: Mapping[str, Array]) -> "Ensemble":
+        """With these (member, level, *grid) added at every time."""
+        return (
+            replace(self, store=ShiftedStore(self.store, shifts, self.members)) if shifts else self
+        )
 
     def with_arrays(
         self, arrays: Mapping[str, Array], timeline: Timeline, labels: Sequence[str]

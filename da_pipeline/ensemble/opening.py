@@ -30,6 +30,7 @@ from da_pipeline.ensemble.stores import ArrayStore, MosaicStore, Store, as_slice
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.files.datasets import open_dataset
+from da_pipeline.files.locations import Match
 from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.fields import Field
 from da_pipeline.randomness import stream
@@ -40,6 +41,7 @@ class Needs(NamedTuple):
 
     variables: Mapping[str, str] = {}  # that operators read, each with the key that names it
     fewest_members: int = 2
+    fields: Sequence[str] = ()  # to analyse too, if the files have them
 
 
 _ENSEMBLE = Needs()
@@ -55,14 +57,19 @@ def open_background(
         )
     if options.intake:
         return from_dataset(files.enter_context(open_intake(options.intake)), options, seed, needs)
-    pieces = []
-    for match in options.find("background"):
-        dataset = files.enter_context(open_dataset(match.path))
-        with reading(match.path):
-            pieces.append(labelled_by_name(read_piece(dataset, options, str(match.path)), match))
+    pieces = open_pieces(options.find("background"), options, files)
     return _assemble(
         pieces, options, seed, needs, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
     )
+
+
+def open_pieces(matches: Sequence[Match], layout: Layout, files: ExitStack) -> list[Piece]:
+    pieces = []
+    for match in matches:
+        dataset = files.enter_context(open_dataset(match.path))
+        with reading(match.path):
+            pieces.append(labelled_by_name(read_piece(dataset, layout, str(match.path)), match))
+    return pieces
 
 
 def from_dataset(
@@ -116,6 +123,7 @@ def _assemble(
         names = [detector.resolve(name) for name in layout.variables]
     else:
         names = _default_names(mosaic, members, detector)
+    names += [one for one in detector.floating_names() if one in needs.fields and one not in names]
     with reading(first.origin):
         fields = {name: detector.field(name) for name in names}
         coordinates = describing.static_coordinates(first, fields.values())

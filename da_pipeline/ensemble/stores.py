@@ -50,6 +50,24 @@ class ArrayStore:
 
 
 @dataclass(frozen=True)
+class ShiftedStore:
+    """Another store's values plus `shifts`, (member, level, *grid), at every time."""
+
+    store: Store
+    shifts: Mapping[str, Array]
+    members: Integers  # those of the store that the shifts are for
+
+    def values(
+        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
+    ) -> Array:
+        values = self.store.values(field, members, times, chunks)
+        if field.name not in self.shifts:
+            return values
+        shift = self.shifts[field.name][as_slice(np.searchsorted(self.members, members))]
+        return values + shift[:, None].astype(field.dtype)
+
+
+@dataclass(frozen=True)
 class MosaicStore:
     """Values that stay in their files until a block of them is computed."""
 

@@ -59,6 +59,24 @@ class Location(Options):
         return list({match.path.resolve(): match for match in found}.values())
 
 
+class Library(Options):
+    """Many states on the background's grid: every time of every member in some files."""
+
+    files: Annotated[list[PathText], Field(min_length=1), OneOrMany] | None = None
+    """A path, a glob, a template or a list. They are read as the background's files are."""
+    from_model: Annotated[int, Field(ge=2, le=10_000)] | None = None
+    """In place of files, so many states from the climate of the built-in model."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.given("files", "from_model")) != 1:
+            raise Refusal("give exactly one of `files` and `from_model`", "Choose one.")
+        return self
+
+    def find(self, key: str) -> list["Match"]:
+        return Location.model_construct(files=self.files).find(key)
+
+
 class Match(NamedTuple):
     """A file, and what a template read from its name."""
 

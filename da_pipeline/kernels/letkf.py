@@ -37,12 +37,14 @@ class Innovations(NamedTuple):
 
     def reaching(self, positions: Floats, metric: Metric) -> "Innovations":
         """Those that may reach any of these positions."""
-        near = search.may_reach(self.footprints, positions, metric)
+        return self.take(search.may_reach(self.footprints, positions, metric))
+
+    def take(self, rows: Integers) -> "Innovations":
         return Innovations(
-            self.perturbations[near],
-            self.departures[near],
-            self.precisions[near],
-            self.footprints.take(near),
+            self.perturbations[rows],
+            self.departures[rows],
+            self.precisions[rows],
+            self.footprints.take(rows),
         )
 
 
@@ -74,8 +76,7 @@ class Solver:
         max_observations: int | None = None,
     ) -> None:
         footprints, members = innovations.footprints, innovations.perturbations.shape[1]
-        nearby = search.may_reach(footprints, positions, metric)
-        nearby = nearby[search.spatial_order(footprints.positions[nearby])]
+        nearby = search.in_reach(footprints, positions, metric)
         perturbations = aligned_zeros(len(nearby), transform.padded(members))
         perturbations[:, :members] = innovations.perturbations[nearby]
         self._observed = _Observed(

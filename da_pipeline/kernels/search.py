@@ -122,6 +122,12 @@ def spatial_order(positions: Floats) -> Integers:
     return np.asarray(cKDTree(positions, leafsize=_LEAF_SIZE // 2).indices, np.int64)
 
 
+def in_reach(footprints: Footprints, points: Floats, metric: Metric) -> Integers:
+    """Those that `may_reach` the points, in `spatial_order`."""
+    nearby = may_reach(footprints, points, metric)
+    return nearby[spatial_order(footprints.positions[nearby])]
+
+
 def build_tree(footprints: Footprints, metric: Metric) -> Tree:
     """Any order of observations gives a correct tree; `spatial_order` gives a fast one."""
     count = len(footprints.positions)

@@ -1,20 +1,23 @@
 """The built-in models as forecast models. They advance all members at once, in this process."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.errors import SettingError, listed
+from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.dates import SECOND
-from da_pipeline.models.dynamics import Dynamics
+from da_pipeline.geometry.fields import Field
+from da_pipeline.models.dynamics import Dynamics, Fields, Leg
 from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.protocol import Arrays, State
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
+from da_pipeline.randomness import whole_seed
 
 DYNAMICS: dict[str, type[Dynamics]] = {
     "lorenz63": Lorenz63,
@@ -27,53 +30,79 @@ def dynamics_of(options: ModelOptions, key: str) -> Dynamics:
     return DYNAMICS[str(options.name)].parse(options.parameters, under=f"{key}.parameters")
 
 
+def inner_arrays(states: Fields, fields: Mapping[str, Field]) -> Arrays:
+    """As (member, level, *grid), like everything outside the model."""
+    return {
+        name: states[name].reshape(-1, len(field.levels), *field.grid.shape).astype(field.dtype)
+        for name, field in fields.items()
+    }
+
+
 class BuiltIn:
-    def __init__(self, options: ModelOptions, ensemble: Ensemble, key: str) -> None:
-        self.dynamics, self._key = dynamics_of(options, key), key
+    def __init__(
+        self, options: ModelOptions, ensemble: Ensemble, numbers: Sequence[str], seed: int, key: str
+    ) -> None:
+        self.dynamics, self._seed, self._key = dynamics_of(options, key), seed, key
         self._calendar = ensemble.timeline.calendar
         template = self.dynamics.template()
-        self._name, self._shape = str(template.name), template.shape
-        field = ensemble.fields.get(self._name)
-        if not (
-            field
-            and len(ensemble.fields) == 1
-            and field.inner_dims == template.dims
-            and all(
-                dim in ensemble.coordinates
-                and field.sizes[dim] == template.sizes[dim]
-                and np.allclose(ensemble.coordinates[dim], template[dim], atol=1e-3)
-                for dim in field.inner_dims
-            )
-        ):
+        self._shapes = {str(name): one.shape for name, one in template.items()}
+        if not _suits(template, ensemble):
             found = listed(f"{one.name} {dict(one.sizes)}" for one in ensemble.fields.values())
             raise SettingError(
                 key,
-                f"the model has just '{self._name}', on its own grid {dict(template.sizes)}, "
-                f"but the background has {found}",
+                f"the model has just {listed(self._shapes)}, on its own grid "
+                f"{dict(template.sizes)}, but the background has {found}",
                 "Start from this model's own products, or from `background.from_model`.",
             )
+        for name in set(numbers) - set(self.dynamics.estimable):
+            known = [*self.dynamics.estimable, *self._shapes]
+            cause = "the model has no such number or field to estimate"
+            raise SettingError(f"analysis.parameters.{name}", cause, suggestion(name, known))
 
     def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
-        start = state.fields[self._name]
-        steps = (times - state.time) // (self.dynamics.step_seconds * SECOND)
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = self.dynamics.trajectory(
-                start.reshape(-1, *self._shape).astype(float), steps.tolist()
-            )
-        for member in np.flatnonzero(
-            ~np.isfinite(values[:, -1].reshape(len(values), -1).sum(axis=1))
-        ):
+        leg = Leg(
+            ((times - state.time) // (self.dynamics.step_seconds * SECOND)).tolist(),
+            state.time // SECOND,
+            whole_seed(self._seed, "model", state.labels[0], state.time),
+            state.numbers,
+        )
+        starts = {
+            name: state.fields[name].reshape(-1, *shape).astype(float)
+            for name, shape in self._shapes.items()
+        }
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            values = self.dynamics.trajectory(starts, leg)
+            sums = sum(one[:, -1].reshape(len(one), -1).sum(axis=1) for one in values.values())
+        for member in np.flatnonzero(~np.isfinite(sums)):
             label = state.labels[int(member)]
             raise SettingError(
                 self._key,
                 f"member {label} blew up after {self._calendar.text(state.time)}",
                 "Finished cycles are kept. Check the parameters, or try less inflation.",
             )
-        shape = (len(start), len(times), *start.shape[1:])
-        return {self._name: values.reshape(shape).astype(start.dtype, copy=False)}, state.rest
+        return {
+            name: values[name]
+            .reshape(len(start), len(times), *start.shape[1:])
+            .astype(start.dtype, copy=False)
+            for name, start in state.fields.items()
+        }, state.rest
 
     def save(self, state: State, folder: Path) -> None:
-        """The field is the whole state."""
+        """The fields are the whole state."""
 
     def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
         return [None] * len(labels)
+
+
+def _suits(template: xr.Dataset, ensemble: Ensemble) -> bool:
+    fields, coordinates = ensemble.fields, ensemble.coordinates
+    return (
+        set(fields) == set(template.data_vars)
+        and all(field.inner_dims == template[name].dims for name, field in fields.items())
+        and all(
+            dim in coordinates
+            and coordinates[dim].size == size
+            and np.allclose(coordinates[dim], template[dim], atol=1e-3)
+            for dim, size in template.sizes.items()
+        )
+    )

@@ -1,7 +1,8 @@
 """What a built-in model provides."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,21 +12,36 @@ from da_pipeline.options import Options
 
 HOUR = 3600
 
+Fields = Mapping[str, Floats]  # each (member, *the template's dimensions)
+
+
+class Leg(NamedTuple):
+    """One forecast of all the members."""
+
+    steps: list[int]  # rising numbers of steps, after each of which the fields are kept
+    start_seconds: int = 0  # from 1970
+    seed: int = 0
+    numbers: Mapping[str, Floats] = {}  # parameters that have a value for each member
+
 
 class Dynamics(Options):
-    """A model of one field, whose settings are its `parameters`. States are (member, ...)."""
+    """A model whose settings are its `parameters`."""
 
     step_seconds: ClassVar[int]
     periodic: ClassVar[tuple[str, ...]] = ()
+    estimable: ClassVar[tuple[str, ...]] = ()  # the parameters that may differ between members
 
     @abstractmethod
-    def template(self) -> xr.DataArray:
-        """Zeros, with the field's name, coordinates and attributes."""
+    def template(self) -> xr.Dataset:
+        """Zeros, with the fields' names, coordinates and attributes."""
 
     @abstractmethod
-    def climate(self, count: int, random: np.random.Generator) -> Floats:
+    def climate(self, count: int, random: np.random.Generator) -> Fields:
         """Independent states on the model's attractor."""
 
     @abstractmethod
-    def trajectory(self, states: Floats, steps: list[int]) -> Floats:
-        """(member, time, ...), after each of these rising numbers of steps."""
+    def trajectory(self, states: Fields, leg: Leg) -> Fields:
+        """Each field as (member, time, ...)."""
+
+    def by_member(self, name: str, leg: Leg, members: int) -> Floats:
+        return np.broadcast_to(leg.numbers.get(name, getattr(self, name)), members)

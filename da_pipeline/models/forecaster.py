@@ -1,7 +1,7 @@
 """A model as cycling uses it: from a state, through a window."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from da_pipeline.models.function import FunctionModel
 from da_pipeline.models.logs import Logs
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.program import Program
-from da_pipeline.models.protocol import Arrays, Model, State
+from da_pipeline.models.protocol import Arrays, Carried, Model, State
 from da_pipeline.models.restart_files import RestartFiles
 
 
@@ -34,7 +34,19 @@ class Trajectory:
     times: Integers
     fields: Arrays  # (member, time, level, *grid)
     index: int  # of the analysis time
-    state: State  # at the analysis time
+    state: State  # at the analysis time, as the model left it
+    shifts: Arrays = field(default_factory=dict)  # what `fields` have gained by that time
+
+    def shifted(self, shifts: Arrays) -> "Trajectory":
+        """With these (member or 1, level, *grid) built up evenly from the start."""
+        span = self.times[self.index] - self.times[0]
+        shares = (self.times - self.times[0]) / span if span else np.ones(len(self.times))
+        fields, totals = dict(self.fields), dict(self.shifts)
+        for name, shift in shifts.items():
+            gained = np.moveaxis(np.multiply.outer(shares, shift), 0, 1)
+            fields[name] = (fields[name] + gained).astype(fields[name].dtype, copy=False)
+            totals[name] = totals.get(name, 0) + shift
+        return replace(self, fields=fields, shifts=totals)
 
     def as_ensemble(self, like: Ensemble) -> Ensemble:
         timeline = Timeline(self.times, like.timeline.calendar)
@@ -46,6 +58,20 @@ class Forecaster:
     model: Model
     step: int | None
     key: str
+    carried: Carried
+
+    def _for_model(self, state: State) -> State:
+        hidden, count = self.carried.hidden, len(state.labels)
+        if not hidden:
+            return state
+        return replace(
+            state,
+            fields={name: one for name, one in state.fields.items() if name not in hidden},
+            numbers={
+                name: state.fields[name].reshape(count, -1).mean(axis=1)
+                for name in self.carried.numbers
+            },
+        )
 
     def times(self, start: int, window: Window) -> Integers:
         """From the start, by steps that land on the analysis time, to the window's end."""
@@ -71,7 +97,11 @@ class Forecaster:
         return Trajectory(times, joined, index, state)
 
     def advance(self, state: State, times: Integers) -> tuple[Arrays, State]:
-        fields, rest = self.model.advance(state, times)
+        fields, rest = self.model.advance(self._for_model(state), times)
+        fields = dict(fields) | {
+            name: np.repeat(state.fields[name][:, None], len(times), axis=1)
+            for name in (*self.carried.fields, *self.carried.hidden)
+        }
         last = {name: values[:, -1] for name, values in fields.items()}
         return fields, State(int(times[-1]), state.labels, last, rest)
 
@@ -101,7 +131,7 @@ class Forecaster:
     def save(self, state: State, folder: Path) -> None:
         folder.mkdir(parents=True)
         np.savez(folder / "fields.npz", *state.fields.values(), names=list(state.fields))
-        self.model.save(state, folder)
+        self.model.save(self._for_model(state), folder)
 
     def load(self, time: int, labels: Sequence[str], folder: Path) -> State:
         with np.load(folder / "fields.npz") as file:
@@ -115,6 +145,7 @@ def forecaster(
     ensemble: Ensemble,
     layout: Layout,
     *,
+    carried: Carried,
     seed: int,
     logs: Path,
     work: Path,
@@ -123,15 +154,18 @@ def forecaster(
     """Set up the model, and check what can be checked without running it."""
     step = microseconds(options.step) if options.step else None
     member_logs = Logs(logs, ensemble.timeline.calendar)
+    model: Model
     if options.name:
-        model = BuiltIn(options, ensemble, key)
-        return Forecaster(model, step or model.dynamics.step_seconds * SECOND, key)
-    if options.command:
+        model = BuiltIn(options, ensemble, carried.numbers, seed, key)
+        step = step or model.dynamics.step_seconds * SECOND
+    elif options.command:
         files = RestartFiles(ensemble, layout)
         for piece in ensemble.mosaic.pieces:
             files.check(piece)
-        return Forecaster(Program(options, files, member_logs, work, seed, key), step, key)
-    function = function or NamedFunction(str(options.python), f"{key}.python")
-    return Forecaster(
-        FunctionModel(function, options.parameters, ensemble, member_logs, seed, key), step, key
-    )
+        model = Program(options, files, carried.numbers, member_logs, work, seed, key)
+    else:
+        function = function or NamedFunction(str(options.python), f"{key}.python")
+        model = FunctionModel(
+            function, options.parameters, ensemble, carried, member_logs, seed, key
+        )
+    return Forecaster(model, step, key, carried)

@@ -17,7 +17,15 @@ from da_pipeline.errors import SettingError
 from da_pipeline.files.code import NamedFunction
 from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.models.logs import Logs
-from da_pipeline.models.protocol import Arrays, State, masked_like, member_of, spoilt_field, stacked
+from da_pipeline.models.protocol import (
+    Arrays,
+    Carried,
+    State,
+    masked_like,
+    member_of,
+    spoilt_field,
+    stacked,
+)
 from da_pipeline.randomness import whole_seed
 
 
@@ -40,18 +48,21 @@ class FunctionModel:
         function: Callable[..., Any],
         parameters: Mapping[str, Any],
         ensemble: Ensemble,
+        carried: Carried,
         logs: Logs,
         seed: int,
         key: str,
     ) -> None:
         self._function, self._parameters, self._logs, self._seed = function, parameters, logs, seed
         self._fields, self._calendar = ensemble.fields, ensemble.timeline.calendar
+        self._optional = carried.fields
         signature = inspect.signature(
             function.resolve() if isinstance(function, NamedFunction) else function
         )
         self._takes_seed = "seed" in signature.parameters and "seed" not in parameters
         try:
-            signature.bind(None, None, **parameters, **({"seed": 0} if self._takes_seed else {}))
+            names = {*parameters, *carried.numbers, *["seed"] * self._takes_seed}
+            signature.bind(None, None, **dict.fromkeys(names))
         except TypeError as error:
             cause = f"the function cannot be called with (state, times, **parameters): {error}"
             raise SettingError(key, cause, "Correct its signature or `parameters`.") from None
@@ -59,7 +70,7 @@ class FunctionModel:
     def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
         dates = self._calendar.for_xarray(times)
         starts, calls = [self._dataset(state, member) for member in range(len(state.labels))], []
-        for label, start in zip(state.labels, starts, strict=True):
+        for member, (label, start) in enumerate(zip(state.labels, starts, strict=True)):
             seed = (
                 {"seed": whole_seed(self._seed, "model", label, state.time)}
                 if self._takes_seed
@@ -70,7 +81,7 @@ class FunctionModel:
                 self._function,
                 start.copy(deep=True),
                 dates.copy(),
-                {**self._parameters, **seed},
+                {**self._parameters, **state.numbers_of(member), **seed},
             )
             calls.append(dask.delayed(call, pure=False)())
 
@@ -79,7 +90,12 @@ class FunctionModel:
             before = member_of(state.fields, member)
             try:
                 forecast = self._at_times(result, dates)
-                fields = {name: self._values(forecast, one) for name, one in self._fields.items()}
+                fields = {
+                    name: np.repeat(before[name][None], len(times), axis=0)
+                    if name in self._optional and name not in forecast
+                    else self._values(forecast, one)
+                    for name, one in self._fields.items()
+                }
                 if name := spoilt_field(before, fields):
                     raise _Failure(f"'{name}' has NaN or infinity")
             except _Failure as failure:

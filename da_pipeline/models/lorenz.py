@@ -8,14 +8,14 @@ from pydantic import Field
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels.compiled import compiled, inner
-from da_pipeline.models.dynamics import HOUR, Dynamics
+from da_pipeline.models.dynamics import HOUR, Dynamics, Fields, Leg
 from da_pipeline.options import Number, Positive
 
 
-def _line(size: int, long_name: str) -> xr.DataArray:
-    coordinates = {"site": ("site", np.arange(size, dtype=np.int32), {"units": "1"})}
-    return xr.DataArray(
-        np.zeros(size), coordinates, name="state", attrs={"long_name": long_name, "units": "1"}
+def _line(size: int, long_name: str) -> xr.Dataset:
+    return xr.Dataset(
+        {"state": ("site", np.zeros(size), {"long_name": long_name, "units": "1"})},
+        {"site": ("site", np.arange(size, dtype=np.int32), {"units": "1"})},
     )
 
 
@@ -23,6 +23,7 @@ class Lorenz63(Dynamics):
     """The field `state` holds x, y and z at `site` 0, 1 and 2. A step of 0.01 counts as an hour."""
 
     step_seconds: ClassVar[int] = HOUR
+    estimable: ClassVar[tuple[str, ...]] = ("sigma", "r", "b")
 
     sigma: Positive = 10.0
     """The Prandtl number."""
@@ -31,16 +32,17 @@ class Lorenz63(Dynamics):
     b: Positive = 8 / 3
     """The geometric factor."""
 
-    def template(self) -> xr.DataArray:
+    def template(self) -> xr.Dataset:
         return _line(3, "x, y and z of Lorenz-63")
 
-    def climate(self, count: int, random: np.random.Generator) -> Floats:
-        return self.trajectory(random.normal([0, 0, 25], 5, (count, 3)), [2000])[:, 0]
+    def climate(self, count: int, random: np.random.Generator) -> Fields:
+        start = {"state": random.normal([0, 0, 25], 5, (count, 3))}
+        return {"state": self.trajectory(start, Leg([2000]))["state"][:, 0]}
 
-    def trajectory(self, states: Floats, steps: list[int]) -> Floats:
-        return _integrate(
-            63, np.array([self.sigma, self.r, self.b]), 0.01, states.copy(), np.array(steps)
-        )
+    def trajectory(self, states: Fields, leg: Leg) -> Fields:
+        start = states["state"].copy()
+        own = np.column_stack([self.by_member(name, leg, len(start)) for name in self.estimable])
+        return {"state": _integrate(63, own[None], 0.01, start, np.array(leg.steps))}
 
 
 class Lorenz96(Dynamics):
@@ -48,20 +50,41 @@ class Lorenz96(Dynamics):
 
     step_seconds: ClassVar[int] = 6 * HOUR
     periodic: ClassVar[tuple[str, ...]] = ("site",)
+    estimable: ClassVar[tuple[str, ...]] = ("forcing", "forcing_wave", "forcing_daily")
 
     size: Annotated[int, Field(ge=4)] = 40
     """How many sites the ring has."""
     forcing: Number = 8.0
     """F."""
+    forcing_wave: Number = 0.0
+    """The amplitude of one sine wave round the ring, which is added to F."""
+    forcing_daily: Number = 0.0
+    """The amplitude of a cosine of the time of day, which is added to F."""
+    forcing_variance: Annotated[Number, Field(ge=0)] = 0.0
+    """The variance of noise that is added to F, drawn for each site and step."""
 
-    def template(self) -> xr.DataArray:
+    def template(self) -> xr.Dataset:
         return _line(self.size, "state of Lorenz-96")
 
-    def climate(self, count: int, random: np.random.Generator) -> Floats:
-        return self.trajectory(random.normal(2, 2, (count, self.size)), [400])[:, 0]
+    def climate(self, count: int, random: np.random.Generator) -> Fields:
+        start = {"state": random.normal(2, 2, (count, self.size))}
+        return {"state": self.trajectory(start, Leg([400]))["state"][:, 0]}
 
-    def trajectory(self, states: Floats, steps: list[int]) -> Floats:
-        return _integrate(96, np.array([self.forcing]), 0.05, states.copy(), np.array(steps))
+    def trajectory(self, states: Fields, leg: Leg) -> Fields:
+        start = states["state"].copy()
+        forcings = self._forcings(leg, len(start))
+        return {"state": _integrate(96, forcings, 0.05, start, np.array(leg.steps))}
+
+    def _forcings(self, leg: Leg, members: int) -> Floats:
+        """(step or 1, member, site). Each holds through its step."""
+        mean, wave, daily = (self.by_member(name, leg, members)[:, None] for name in self.estimable)
+        steady = mean + wave * np.sin(2 * np.pi * np.arange(self.size) / self.size)
+        if not (daily.any() or self.forcing_variance):
+            return steady[None]
+        middles = leg.start_seconds + (np.arange(leg.steps[-1]) + 0.5) * self.step_seconds
+        forcings = steady + daily * np.cos(2 * np.pi * middles / (24 * HOUR))[:, None, None]
+        noise = np.random.default_rng(leg.seed).normal(size=forcings.shape)
+        return forcings + np.sqrt(self.forcing_variance) * noise
 
 
 @inner
@@ -75,25 +98,29 @@ def _tendency(model: int, parameters: Floats, x: Floats, out: Floats) -> None:
         )
     else:
         for i in range(len(x)):
-            out[i] = (x[i + 1 - len(x)] - x[i - 2]) * x[i - 1] - x[i] + parameters[0]
+            out[i] = (x[i + 1 - len(x)] - x[i - 2]) * x[i - 1] - x[i] + parameters[i]
 
 
 @compiled
 def _integrate(
     model: int, parameters: Floats, step: float, states: Floats, counts: Integers
 ) -> Floats:
-    """Classical Runge–Kutta, compiled: on so few numbers NumPy's overhead would be all the cost."""
+    """Classical Runge–Kutta, compiled: on so few numbers NumPy's overhead would be all the cost.
+
+    `parameters` are (step or 1, member, parameter).
+    """
     members, size = states.shape
     kept = np.empty((members, len(counts), size))
     stage, slope, total = np.empty(size), np.empty(size), np.empty(size)
     for member in range(members):
         x, done = states[member], 0
         for time in range(len(counts)):
-            for _ in range(counts[time] - done):
+            for count in range(done, counts[time]):
+                own = parameters[min(count, len(parameters) - 1), member]
                 for i in range(size):
                     stage[i], total[i] = x[i], 0.0
                 for weight, ahead in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
-                    _tendency(model, parameters, stage, slope)
+                    _tendency(model, own, stage, slope)
                     for i in range(size):
                         total[i] += weight * slope[i]
                         stage[i] = x[i] + ahead * step * slope[i]

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,7 @@ class Program:
         self,
         options: ModelOptions,
         files: RestartFiles,
+        numbers: Sequence[str],
         logs: Logs,
         work: Path,
         seed: int,
@@ -65,7 +67,8 @@ class Program:
         self._options, self._files, self._logs = options, files, logs
         self._work, self._seed, self._key = work, seed, key
         self._command = options.command or []
-        values = self._placeholders("0", 0, SECOND, Path())
+        example = State(0, ["0"], {}, [], dict.fromkeys(numbers, np.zeros(1)))
+        values = self._placeholders(example, 0, SECOND, Path())
         for template in filter(None, [options.output, options.history]):
             self._filled(template, values)
         program, *_ = (self._filled(argument, values) for argument in self._command)
@@ -83,9 +86,12 @@ class Program:
             for one in [*self._command, options.output, options.history or ""]
             for match in _PLACEHOLDER.finditer(one)
         }
-        for name in options.parameters.keys() - used:
-            cause = f"the command has no {{{name}}}"
-            raise SettingError(f"{key}.parameters.{name}", cause, "Use it there, or remove it.")
+        for name in {*options.parameters, *numbers} - used:
+            cause, section = (
+                f"the command has no {{{name}}}",
+                "analysis" if name in numbers else key,
+            )
+            raise SettingError(f"{section}.parameters.{name}", cause, "Use it there, or remove it.")
 
     @cached_property
     def _folder(self) -> Path:
@@ -93,11 +99,13 @@ class Program:
         self._work.mkdir(parents=True, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix="run-", dir=self._work))
 
-    def _placeholders(self, label: str, start: int, end: int, folder: Path) -> dict[str, Any]:
+    def _placeholders(self, state: State, member: int, end: int, folder: Path) -> dict[str, Any]:
+        label, start = state.labels[member], state.time
         calendar, step = self._files.ensemble.timeline.calendar, self._options.step
         seconds = _plain((end - start) / SECOND)
         return {
             **self._options.parameters,
+            **state.numbers_of(member),
             "input": str(folder / self._options.input),
             "output": str(folder / self._options.output),
             "member": int(label) if label.isdecimal() else label,
@@ -132,9 +140,8 @@ class Program:
         legs = []
         for leg in [times] if self._options.history else np.split(times, len(times)):
             fields, rest = self._run_members(state, leg)
-            state = State(
-                int(leg[-1]), state.labels, {name: one[:, -1] for name, one in fields.items()}, rest
-            )
+            last = {name: one[:, -1] for name, one in fields.items()}
+            state = replace(state, time=int(leg[-1]), fields=last, rest=rest)
             legs.append(fields)
         return {
             name: np.concatenate([leg[name] for leg in legs], axis=1) for name in legs[0]
@@ -170,7 +177,7 @@ class Program:
         )
         for link in map(Path, options.links):
             (folder / link.name).symlink_to(link)
-        values = self._placeholders(label, state.time, end, folder)
+        values = self._placeholders(state, member, end, folder)
         arguments = [self._filled(argument, values) for argument in self._command]
         self._logs.write(label, state.time, f"in {folder}: {shlex.join(arguments)}")
         seconds = options.time_limit.total_seconds() if options.time_limit else None
@@ -184,7 +191,7 @@ class Program:
         """A member's trajectory and its new restart file, or what is wrong with them."""
         options, label = self._options, state.labels[member]
         folder = self._folder / member_folder_name(label)
-        values = self._placeholders(label, state.time, int(times[-1]), folder)
+        values = self._placeholders(state, member, int(times[-1]), folder)
 
         def matching(pattern: str | None) -> list[Path]:
             return (

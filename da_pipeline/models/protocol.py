@@ -1,9 +1,9 @@
 """What cycling asks of a forecast model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,9 +20,21 @@ class State:
     labels: Sequence[str]
     fields: Arrays  # the analysed ones, as (member, level, *grid)
     rest: Sequence[Any]  # for each member, whatever else its model needs in order to go on
+    numbers: Arrays = field(default_factory=dict)  # estimated parameters, as (member,)
 
     def with_fields(self, fields: Arrays) -> "State":
         return replace(self, fields=fields)
+
+    def numbers_of(self, member: int) -> dict[str, float]:
+        return {name: float(values[member]) for name, values in self.numbers.items()}
+
+
+class Carried(NamedTuple):
+    """What the filter carries from one analysis to the next, and the model does not forecast."""
+
+    fields: Sequence[str] = ()  # parameters among the model's fields
+    numbers: Sequence[str] = ()  # parameters that the model takes as one number for each member
+    hidden: Sequence[str] = ()  # fields that the model never sees, those numbers among them
 
 
 class Model(Protocol):

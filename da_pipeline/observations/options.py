@@ -6,7 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from da_pipeline.files.locations import Location
+from da_pipeline.observations.correlation import ErrorCorrelation
 from da_pipeline.observations.operators.options import OperatorOptions
+from da_pipeline.observations.precipitation import Precipitation
 from da_pipeline.options import (
     Count,
     Duration,
@@ -20,6 +22,7 @@ from da_pipeline.options import (
 )
 
 _MOST_STATIONS = 10_000_000
+_OF_ASSIMILATION = ("withhold", "thin", "superob", "error_correlation", "precipitation")
 _OF_TABLES = (
     *("files", "url", "variables", "columns", "constants", "encoding"),
     *("time_format", "time_zone", "missing_values", "units", "quality"),
@@ -137,15 +140,20 @@ class Reading(Options):
     """Stations to reject. A name may hold `*`."""
     thin: Bins | None = None
     superob: Averaging | None = None
+    error_correlation: ErrorCorrelation | None = None
+    precipitation: Precipitation | None = None
 
     @model_validator(mode="after")
     def _check_pairs(self) -> Self:
-        for key in self.given("withhold", "thin", "superob") if self.use == "monitor" else []:
+        for key in self.given(*_OF_ASSIMILATION) if self.use == "monitor" else []:
             raise Refusal(
                 "a monitored source is compared whole", "Remove this or `use: monitor`.", key
             )
         if self.thin and self.superob:
             raise Refusal("`thin` and `superob` each leave one for a bin", "Keep one.", "thin")
+        if self.superob and self.error_correlation:
+            cause = "a superobservation belongs to no station"
+            raise Refusal(cause, "Use `superob.error_correlation`.", "error_correlation")
         if self.superob and self.operator and self.operator.reads_columns:
             cause = "this operator needs columns of each row, which cannot be averaged"
             raise Refusal(cause, "Use `thin`.", "superob")
@@ -158,8 +166,17 @@ class Reading(Options):
         return self
 
 
-class Network(Options):
-    """Where a twin experiment observes its truth, with noise of `error_std`."""
+class Flaws(Options):
+    """The errors that simulated reports really have, whatever the filter is told."""
+
+    noise_std: Annotated[Number, Field(ge=0)] | None = None
+    """The noise's standard deviation. Default: the source's `error_std`."""
+    bias: Number | None = None
+    """Added to every value."""
+
+
+class Network(Flaws):
+    """Where a twin experiment observes its truth, and with what errors."""
 
     stations: Annotated[Count, Field(le=_MOST_STATIONS)] | None = None
     """So many stations, at random places that stay the same through the run."""
@@ -172,6 +189,8 @@ class Network(Options):
     that follow a formula: pressures in hPa, or heights or depths in m."""
     interval: Duration | None = None
     """Observe this often throughout the window. Default: once, at the analysis time."""
+    faulty: dict[str, Flaws] = {}
+    """Stations with errors of their own. Those of `stations` and `every` are numbered from 0."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

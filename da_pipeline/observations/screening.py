@@ -50,7 +50,9 @@ def screen(observed: Observed, options: Screening, names: Mapping[int, str]) -> 
     table = observed.table
     mean, spread = mean_and_spread(observed.members)
     assimilated = table.status == Status.assimilated
-    sigmas = (table.value - mean) / np.where(assimilated, np.hypot(table.error_std, spread), np.nan)
+    sigmas = (table.corrected - mean) / np.where(
+        assimilated, np.hypot(table.error_std, spread), np.nan
+    )
     if not options.allow_large_offset and (np.abs(sigmas) > _SUSPECT_SIGMAS).any():
         for source, variable, rows in table.by_source_and_variable(assimilated):
             offset = abs(np.median(sigmas[rows]))

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from da_pipeline.arrays import Floats
-from da_pipeline.errors import SettingError, listed
+from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.fields import Field, find_field
 from da_pipeline.geometry.windows import Window
-from da_pipeline.observations.options import Network
+from da_pipeline.observations.correlation import correlation_power
+from da_pipeline.observations.options import Network, Origin
 from da_pipeline.observations.sources import Source, SourceReader
 from da_pipeline.observations.table import Observed, Table
 from da_pipeline.randomness import stream
@@ -55,11 +56,35 @@ def at_times(table: Table, network: Network, window: Window) -> Table:
     return replace(repeated, time=np.repeat(times, len(table)))
 
 
-def with_noise(exact: Observed, random: np.random.Generator) -> Table:
-    """From H of the truth to observations of it."""
-    table = exact.table
-    noise = random.normal(size=len(table)) * np.nan_to_num(table.error_std)
-    return replace(table, value=exact.members[0] + noise)
+def with_errors(
+    exact: Observed, options: Origin, number: int, random: np.random.Generator
+) -> Table:
+    """From H of the truth to one source's observations of it."""
+    table, truth, network, rain = (
+        exact.table,
+        exact.members[0],
+        options.simulate,
+        options.precipitation,
+    )
+    assert network
+    noise, bias = random.normal(size=len(table)), np.zeros(len(table))
+    if options.error_correlation:
+        noise = correlation_power(table, {number: options.error_correlation}, 0.5) @ noise
+    std = rain.relative_error * truth if rain and rain.relative_error else table.error_std
+    for station, flaws in [(None, network), *network.faulty.items()]:
+        rows = True if station is None else table.station == station
+        if flaws.noise_std is not None:
+            std = np.where(rows, flaws.noise_std, std)
+        if flaws.bias is not None:
+            bias = np.where(rows, flaws.bias, bias)
+    values = truth + noise * np.nan_to_num(std) + bias
+    return replace(table, value=np.maximum(values, 0) if rain else values)
+
+
+def check_faulty(network: Network, table: Table, key: str) -> None:
+    for station in network.faulty.keys() - set(table.station):
+        cause, known = "there is no such station", dict.fromkeys(table.station)
+        raise SettingError(f"{key}.simulate.faulty.{station}", cause, suggestion(station, known))
 
 
 def _level_values(network: Network, field: Field, key: str) -> Floats:

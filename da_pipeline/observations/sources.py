@@ -1,15 +1,15 @@
 """From a source's files or frames to its table and its operator."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
 
-from da_pipeline.arrays import Booleans
-from da_pipeline.errors import InputError, SettingError, listed, log
+from da_pipeline.arrays import Booleans, Floats
+from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.geometry.fields import Field, fields_called
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.observations import columns
@@ -28,7 +28,7 @@ class Source:
     table: Table
     kinds: list[str]  # of its files, for the user
     operator: Operator | None
-    columns: Columns  # that the operator read
+    columns: Columns  # that the operator, or someone else, reads
     quantities: Mapping[str, Field]  # that it observes and that are no fields
     is_simulated: bool = False
     is_network: bool = False  # whose rows are repeated in every window
@@ -39,9 +39,12 @@ class SourceReader:
     options: Reading
     target: Target
     number: int
+    kept: Sequence[str] = ()  # more columns of numbers, which someone else needs
 
     @classmethod
-    def of(cls, options: Reading, target: Target, number: int) -> "SourceReader":
+    def of(
+        cls, options: Reading, target: Target, number: int, kept: Sequence[str] = ()
+    ) -> "SourceReader":
         key = f"observations.{number}"
         if options.operator and (
             derived := building.derived_field(options.operator, options.variable, target, key)
@@ -58,7 +61,7 @@ class SourceReader:
                 raise SettingError(
                     f"{key}.{name}", f"this grid's bins are given by `{wanted}`", "Use that key."
                 )
-        return cls(options, target, number)
+        return cls(options, target, number, kept)
 
     @property
     def key(self) -> str:
@@ -80,6 +83,7 @@ class SourceReader:
             *columns.roles(self.target.space, fields),
             *options.columns.values(),
             options.variable,
+            *self.kept,
         ]
         names += [options.quality.column] if options.quality else []
         if operator:
@@ -107,8 +111,9 @@ class SourceReader:
                 raise columns.missing_column(sheet, "station", self.key, ": `deny` needs it")
             tables.append(part.table())
             kinds[sheet.kind], origin = True, sheet.origin
-            if self.options.operator:
-                extras.append(building.operator_columns(self.options.operator, part))
+            operator = self.options.operator
+            own = building.operator_columns(operator, part) if operator else {}
+            extras.append({**own, **{name: self._numbers(part, name) for name in self.kept}})
         table = Table.join([one for one in tables if len(one)] or tables[:1])
         if len(table) and (table.status == Status.other_variable).all():
             raise InputError(
@@ -121,6 +126,12 @@ class SourceReader:
             table, list(kinds), building.joined_columns(extras, f"{self.key}.operator")
         )
         return replace(source, is_simulated=not needs_values)
+
+    def _numbers(self, part: Normaliser, name: str) -> Floats:
+        for column in columns.columns_called(part.sheet, name):
+            return part.without_markers(part.sheet.numbers(column))
+        cause = f"{part.sheet.origin} has no column '{name}'"
+        raise SettingError(self.key, cause, suggestion(name, part.sheet.frame.columns))
 
     def _with_constants(self, sheet: Sheet) -> Sheet:
         for name in self.options.constants:
@@ -144,7 +155,7 @@ class SourceReader:
             name: one for name, one in target.fields.items() if name not in target.variables
         }
         if not options.operator or not len(table):
-            return Source(table, kinds, None, {}, quantities)
+            return Source(table, kinds, None, extras, quantities)
         like = next(iter(target.fields.values()))
         if options.operator.supplied:
             names = set(table.variable) - set(target.variables)

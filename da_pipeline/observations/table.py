@@ -36,6 +36,8 @@ class Status(IntEnum):
     averaged = 18
     far_from_ground = 19
     operator_failed = 20
+    too_few_raining = 21
+    dry_report = 22
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,13 @@ class Table:
     value: Floats
     error_std: Floats
     status: Integers
+    bias: Floats  # the part of the value that is estimated to be systematic error
 
     @classmethod
     def of(cls, places: Floats, **columns: Any) -> "Table":
         """A table in which scalars are repeated, and the columns not given are empty."""
         empty = {"source": 0, "variable": "", "station": "", "time": NO_TIME, "status": 0}
-        empty |= {"row": np.arange(len(places))}
+        empty |= {"row": np.arange(len(places)), "bias": 0.0}
         filled = {}
         for name in (column.name for column in fields(cls) if column.name != "places"):
             default = empty.get(name, np.nan)
@@ -88,6 +91,17 @@ class Table:
     @property
     def is_usable(self) -> Booleans:
         return self.status <= Status.monitored
+
+    @property
+    def corrected(self) -> Floats:
+        return self.value - self.bias
+
+    @property
+    def station_names(self) -> Texts:
+        """A row with no station is named for its place."""
+        names, unnamed = self.station.copy(), self.station == ""
+        names[unnamed] = [" ".join(f"{x:.8g}" for x in place) for place in self.places[unnamed]]
+        return names
 
     def reject(self, rows: Booleans, reason: Status | Integers) -> "Table":
         """A row keeps the first reason that it was given."""
@@ -119,6 +133,7 @@ class Observed:
 
     table: Table
     members: Floats  # (member, observation): H(x), NaN where it could not be computed
+    transformed: "Observed | None" = None  # the same rows, if the filter is to see other numbers
 
     def take(self, rows: Integers | slice) -> "Observed":
         return Observed(self.table.take(rows), self.members[:, rows])

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.mapping import Analysis
 from da_pipeline.analysis.update import random_rotation
-from da_pipeline.arrays import Integers
+from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.heights import level_heights
 from da_pipeline.ensemble.opening import Needs
@@ -25,21 +24,29 @@ from da_pipeline.observations import binning
 from da_pipeline.observations.interpolation import State
 from da_pipeline.observations.observing import observe
 from da_pipeline.observations.operators.averaging import Averaged
+from da_pipeline.observations.precipitation import (
+    Precipitation,
+    screen_rain,
+    transform_rain,
+)
 from da_pipeline.observations.screening import reject_duplicates, screen
 from da_pipeline.observations.sources import Source, SourceReader
 from da_pipeline.observations.table import Observed, Table
 from da_pipeline.observations.target import Target
+from da_pipeline.pipeline.libraries import Libraries
+from da_pipeline.pipeline.remedies import Remedies, climatologies
 from da_pipeline.pipeline.timetable import Timetable
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.model import AnalysisOptions, Use
 
 
-def needs_of(uses: Sequence[Use]) -> Needs:
-    """What the sources' operators ask of the members' files."""
+def needs_of(uses: Sequence[Use], options: AnalysisOptions) -> Needs:
+    """What the parameters and the sources' operators ask of the members' files."""
     operators = {
         f"observations.{n}.operator": use.operator for n, use in enumerate(uses) if use.operator
     }
-    return Needs({name: key for key, one in operators.items() for name in one.inputs})
+    inputs = {name: key for key, one in operators.items() for name in one.inputs}
+    return Needs(inputs, fields=list(options.parameters))
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,8 @@ class Assimilation:
     sources: Sequence[Source]
     windows: Sequence[Window]
     analyser: Analyser
+    remedies: Remedies
+    climatologies: Mapping[int, Ensemble]
     seed: int
 
     @classmethod
@@ -62,9 +71,10 @@ class Assimilation:
         options: AnalysisOptions,
         uses: Sequence[Use],
         names: Sequence[str],
-        seed: int,
+        libraries: Libraries,
         read: Callable[[SourceReader], Source],
     ) -> "Assimilation":
+        seed, remedies = libraries.seed, Remedies.of(options, ensemble, libraries)
         analyser = Analyser.for_fields(ensemble.fields, options, [use.localization for use in uses])
         windows = options.windows(ensemble.timeline)
         for number, use in enumerate(uses):
@@ -80,20 +90,31 @@ class Assimilation:
             (len(ensemble.labels), ensemble.members),
             seed,
         )
-        sources = [read(SourceReader.of(use, target, number)) for number, use in enumerate(uses)]
+        sources = [
+            read(
+                SourceReader.of(
+                    use, target, n, use.bias.columns(target.space.axes) if use.bias else ()
+                )
+            )
+            for n, use in enumerate(uses)
+        ]
         kernels = {
             n: one.operator for n, one in enumerate(sources) if isinstance(one.operator, Averaged)
         }
         analyser = replace(analyser, localizer=analyser.localizer.with_kernels(kernels))
-        return cls(ensemble, options, uses, names, sources, windows, analyser, seed)
+        analyser = remedies.extended(
+            analyser, ensemble.fields, _observables(ensemble, sources), uses
+        )
+        rain = climatologies(uses, sources, libraries)
+        return cls(ensemble, options, uses, names, sources, windows, analyser, remedies, rain, seed)
 
     @cached_property
     def observables(self) -> Mapping[str, Field]:
-        """The fields, and the other quantities that are observed."""
-        quantities = {
-            name: one for source in self.sources for name, one in source.quantities.items()
-        }
-        return {**self.ensemble.auxiliaries, **quantities, **self.ensemble.fields}
+        return _observables(self.ensemble, self.sources)
+
+    @cached_property
+    def _rain(self) -> dict[int, Precipitation]:
+        return {n: use.precipitation for n, use in enumerate(self.uses) if use.precipitation}
 
     @cached_property
     def timetable(self) -> Timetable:
@@ -147,26 +168,47 @@ class Assimilation:
         if vertical is None:
             return observed
         levels = {name: one.levels for name, one in self.observables.items()}
-        return vertical.place(observed, table, levels, ensemble, _index(ensemble, window))
+        return vertical.place(observed, table, levels, ensemble, index_of(ensemble, window))
 
-    def screen(self, observed: Any) -> Any:
+    def screen(self, observed: Any, table: Table) -> Any:
+        """`table` is the one that was observed, which is at hand even if the result is not."""
         # What we simulated cannot be in the wrong units, however far the filter has strayed.
         suspects = {
             n: name for n, name in enumerate(self.names) if not self.sources[n].is_simulated
         }
-        return deferred(screen, observed, self.options.screening, suspects)
+        observed = deferred(screen_rain, observed, self._rain)
+        return self.transformed(deferred(screen, observed, self.options.screening, suspects), table)
+
+    def transformed(self, observed: Any, table: Table) -> Any:
+        """With rain as the filter is to see it."""
+        for source, options in self._rain.items():
+            if options.transform != "none":
+                states = self.climatologies.get(source)
+                climate = self.h(states, table.take(table.source == source)) if states else None
+                observed = deferred(transform_rain, observed, source, options, climate)
+        return observed
+
+    def perturbations(self, window: Window, chunks: Mapping[str, int]) -> dict[str, Array]:
+        """Those of additive inflation, if there is any."""
+        additive = self.remedies.additive
+        return additive.draw(stream(self.seed, "additive", window.time), chunks) if additive else {}
+
+    def background(self, window: Window) -> Ensemble:
+        """The ensemble as it was opened, with any additive inflation."""
+        if not self.remedies.additive:
+            return self.ensemble
+        first = self.ensemble.values(
+            next(iter(self.ensemble.fields)), index_of(self.ensemble, window)
+        )
+        dims = next(iter(self.ensemble.fields.values())).grid.dims
+        own = dict(zip(dims, getattr(first, "chunksize", ())[3:], strict=False))
+        return self.ensemble.shifted(self.perturbations(window, self.ensemble.chunks or own))
 
     def analyser_for(self, window: Window) -> Analyser:
         if not self.options.rotate:
             return self.analyser
         random = stream(self.seed, "rotation", window.time)
         return self.analyser.rotating(random_rotation(self.ensemble.size, random))
-
-    def analyse(self, window: Window, observed: Any) -> Analysis:
-        """The analysis of the ensemble as it was opened."""
-        return self.analyser_for(window).analyse(
-            self.ensemble, _index(self.ensemble, window), observed
-        )
 
     def timeline(self, windows: Sequence[Window]) -> Timeline:
         """The times of these windows' products."""
@@ -177,7 +219,14 @@ class Assimilation:
         return Timeline(times, own.calendar, bounds, own.is_dated or self.options.times is not None)
 
 
-def _index(ensemble: Ensemble, window: Window) -> Integers:
+def _observables(ensemble: Ensemble, sources: Sequence[Source]) -> Mapping[str, Field]:
+    """The fields, and the other quantities that are observed."""
+    quantities = {name: one for source in sources for name, one in source.quantities.items()}
+    return {**ensemble.auxiliaries, **quantities, **ensemble.fields}
+
+
+def index_of(ensemble: Ensemble, window: Window) -> Integers:
+    """Of the analysis time, among the ensemble's."""
     return background_index(ensemble.timeline, np.array([window.time]))
 
 

@@ -18,6 +18,7 @@ from da_pipeline.pipeline.job import Job, open_job, output_folder
 from da_pipeline.pipeline.resuming import History, read_checkpoint
 from da_pipeline.pipeline.running import Progress
 from da_pipeline.pipeline.summary import NO_WINDOW
+from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.folder import Folder
 from da_pipeline.recipe.loading import LoadedRecipe
@@ -89,7 +90,8 @@ def _describe_observations(job: Job, progress: Progress) -> Iterator[str]:
         if job.models:  # no model is run, so the first state stands in for the forecasts
             (observed,) = compute(assimilation.h(ensemble, job.table(window, None)))
         else:
-            observed = job.observe(ensemble, window, job.truth)
+            observed = job.observe(ensemble, job.table(window, job.truth), window, job.learning)
+            warn_if_empty(observed.table, window, ensemble.timeline.calendar)
         departures.count(observed.table)
     for source, (name, variables) in zip(
         assimilation.sources, departures.summary().items(), strict=True

@@ -1,6 +1,7 @@
 """`assimilate`: Datasets in, Datasets out."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,12 +11,15 @@ import dask
 import pandas as pd
 import xarray as xr
 
+from da_pipeline.analysis.feedback import feedback_of
+from da_pipeline.ensemble.libraries import Shelf
 from da_pipeline.ensemble.opening import from_dataset
 from da_pipeline.errors import InputError, SettingError, counted, log
 from da_pipeline.lazy import compute
 from da_pipeline.observations.readers.formats import read_data, read_file
 from da_pipeline.observations.sources import Source, SourceReader
-from da_pipeline.pipeline.assimilation import Assimilation, needs_of
+from da_pipeline.pipeline.assimilation import Assimilation, index_of, needs_of
+from da_pipeline.pipeline.libraries import Libraries
 from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
@@ -60,7 +64,7 @@ def assimilate(
         observations: a table or its path; or a mapping with the table as `data` beside the keys
             of a recipe's source, such as `variable` and `error_std`; or a list of either.
         layout: keys of a recipe's `background` section, such as `variables` and `coordinates`.
-        seed: for `rotate`, and for drawing a static ensemble.
+        seed: for `rotate`, additive inflation, and drawing a static ensemble.
         **analysis: keys of a recipe's `analysis` section, such as `localization` and `inflation`.
 
     Raises:
@@ -75,9 +79,15 @@ def assimilate(
         raise InputError("observations", "the list is empty", "Give at least one table.")
     tables, uses = zip(*(_source(item, number) for number, item in enumerate(items)), strict=True)
     names = source_names([(use.name, "observations") for use in uses])
-    ensemble = from_dataset(
-        _as_dataset(background), parse_layout(layout or {}), seed, needs_of(uses)
-    )
+    learning = [
+        f"observations.{n}.{key}" for n, use in enumerate(uses) for key in use.learning_keys()
+    ]
+    for key in learning + ["analysis.inflation.adaptive"] * bool(options.inflation.adaptive):
+        raise SettingError(key, "this learns from each window for the next", "Use `run`.")
+    reading = parse_layout(layout or {})
+    ensemble = from_dataset(_as_dataset(background), reading, seed, needs_of(uses, options))
+    # A lazy result may read a library at any time, so its files close only when it is dropped.
+    libraries = Libraries(Shelf(ensemble, reading, ExitStack()), None, seed)
 
     def read(reader: SourceReader) -> Source:
         table = tables[reader.number]
@@ -85,7 +95,7 @@ def assimilate(
             return reader.read(read_file(table, reader.request))
         return reader.read(read_data(table, f"the table of {reader.key}", reader.request))
 
-    assimilation = Assimilation.prepare(ensemble, options, uses, names, seed, read)
+    assimilation = Assimilation.prepare(ensemble, options, uses, names, libraries, read)
     timetable = assimilation.timetable
     if len(timetable.outside):
         log.warning("No window holds %s.", counted(len(timetable.outside), "observation"))
@@ -95,15 +105,19 @@ def assimilate(
     observed, datasets = {}, []
     for window in assimilation.windows:
         table = assimilation.binned(timetable.within(window), window)
-        observed[window] = seen = assimilation.screen(assimilation.observe(ensemble, table, window))
+        members = assimilation.background(window)
+        observed[window] = seen = assimilation.screen(
+            assimilation.observe(members, table, window), table
+        )
         warn_if_empty(table if dask.is_dask_collection(seen) else seen.table, window, calendar)
-        fields = assimilation.analyse(window, seen).fields()
+        analyser = assimilation.analyser_for(window)
+        fields = analyser.analyse(members, index_of(members, window), seen).fields()
         datasets.append(product.dataset(fields, assimilation.timeline([window])))
 
     def compute_feedback() -> xr.Dataset:
         computed = zip(observed, compute(*observed.values()), strict=True)
         windows = {
-            one.time: assimilation.analyser_for(one).feedback(seen) for one, seen in computed
+            one.time: feedback_of(assimilation.analyser_for(one), seen) for one, seen in computed
         }
         return decoded(
             feedback_dataset(windows, ensemble, assimilation.observables, names, attributes),

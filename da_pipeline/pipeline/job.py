@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.libraries import Shelf
 from da_pipeline.ensemble.opening import open_background
+from da_pipeline.estimation.learning import Learning
+from da_pipeline.estimation.model_bias import Cases
 from da_pipeline.geometry.windows import Window
-from da_pipeline.lazy import compute
+from da_pipeline.lazy import compute, deferred
 from da_pipeline.observations import simulation
 from da_pipeline.observations.readers.formats import read_file
 from da_pipeline.observations.sources import Source, SourceReader
@@ -21,8 +24,10 @@ from da_pipeline.pipeline.assimilation import (
     needs_of,
 )
 from da_pipeline.pipeline.chunking import choose_chunks
+from da_pipeline.pipeline.libraries import Libraries
 from da_pipeline.pipeline.models import Models, as_carried, placeholder_ensemble, set_up_models
-from da_pipeline.pipeline.timetable import warn_if_empty
+from da_pipeline.pipeline.remedies import learning_for
+from da_pipeline.pipeline.training import training_cases
 from da_pipeline.products.folder import Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.loading import LoadedRecipe
@@ -38,6 +43,8 @@ class Job:
     assimilation: Assimilation
     truth: Ensemble | None  # where the files hold it
     models: Models | None
+    learning: Learning  # as it starts
+    cases: Callable[[], Cases] | None  # for a model of the bias that is trained
 
     def table(self, window: Window, truth: Ensemble | None) -> Table:
         """A window's observations. Simulated ones have values only if there is a truth."""
@@ -52,19 +59,18 @@ class Job:
                 part = table.take(table.source == number)
             if options.simulate and truth:
                 (exact,) = compute(assimilation.h(truth, part))
-                part = simulation.with_noise(
-                    exact, stream(self.recipe.seed, "noise", number, window.time)
-                )
+                random = stream(self.recipe.seed, "noise", number, window.time)
+                part = simulation.with_errors(exact, options, number, random)
             parts.append(part)
         return assimilation.binned(Table.join(parts), window)
 
-    def observe(self, ensemble: Ensemble, window: Window, truth: Ensemble | None) -> Observed:
-        """H(x) and screening."""
+    def observe(
+        self, ensemble: Ensemble, table: Table, window: Window, learning: Learning
+    ) -> Observed:
+        """H(x), what has been learnt of the observations, and screening."""
         assimilation = self.assimilation
-        (observed,) = compute(
-            assimilation.screen(assimilation.observe(ensemble, self.table(window, truth), window))
-        )
-        warn_if_empty(observed.table, window, ensemble.timeline.calendar)
+        observed = deferred(learning.corrected, assimilation.observe(ensemble, table, window))
+        (observed,) = compute(assimilation.screen(observed, table))
         return observed
 
 
@@ -77,6 +83,7 @@ def output_folder(loaded: LoadedRecipe) -> Folder:
         key: one for key, one in {"background": recipe.background, **sources}.items() if one.files
     }
     inputs = [match.path for key, one in local.items() for match in one.find(key)]
+    inputs += [match.path for key, one in recipe.libraries.items() for match in one.find(key)]
     folder.check_apart_from([loaded.path, *inputs])
     return folder
 
@@ -88,7 +95,7 @@ def open_job(
     workers: int,
     function: Callable[..., Any] | None = None,
 ) -> Job:
-    needs = needs_of(recipe.observations)
+    needs = needs_of(recipe.observations, recipe.analysis)
     if recipe.background.from_model and recipe.model:
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
     else:
@@ -103,12 +110,13 @@ def open_job(
     ensemble = as_carried(background) if recipe.model else background
     if recipe.background.static and background.bytes_per_time < _LARGEST_KEPT_IN_MEMORY:
         ensemble = background.loaded()
+    shelf = Shelf(ensemble, recipe.background, files)
     assimilation = Assimilation.prepare(
         ensemble,
         recipe.analysis,
         recipe.observations,
         recipe.source_names,
-        recipe.seed,
+        Libraries(shelf, recipe.model, recipe.seed),
         partial(_read, recipe),
     )
     if recipe.twin and recipe.background.static:
@@ -116,21 +124,28 @@ def open_job(
         run = open_background(options, recipe.seed, files, needs._replace(fewest_members=1))
         truth = replace(run, chunks=background.chunks)
         twin.check_apart(truth, background, assimilation.windows)
-    models = None
+    models, cases, remedies, windows = None, None, assimilation.remedies, assimilation.windows
     if recipe.model:
+        carried = remedies.parameters.carried
         models = set_up_models(
-            recipe, recipe.model, function, (background, truth), assimilation.windows, folder
+            recipe, recipe.model, function, (background, truth), windows, folder, carried
         )
-    return Job(recipe, background, assimilation, truth, models)
+        if remedies.model_bias and remedies.model_bias.options.training:
+            cases = training_cases(recipe, remedies.model_bias, shelf, models, windows)
+    learning = learning_for(
+        recipe.analysis, ensemble, recipe.observations, assimilation.names, assimilation.sources
+    )
+    return Job(recipe, background, assimilation, truth, models, learning, cases)
 
 
 def _read(recipe: Recipe, reader: SourceReader) -> Source:
     options = recipe.observations[reader.number]
     if options.simulate and not options.has_table:
-        return simulation.network_source(options.simulate, reader)
-    sheets = (
-        sheet
-        for match in options.find(reader.key)
-        for sheet in read_file(match.path, reader.request)
-    )
-    return reader.read(sheets, needs_values=not options.simulate)
+        source = simulation.network_source(options.simulate, reader)
+    else:
+        matches = options.find(reader.key)
+        sheets = (sheet for match in matches for sheet in read_file(match.path, reader.request))
+        source = reader.read(sheets, needs_values=not options.simulate)
+    if options.simulate:
+        simulation.check_faulty(options.simulate, source.table, reader.key)
+    return source

@@ -13,10 +13,10 @@ from da_pipeline.ensemble.options import FromModel, Layout
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
-from da_pipeline.models.builtin import dynamics_of
+from da_pipeline.models.builtin import dynamics_of, inner_arrays
 from da_pipeline.models.forecaster import Forecaster, forecaster
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import State
+from da_pipeline.models.protocol import Arrays, Carried, State
 from da_pipeline.products.folder import LOGS, WORK, Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.model import Recipe
@@ -28,7 +28,7 @@ _WARM_SPREAD = 0.1
 def placeholder_ensemble(options: FromModel, model: ModelOptions, needs: Needs) -> Ensemble:
     """A built-in model's fields, as zeros. Real states take time, and a resumed run needs none."""
     dynamics = dynamics_of(model, "model")
-    dataset = dynamics.template().expand_dims(member=options.members).to_dataset()
+    dataset = dynamics.template().expand_dims(member=options.members)
     return from_dataset(dataset, Layout(periodic=list(dynamics.periodic) or None), needs=needs)
 
 
@@ -55,6 +55,7 @@ def set_up_models(
     opened: tuple[Ensemble, Ensemble | None],
     windows: Sequence[Window],
     folder: Folder,
+    carried: Carried,
 ) -> Models:
     """`opened` is the background, and the member that a nature run starts from if there is one."""
     background, truth = opened
@@ -64,15 +65,23 @@ def set_up_models(
             raise SettingError("background.variables", cause, "Add it to them.")
     places = {"logs": folder.path / LOGS, "work": folder.path / WORK}
     own = forecaster(
-        model, "model", background, recipe.background, seed=recipe.seed, function=function, **places
+        model,
+        "model",
+        background,
+        recipe.background,
+        carried=carried,
+        seed=recipe.seed,
+        function=function,
+        **places,
     )
-    nature = own if recipe.twin else None
+    nature = replace(own, carried=Carried()) if recipe.twin else None
     if recipe.twin and recipe.twin.model:
         nature = forecaster(
             recipe.twin.model,
             "twin.model",
             background,
             recipe.background,
+            carried=Carried(),
             seed=recipe.seed,
             **places,
             function=None,
@@ -128,25 +137,19 @@ def _check_windows(windows: Sequence[Window]) -> None:
 def _from_climate(
     recipe: Recipe, options: FromModel, model: ModelOptions, like: Ensemble, time: int
 ) -> tuple[State, State | None]:
-    ((name, field),) = like.fields.items()
-
-    def state(labels: Sequence[str], values: np.ndarray) -> State:
-        shape = (len(labels), len(field.levels), *field.grid.shape)
-        return State(time, labels, {name: values.reshape(shape)}, [None] * len(labels))
+    def climate(model: ModelOptions, key: str, count: int, purpose: str) -> Arrays:
+        states = dynamics_of(model, key).climate(count, stream(recipe.seed, purpose))
+        return inner_arrays(states, like.fields)
 
     spread = options.spread or (_WARM_SPREAD if options.start == "warm" else None)
-    climate = dynamics_of(model, "model").climate(
-        options.members + bool(spread), stream(recipe.seed, "members")
-    )
-    members, truth = climate[: options.members], None
-    if recipe.twin:
-        truth = dynamics_of(recipe.twin.model or model, "twin.model").climate(
-            1, stream(recipe.seed, TRUTH)
-        )
-    if (
-        spread and options.start == "warm"
-    ):  # the extra state is the error: the truth is like a member
-        members = truth + spread * (members - climate[-1])
-    elif spread:
-        members = climate[-1] + spread * (members - members.mean(axis=0))
-    return state(like.member_labels, members), None if truth is None else state([TRUTH], truth)
+    truth = climate(recipe.twin.model or model, "twin.model", 1, TRUTH) if recipe.twin else {}
+    fields = {}
+    for name, states in climate(model, "model", options.members + bool(spread), "members").items():
+        fields[name] = members = states[: options.members]
+        # The extra state is a warm start's error, so the truth is like a member.
+        if spread and options.start == "warm":
+            fields[name] = truth[name] + spread * (members - states[-1])
+        elif spread:
+            fields[name] = states[-1] + spread * (members - members.mean(axis=0))
+    state = State(time, like.member_labels, fields, [None] * options.members)
+    return state, State(time, [TRUTH], truth, [None]) if truth else None

@@ -1,13 +1,15 @@
-"""Analyses of forecasts that already exist. No window depends on another."""
+"""Analyses of forecasts that already exist. Only what is learnt passes from window to window."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from da_pipeline.analysis.feedback import feedback_of
 from da_pipeline.analysis.mapping import Analysis, Tile
 from da_pipeline.geometry.windows import Window, background_index
 from da_pipeline.lazy import compute
+from da_pipeline.pipeline.assimilation import index_of
 from da_pipeline.pipeline.job import Job
 from da_pipeline.pipeline.outcome import Estimate, Outcome
 
@@ -15,18 +17,21 @@ from da_pipeline.pipeline.outcome import Estimate, Outcome
 class Offline:
     def __init__(self, job: Job, progress: Callable[[float], None]) -> None:
         """`progress` is told the share of a window that is done."""
-        self._job, self._progress = job, progress
+        self._job, self._progress, self._learning = job, progress, job.learning
 
     def step(self, window: Window) -> Outcome:
         job, assimilation, truth = self._job, self._job.assimilation, {}
-        observed = job.observe(assimilation.ensemble, window, job.truth)
+        background = assimilation.background(window)
+        observed = job.observe(background, job.table(window, job.truth), window, self._learning)
         if job.truth:
             index = background_index(job.truth.timeline, np.array([window.time]))
             values = compute(*(job.truth.values(name, index)[0] for name in job.truth.fields))
             truth = dict(zip(job.truth.fields, values, strict=True))
-        feedback = assimilation.analyser_for(window).feedback(observed)
-        tiles = self._tiles(assimilation.analyse(window, observed))
-        return Outcome(feedback, Estimate(window, tiles, truth))
+        analyser = self._learning.tuned(assimilation.analyser_for(window))
+        feedback = feedback_of(analyser, observed)
+        tiles = self._tiles(analyser.analyse(background, index_of(background, window), observed))
+        self._learning = self._learning.after(feedback)
+        return Outcome(feedback, Estimate(window, tiles, truth), list(self._learning.learnt()))
 
     def _tiles(self, analysis: Analysis) -> Iterator[Tile]:
         for done, tile in enumerate(analysis.tiles(), 1):
@@ -35,6 +40,7 @@ class Offline:
 
     def save(self, folder: Path) -> None:
         folder.mkdir()
+        self._learning.save(folder)
 
     def load(self, folder: Path, time: int) -> None:
-        """There is nothing to carry over."""
+        self._learning = self._learning.loaded(folder)

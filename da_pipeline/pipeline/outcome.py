@@ -1,14 +1,15 @@
 """What one window gives, however it was reached."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from da_pipeline.analysis.analyser import Feedback
+from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.analysis.mapping import Tile
+from da_pipeline.estimation.protocol import Learnt
 from da_pipeline.geometry.windows import Window
 
 
@@ -25,6 +26,7 @@ class Estimate:
 class Outcome:
     feedback: Feedback
     analysis: Estimate
+    learnt: Sequence[Learnt]
     smoothed: Estimate | None = None
     passes: int = 1
 

@@ -9,7 +9,7 @@ from da_pipeline.analysis.blocks import FieldAnalysis
 from da_pipeline.arrays import Integers
 from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.models.forecaster import Forecaster, Trajectory
-from da_pipeline.models.protocol import State
+from da_pipeline.models.protocol import Arrays, State
 from da_pipeline.observations.table import Observed, Status
 
 Limits = Mapping[str, tuple[float, float]]
@@ -33,7 +33,7 @@ class Pass:
 def misfit(observed: Observed) -> float:
     """The summed squares of the background's departures, in units of their errors."""
     table, used = observed.table, observed.table.status == Status.assimilated
-    departures = table.value[used] - observed.members[:, used].mean(axis=0)
+    departures = table.corrected[used] - observed.members[:, used].mean(axis=0)
     return float(((departures / table.error_std[used]) ** 2).sum())
 
 
@@ -81,20 +81,28 @@ def update_incrementally(
         _, state = forecaster.advance(state, first.times[index : index + 1])
         fields = {}
         for name, analysed in last.at(index).items():
-            part = (analysed.members[:, 0] - first.fields[name][:, index]) / first.index
-            fields[name] = np.clip(state.fields[name] + part, *limits[name])
+            increment = analysed.members[:, 0] - first.fields[name][:, index]
+            part = (increment + first.shifts.get(name, 0)) / first.index
+            fields[name] = np.clip(state.fields[name] + part.astype(increment.dtype), *limits[name])
         state = state.with_fields(fields)
     return state
 
 
-def measured_from(first: FieldAnalysis, final: FieldAnalysis, members: np.ndarray) -> FieldAnalysis:
-    """The `final` analysis with these members, and with the background of the `first`."""
-    mean, spread = (one.astype(members.dtype) for one in mean_and_spread(members))
-    increment = mean - first.mean + first.increment
-    return final._replace(
-        members=members,
-        mean=mean,
-        spread=spread,
-        increment=increment,
-        background_spread=first.background_spread,
-    )
+def final_fields(
+    first: Pass, last: Pass, index: int, members: Arrays | None = None
+) -> dict[str, FieldAnalysis]:
+    """The `last` analysis at one time, or these `members`, with the background of the `first`."""
+    fields = last.at(index)
+    if last is first and members is None:
+        return fields
+    for name, own in first.at(index).items():
+        values = members[name][:, None] if members else fields[name].members
+        mean, spread = (one.astype(values.dtype) for one in mean_and_spread(values))
+        fields[name] = fields[name]._replace(
+            members=values,
+            mean=mean,
+            spread=spread,
+            increment=mean - own.mean + own.increment,
+            background_spread=own.background_spread,
+        )
+    return fields

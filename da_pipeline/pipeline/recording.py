@@ -17,6 +17,7 @@ from da_pipeline.pipeline.summary import Summary
 from da_pipeline.products import folder as names
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
+from da_pipeline.products.estimates import estimates_dataset
 from da_pipeline.products.feedback import feedback_dataset
 from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, order_of, remove, stamp
 from da_pipeline.products.writing import write_analysis, write_dataset, writing
@@ -102,12 +103,20 @@ class Recorder:
             assimilation.observables,
             assimilation.names,
             self._attributes,
+            ["bias"] if self._job.learning.biases else [],
         )
         write_dataset(
             feedback,
             publisher.stage(f"feedback/{self._stamp(min(windows))}.nc"),
             self._job.recipe.output.compression,
         )
+        if outcomes[0].learnt:
+            timeline = assimilation.timeline([one.analysis.window for one in outcomes])
+            write_dataset(
+                estimates_dataset(self._product, timeline, [one.learnt for one in outcomes]),
+                publisher.stage(f"estimates/{self._stamp(min(windows))}.nc"),
+                self._job.recipe.output.compression,
+            )
         self._write("smoother", [one.smoothed for one in outcomes if one.smoothed])
         self._write("analysis", [one.analysis for one in outcomes])
 

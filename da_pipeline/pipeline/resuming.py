@@ -81,7 +81,7 @@ class History:
             return
         table = assimilation.timetable.within(window)
         # A row's number is left out, since it shifts as rows for later times are put in.
-        columns = [column for name, column in vars(table).items() if name != "row"]
+        columns = [column for name, column in vars(table).items() if name not in ("row", "bias")]
         for number, source in enumerate(assimilation.sources):
             columns += [one[table.row[table.source == number]] for one in source.columns.values()]
         for column in columns:

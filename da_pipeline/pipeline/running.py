@@ -14,6 +14,7 @@ from da_pipeline.pipeline.offline import Offline
 from da_pipeline.pipeline.outcome import Stepper
 from da_pipeline.pipeline.recording import Recorder
 from da_pipeline.pipeline.resuming import Checkpoint, read_checkpoint
+from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.folder import WORK, Folder
 from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
 
@@ -71,7 +72,9 @@ def run_recipe(
                 f"Analysing {calendar.text(windows[number].time)}", (number + share) / len(windows)
             )
 
-        stepper: Stepper = Cycling(job, job.models) if job.models else Offline(job, report)
+        stepper: Stepper = (
+            Cycling(job, job.models, job.learning) if job.models else Offline(job, report)
+        )
         recorder = Recorder(job, stepper, folder, publisher, checkpoint)
         if checkpoint.finished:
             rest = (
@@ -87,6 +90,7 @@ def run_recipe(
             except InputError:
                 recorder.flush()
                 raise
+            warn_if_empty(outcome.feedback.table, windows[number], calendar)
             recorder.add(outcome)
         figures = recorder.finish()
         _clear_work(folder)

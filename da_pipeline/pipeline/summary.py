@@ -9,6 +9,7 @@ from typing import Any
 from da_pipeline.analysis.mapping import Tile
 from da_pipeline.diagnostics.departures import Departures
 from da_pipeline.diagnostics.truth import TruthErrors
+from da_pipeline.estimation.averages import Averages
 from da_pipeline.pipeline.job import Job
 from da_pipeline.pipeline.outcome import Estimate, Outcome
 from da_pipeline.products.attributes import FORMAT_VERSION
@@ -23,6 +24,7 @@ class Summary:
         self._departures = Departures(job.assimilation.names, saved.get("departures"))
         self._errors = TruthErrors(fields, saved.get("errors"))
         self._smoother_errors = TruthErrors(fields, saved.get("smoother_errors"))
+        self._estimates = Averages(saved.get("estimates"))
         self._tallies: Counter[str] = Counter(saved.get("tallies", {}))
         self._history: dict[str, Any] = saved.get("history", {})
 
@@ -31,6 +33,7 @@ class Summary:
             "departures": self._departures.sums,
             "errors": self._errors.sums,
             "smoother_errors": self._smoother_errors.sums,
+            "estimates": self._estimates.sums,
             "tallies": dict(self._tallies),
             "history": self._history,
         }
@@ -44,6 +47,8 @@ class Summary:
         if self._tallies["analyses"] == self._spin_up:
             self._errors.restart()
             self._smoother_errors.restart()
+            self._estimates = Averages()
+        self._estimates.add(outcome.learnt)
         self._tallies.update(analyses=1, passes=outcome.passes)
         self._departures.add(outcome.feedback)
         if outcome.smoothed and outcome.smoothed.truth:
@@ -104,6 +109,8 @@ class Summary:
                 for name, field in assimilation.ensemble.fields.items()
             },
         }
+        if estimates := self._estimates.summary():
+            figures["estimates"] = estimates
         if assimilation.options.running_in_place or assimilation.options.outer_loop:
             figures["mean_passes"] = self._tallies["passes"] / count
         if errors:

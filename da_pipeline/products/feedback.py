@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from da_pipeline.analysis.analyser import Feedback
+from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.hints import GEOGRAPHIC
@@ -28,8 +28,12 @@ def feedback_dataset(
     observables: Mapping[str, Field],
     names: Sequence[str],
     attributes: Mapping[str, Any],
+    extras: Sequence[str] = (),
 ) -> xr.Dataset:
-    """`windows` maps analysis times to their feedback, and `names` are those of the sources."""
+    """`windows` maps analysis times to their feedback, and `names` are those of the sources.
+
+    `extras` are the optional variables that this run has.
+    """
     table = Table.join([one.table for one in windows.values()])
     calendar = ensemble.timeline.calendar
     observed = [name for name in set(table.variable) if name in observables]
@@ -43,7 +47,7 @@ def feedback_dataset(
     def amount(name: str, long_name: str) -> xr.Variable:
         owners = [table] if hasattr(table, name) else windows.values()
         values = np.concatenate([getattr(owner, name) for owner in owners])
-        is_difference = name.endswith(("_std", "_spread"))
+        is_difference = name.endswith(("_std", "_spread", "bias"))
         return xr.Variable(
             "obs", values, {"long_name": long_name, **units_of(shared, is_difference)}
         )
@@ -71,6 +75,8 @@ def feedback_dataset(
         "status": xr.Variable("obs", table.status.astype(np.int8), _STATUS),
         "analysis_time": time_variable("obs", analysis_times, calendar, long_name="analysis time"),
     }
+    if "bias" in extras:
+        variables["bias"] = amount("bias", "estimated bias, which was taken off the value")
     coordinates = _positions(table, ensemble)
     coordinates["time"] = time_variable("obs", table.time, calendar, standard_name="time")
     return xr.Dataset(variables, coordinates, {**attributes, "featureType": "point"})

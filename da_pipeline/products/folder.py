@@ -15,7 +15,7 @@ import filelock
 from da_pipeline.errors import InputError
 from da_pipeline.geometry.calendars import Calendar
 
-GROUPS = ("analysis", "feedback", "smoother")
+GROUPS = ("analysis", "feedback", "smoother", "estimates")
 RESTART, LOGS, WORK = "restart", "logs", "work"
 CHECKPOINT = f"{RESTART}/checkpoint.json"
 RECIPE, SUMMARY = "recipe.yaml", "summary.json"

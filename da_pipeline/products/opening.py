@@ -9,15 +9,18 @@ import xarray as xr
 from da_pipeline.errors import InputError, suggestion
 from da_pipeline.files.netcdf import reading
 from da_pipeline.products.attributes import FORMAT_VERSION
+from da_pipeline.products.estimates import labelled
 from da_pipeline.products.folder import GROUPS, Folder
 
 
 def open_reanalysis(
-    path: str | PathLike[str], *, group: Literal["analysis", "feedback", "smoother"] = "analysis"
+    path: str | PathLike[str],
+    *,
+    group: Literal["analysis", "feedback", "smoother", "estimates"] = "analysis",
 ) -> xr.Dataset:
     """Open the products in a run's output folder as one lazy Dataset.
 
-    The analyses and the smoother's are joined along `time`, and the feedback along `obs`.
+    The feedback is joined along `obs`, and the other groups along `time`.
 
     Raises:
         InputError: if the folder holds no products, or ones from a later version of the package.
@@ -35,13 +38,13 @@ def open_reanalysis(
                 if files[0].is_dir()
                 else {"engine": "netcdf4"}
             ),
-            preprocess=_checked,
+            preprocess=lambda one: labelled(_checked(one)),
             combine="nested",
             concat_dim="obs" if group == "feedback" else "time",
             data_vars="minimal",
             coords="minimal",
             compat="override",
-            join="exact",
+            join="outer" if group == "estimates" else "exact",
         )
 
 

@@ -11,11 +11,27 @@ from da_pipeline.analysis.localization import Reach
 from da_pipeline.analysis.options import Filter
 from da_pipeline.ensemble.options import Background
 from da_pipeline.errors import SettingError
+from da_pipeline.estimation.error_variances import ErrorEstimation
+from da_pipeline.estimation.inflation import AnyInflation
+from da_pipeline.estimation.model_bias import ModelBias
+from da_pipeline.estimation.observation_bias import ObservationBias
+from da_pipeline.estimation.parameters import Parameter
+from da_pipeline.files.locations import Library
 from da_pipeline.geometry.windows import Schedule
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.observations.options import Origin, Reading
 from da_pipeline.observations.screening import Screening
-from da_pipeline.options import Count, Fraction, Number, OneOrMany, Options, PathText, Refusal
+from da_pipeline.options import (
+    Count,
+    Fraction,
+    Names,
+    Number,
+    OneOrMany,
+    Options,
+    PathText,
+    Refusal,
+    Switch,
+)
 from da_pipeline.products.options import Storage
 
 QUEUES = ("slurm", "pbs")
@@ -25,6 +41,33 @@ class Use(Reading):
     """What a source says besides where its table is."""
 
     localization: Reach | None = None
+    updates: dict[str, Names] | Names | None = None
+    """The only fields and parameters that these observations may update, as one list or as
+    `{variable observed: list}`. Default: all."""
+    estimate_error: Annotated[ErrorEstimation | None, Switch] = None
+    bias: Annotated[ObservationBias | None, Switch] = None
+    unbiased: bool = False
+    """This source anchors the estimates of the others' `bias`."""
+
+    @model_validator(mode="after")
+    def _check_estimates(self) -> Self:
+        for key in ("updates", "estimate_error", "unbiased") if self.use == "monitor" else ():
+            if getattr(self, key):
+                raise Refusal("a monitored source updates nothing", "Remove the key.", key)
+        for key in self.given("estimate_error", "bias") if self.precipitation else ():
+            cause = (
+                "this estimate takes errors to be Gaussian and additive, and those of rain are not"
+            )
+            raise Refusal(cause, f"Keep one of `{key}` and `precipitation`.", key)
+        if self.bias and self.unbiased:
+            raise Refusal("an anchor has no bias to estimate", "Keep one of the two.", "unbiased")
+        if self.bias and self.superob and self.bias.by == "station":
+            raise Refusal("a superobservation belongs to no station", "Use `thin`.", "superob")
+        return self
+
+    def learning_keys(self) -> list[str]:
+        """Those of the options given that learn from one window to the next."""
+        return [key for key in ("estimate_error", "bias", "unbiased") if getattr(self, key)]
 
 
 class Source(Use, Origin):
@@ -60,6 +103,7 @@ class OuterLoop(Iteration):
 class AnalysisOptions(Filter, Schedule):
     """When and how to analyse. These are also the keywords of `assimilate`."""
 
+    inflation: AnyInflation = AnyInflation()
     timing: Literal["4d", "fgat", "3d"] = "4d"
     """With `4d`, H takes the members at the observation's time. With `fgat` it takes the mean then
     and the perturbations at the analysis time. With `3d` it takes both at the analysis time."""
@@ -72,6 +116,8 @@ class AnalysisOptions(Filter, Schedule):
     incremental_update: bool = False
     """In a cycled run, forecast again while adding the increments in equal parts, one at each
     `model.step`. The state that this reaches is the analysis."""
+    model_bias: ModelBias | None = None
+    parameters: dict[Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")], Parameter] = {}
 
     @model_validator(mode="after")
     def _check_pairs(self) -> Self:
@@ -86,7 +132,7 @@ class AnalysisOptions(Filter, Schedule):
     def cycling_keys(self) -> list[str]:
         """Those of the options given that need a model."""
         keys = ("smoother", "running_in_place", "outer_loop", "incremental_update")
-        return [key for key in keys if getattr(self, key)]
+        return [key for key in (*keys, "model_bias", "parameters") if getattr(self, key)]
 
 
 class Twin(Options):
@@ -223,6 +269,52 @@ class Recipe(Options):
             cause = "a static ensemble is reused as it is, and never forecast"
             raise Refusal(cause, "Keep one of `model` and `static`.", "background.static")
         return self
+
+    @model_validator(mode="after")
+    def _check_estimates(self) -> Self:
+        biased, anchors = (
+            [
+                f"observations.{n}.{key}"
+                for n, one in enumerate(self.observations)
+                if getattr(one, key)
+            ]
+            for key in ("bias", "unbiased")
+        )
+        if biased and not anchors:
+            cause = "with no anchor, the analysis and the biases can drift together"
+            raise Refusal(cause, "Give `unbiased: true` to a source that you trust.", biased[0])
+        if anchors and not biased:
+            raise Refusal("no source has a `bias` to anchor", "Remove the key.", anchors[0])
+        for key, library in self.libraries.items():
+            if library.from_model and not (self.model and self.model.name):
+                raise Refusal("this needs a built-in model", "Give `files`.", f"{key}.from_model")
+        training = self.analysis.model_bias and self.analysis.model_bias.training
+        if training and training.cycles and not (self.twin and self.background.from_model):
+            key = "analysis.model_bias.training.cycles"
+            raise Refusal("this needs a twin with `from_model`", "Give files.", key)
+        is_truths = self.twin and not self.twin.model
+        for name in self.analysis.parameters if self.model and not is_truths else ():
+            if self.model and name in self.model.parameters:
+                cause = "the estimate would take its place"
+                raise Refusal(
+                    cause, "Give it as the estimate's `start`.", f"model.parameters.{name}"
+                )
+        return self
+
+    @property
+    def libraries(self) -> dict[str, Library]:
+        """Every other set of states that the recipe reads, by its key."""
+        additive, bias = self.analysis.inflation.additive, self.analysis.model_bias
+        found = {"analysis.inflation.additive.library": additive.library if additive else None}
+        for n, source in enumerate(self.observations):
+            if source.precipitation:
+                found[f"observations.{n}.precipitation.climatology"] = (
+                    source.precipitation.climatology
+                )
+        for key in ("forecasts", "references") if bias and bias.training else ():
+            if bias and (files := getattr(bias.training, key)):
+                found[f"analysis.model_bias.training.{key}"] = Library.model_construct(files=files)
+        return {key: one for key, one in found.items() if one}
 
     @property
     def source_names(self) -> list[str]:

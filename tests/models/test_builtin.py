@@ -4,9 +4,15 @@ from scipy.integrate import solve_ivp
 
 import da_pipeline as dap
 from da_pipeline.models import quasigeostrophic
+from da_pipeline.models.dynamics import Leg
 from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
 from da_pipeline.models.spectral import sphere
+
+
+def run(model, start, steps):
+    (name,) = model.template()
+    return model.trajectory({name: start}, Leg(steps))[name]
 
 
 def lorenz63(_, x):
@@ -22,11 +28,11 @@ def lorenz96(_, x):
     [(Lorenz63(), lorenz63, 0.01, 1e-4), (Lorenz96(), lorenz96, 0.05, 2e-2)],
 )
 def test_lorenz_models_solve_their_equations(model, equations, step, tolerance):
-    start = model.climate(2, np.random.default_rng(0))
+    start = model.climate(2, np.random.default_rng(0))["state"]
     expected = solve_ivp(
         equations, (0, 3 * step), start[1], t_eval=[step, 3 * step], rtol=1e-12, atol=1e-12
     )
-    np.testing.assert_allclose(model.trajectory(start, [1, 3])[1], expected.y.T, atol=tolerance)
+    np.testing.assert_allclose(run(model, start, [1, 3])[1], expected.y.T, atol=tolerance)
 
 
 def test_spherical_transforms_and_jacobian():
@@ -41,7 +47,7 @@ def test_spherical_transforms_and_jacobian():
 def test_a_rossby_wave_drifts_west_at_its_known_speed(monkeypatch):
     monkeypatch.setattr(quasigeostrophic, "_DIFFUSION_DAYS", 1e12)
     model = QuasiGeostrophic(relaxation_days=1e12, drag_days=1e12)
-    grid = model.template()
+    grid = model.template().streamfunction
 
     def wave(shift):
         latitude, longitude = np.radians(grid.latitude), np.radians(grid.longitude)
@@ -50,13 +56,13 @@ def test_a_rossby_wave_drifts_west_at_its_known_speed(monkeypatch):
         ).values
 
     drift = 2 * 7.292e-5 / (5 * 6) * 86400
-    np.testing.assert_allclose(model.trajectory(wave(0)[None], [24])[0, 0], wave(drift), atol=1e-5)
+    np.testing.assert_allclose(run(model, wave(0)[None], [24])[0, 0], wave(drift), atol=1e-5)
 
 
 def test_the_atmosphere_is_chaotic_with_westerlies_in_both_hemispheres():
     model = QuasiGeostrophic()
-    first, second = model.climate(2, np.random.default_rng(0))
-    later = model.trajectory(np.array([first, first + 1e-4 * (second - first)]), [1, 24 * 15])
+    first, second = model.climate(2, np.random.default_rng(0))["streamfunction"]
+    later = run(model, np.array([first, first + 1e-4 * (second - first)]), [1, 24 * 15])
     apart = (later[0] - later[1]).std(axis=(1, 2, 3))
     assert apart[1] > 10 * apart[0]
     latitude = model.template().latitude.values

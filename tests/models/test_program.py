@@ -178,11 +178,11 @@ def test_the_shipped_example_equals_the_same_model_run_as_a_function(here):
     dap.run("external-model", output="program", overrides=short)
 
     def model(state, times):
+        from da_pipeline.models.dynamics import Leg
         from da_pipeline.models.lorenz import Lorenz96
 
-        return state.assign(
-            wind=("site", Lorenz96().trajectory(state.wind.values[None], [1])[0, 0])
-        )
+        forecast = Lorenz96().trajectory({"state": state.wind.values[None]}, Leg([1]))
+        return state.assign(wind=("site", forecast["state"][0, 0]))
 
     dap.run("external-model", output="function", overrides=short | {"model": {}}, model=model)
     xr.testing.assert_allclose(read("program"), read("function"), atol=1e-10)

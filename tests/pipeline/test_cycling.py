@@ -222,7 +222,7 @@ def test_check_runs_no_model(here):
         ({"model.python": "absent.py:forecast"}, "cannot be loaded"),
         ({"model.parameters": {"x": 1}}, "cannot be called"),
         ({"model.retries": 2}, "only for a `command`"),
-        ({"model": {"name": "lorenz96"}}, "the model has just 'state'"),
+        ({"model": {"name": "lorenz96"}}, "the model has just state"),
         ({"model": {"command": ["true"]}}, "own restart file"),
         ({"background.static": {}}, "never forecast"),
     ],

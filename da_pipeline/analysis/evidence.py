@@ -1,0 +1,85 @@
+"""A window's assimilated observations, in the form that the filter weighs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from da_pipeline.analysis.localization import Localizer
+from da_pipeline.analysis.variables import Deafness, is_heard
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.search import Footprints
+from da_pipeline.observations.correlation import ErrorCorrelation, correlation_power
+from da_pipeline.observations.table import Observed, Status, Table
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """With errors σ and correlations C, the filter sees M·Y and M·d, where M = σ·C^(−1/2)/σ.
+
+    Their errors are independent. C's symmetric root keeps each row where its observation is, so
+    the localised R⁻¹ is R^(−1/2)ᵀ·taper·R^(−1/2).
+    """
+
+    rows: Integers  # in the window's table
+    table: Table  # those rows, transformed if they are rain
+    perturbations: Floats  # (observation, member): Y, before any inflation
+    departures: Floats
+    footprints: Footprints
+    decorrelation: sparse.csr_array | None  # M
+
+    @classmethod
+    def of(
+        cls, observed: Observed, localizer: Localizer, correlations: Mapping[int, ErrorCorrelation]
+    ) -> "Evidence":
+        rows = np.flatnonzero(observed.table.status == Status.assimilated)
+        seen = observed.transformed or observed
+        table, perturbations = seen.table.take(rows), seen.members.T[rows]
+        first = perturbations[:, :1].copy()
+        perturbations -= first  # so that identical members have perturbations of exactly zero
+        mean = perturbations.mean(axis=1, keepdims=True)
+        perturbations -= mean
+        decorrelation = None
+        if correlations and len(rows):
+            root = correlation_power(table, correlations, -0.5)
+            decorrelation = (root * table.error_std[:, None] / table.error_std).tocsr()
+        departures = table.corrected - (first + mean)[:, 0]
+        footprints = localizer.footprints(table)
+        return cls(rows, table, perturbations, departures, footprints, decorrelation)
+
+    @cached_property
+    def precisions(self) -> Floats:
+        return self.table.error_std**-2
+
+    @property
+    def precision_diagonal(self) -> Floats:
+        """Of R⁻¹."""
+        if self.decorrelation is None:
+            return self.precisions
+        return self.decorrelation.power(2).T @ self.precisions
+
+    def _decorrelated(self, values: Floats) -> Floats:
+        return values if self.decorrelation is None else self.decorrelation @ values
+
+    def weighted(self, values: Floats) -> Floats:
+        """R⁻¹ times values along the observations."""
+        weighted = (self._decorrelated(values).T * self.precisions).T
+        return weighted if self.decorrelation is None else self.decorrelation.T @ weighted
+
+    def inflated(self, factors: Floats | float) -> Floats:
+        """Y, with its variance multiplied by one factor, or by one for each observation."""
+        if np.all(factors == 1):
+            return self.perturbations
+        return self.perturbations * np.sqrt(factors)[..., None]
+
+    def innovations(self, factors: Floats | float, deafness: Deafness) -> Innovations:
+        every = Innovations(
+            self._decorrelated(self.inflated(factors)),
+            self._decorrelated(self.departures),
+            self.precisions,
+            self.footprints,
+        )
+        return every.take(np.flatnonzero(is_heard(self.table, deafness))) if deafness else every

@@ -1,0 +1,35 @@
+"""A factor on the background variance that differs from place to place."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from da_pipeline.arrays import Floats
+from da_pipeline.geometry.grids import Grid
+
+
+@dataclass(frozen=True)
+class FactorField:
+    """One factor for each column of a grid. Any other place takes the nearest column's."""
+
+    grid: Grid
+    values: Floats
+
+    def at(self, positions: Floats) -> Floats:
+        tree, placed = _tree(self.grid)
+        return self.values[placed][tree.query(np.nan_to_num(positions))[1]]
+
+    def on(self, grid: Grid) -> Floats:
+        return self.values if grid is self.grid else self.at(grid.positions)
+
+
+@lru_cache(maxsize=4)
+def _tree(grid: Grid) -> tuple[cKDTree, np.ndarray]:
+    placed, periods = np.isfinite(grid.positions[..., 0]), np.array(grid.space.metric.periods)
+    positions = grid.positions[placed]
+    if not periods.any():
+        return cKDTree(positions), placed
+    wrapped = np.where(periods > 0, positions % np.where(periods > 0, periods, 1), positions)
+    return cKDTree(np.where(wrapped == periods, 0, wrapped), boxsize=periods), placed

@@ -1,0 +1,89 @@
+"""Which points are solved, and what the others take from them."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.geometry.grids import Grid
+from da_pipeline.kernels.blending import Blend
+from da_pipeline.kernels.letkf import Places
+from da_pipeline.kernels.search import Metric
+
+
+class Geometry(NamedTuple):
+    """Where a grid's solves are. Each array is (anything, *grid), so it is cut as the fields are.
+
+    With weight interpolation, positions and heights are those of the solved points around each
+    point, corner by corner. A chunk so carries even the corners in other chunks, and needs no halo.
+    Weights depend on a position alone, so a corner may be on land. The grid's last row and column
+    are always solved, so nothing is interpolated across a seam.
+    """
+
+    positions: Array  # (corner × 3, *grid)
+    heights: Array  # (corner × layer, *grid), or (layer,) if they are the same everywhere
+    numbers: Array | None = None  # the corners' flat indices
+    shares: Array | None = None
+    factors: Array | None = None  # (1, *grid): on the background variance
+
+    def within(self, region: tuple[slice, ...]) -> "Geometry":
+        return Geometry._make(
+            one if one is None or one.ndim == 1 else one[..., *region] for one in self
+        )
+
+    @property
+    def solved_positions(self) -> Floats:
+        """(position, 3), with repeats."""
+        return self.positions.reshape(-1, 3, self.positions[0].size).swapaxes(1, 2).reshape(-1, 3)
+
+    def places(self, layer_of_row: Integers, metric: Metric) -> tuple[Places, Blend | None]:
+        """A block's distinct solves, and how its points blend them if they are not its points."""
+        positions, heights = (one.reshape(len(one), -1).T for one in self[:2])
+        if self.numbers is None or self.shares is None:
+            return Places(positions, heights, layer_of_row, metric), None
+        count, points = len(self.numbers), self.numbers[0].size
+        _, first, nodes = np.unique(self.numbers.ravel(), return_index=True, return_inverse=True)
+        corner, point = np.divmod(first, points)
+        if self.heights.ndim > 1:
+            heights = self.heights.reshape(count, -1, points)[corner, :, point]
+        positions = self.positions.reshape(count, 3, points)[corner, :, point]
+        return Places(positions, heights, layer_of_row, metric), Blend(
+            *(np.ascontiguousarray(one.reshape(count, points).T) for one in (nodes, self.shares))
+        )
+
+
+def geometry_of(grid: Grid, heights: Array, every: int = 1) -> Geometry:
+    """With a solve at every nth point along each axis."""
+    if every == 1:
+        return Geometry(np.moveaxis(grid.positions, -1, 0), heights)
+    sides = []
+    for size in grid.shape:
+        index = np.arange(size)
+        low = np.where(index == size - 1, index, index - index % every)
+        high = np.where(low == index, low, np.minimum(low + every, size - 1))
+        share = (index - low) / np.maximum(high - low, 1)
+        sides.append([(low, 1 - share), (high, share)])
+
+    def at(values: Array, corner: tuple[tuple[np.ndarray, Floats], ...]) -> Array:
+        for axis, (index, _) in enumerate(corner, 1):
+            values = np.take(values, index, axis=axis)
+        return values
+
+    corners = list(itertools.product(*sides))
+    own = np.arange(grid.size).reshape(1, *grid.shape), np.moveaxis(grid.positions, -1, 0), heights
+    # Where a corner has no position, the point is solved itself.
+    is_placed = np.all([np.isfinite(at(own[1], corner)[0]) for corner in corners], axis=0)
+    numbers, positions, layers = (
+        np.concatenate([np.where(is_placed, at(values, corner), values) for corner in corners])
+        if values.ndim > 1
+        else values
+        for values in own
+    )
+    shares = np.array(
+        [
+            np.prod(np.meshgrid(*(share for _, share in corner), indexing="ij"), axis=0)
+            for corner in corners
+        ]
+    )
+    return Geometry(positions, layers, numbers, shares)

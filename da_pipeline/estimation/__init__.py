@@ -1,0 +1,1 @@
+"""What the filter learns from window to window, and its remedies for an imperfect model."""

@@ -1,0 +1,85 @@
+"""Additive inflation: perturbations that stand for the model's random error."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from da_pipeline.arrays import Array
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.libraries import sample_values
+from da_pipeline.errors import SettingError
+from da_pipeline.estimation.noise import LENGTHS, Smoothness, smooth_noise
+from da_pipeline.files.locations import Library
+from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.options import Positive, Refusal
+
+_KEY = "analysis.inflation.additive"
+
+
+class Additive(Smoothness):
+    """Add to each member of the background a new perturbation in each window. Their mean is zero.
+    In a cycled run they build up evenly through the forecast."""
+
+    std: dict[str, Positive] | None = None
+    """`{field: standard deviation}` of smooth random fields."""
+    library: Library | None = None
+    scale: Positive = 1.0
+    """What the library's states are multiplied by, once the mean of those drawn is taken off."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if bool(self.std) == bool(self.library):
+            raise Refusal("give exactly one of `std` and `library`", "Choose one.")
+        for key in self.given(*LENGTHS) if self.library else ():
+            raise Refusal("a library has its own scales", "Remove the key.", key)
+        if self.std and self.differs_from_default("scale"):
+            raise Refusal("this is for a `library`", "Change `std` instead.", "scale")
+        return self
+
+
+@dataclass(frozen=True)
+class AdditiveInflation:
+    options: Additive
+    stds: Mapping[str, float]  # for a library, its scale
+    fields: Mapping[str, Field]
+    library: Ensemble | None
+    members: int
+
+    @classmethod
+    def of(
+        cls,
+        options: Additive,
+        fields: Mapping[str, Field],
+        members: int,
+        samples: Callable[[Library, str], Ensemble],
+    ) -> "AdditiveInflation":
+        if options.library is None:
+            stds = {
+                find_field(name, fields, f"{_KEY}.std.{name}").name: std
+                for name, std in (options.std or {}).items()
+            }
+            options.check_for([fields[name] for name in stds], _KEY)
+            return cls(options, stds, fields, None, members)
+        library = samples(options.library, f"{_KEY}.library")
+        if library.size < members:
+            cause = f"it holds {library.size} states, too few for {members} members"
+            raise SettingError(f"{_KEY}.library", cause, "Give at least one for each member.")
+        stds = {name: options.scale for name in library.fields if name in fields}
+        return cls(options, stds, fields, library, members)
+
+    def draw(self, random: np.random.Generator, chunks: Mapping[str, int]) -> dict[str, Array]:
+        """(member, level, *grid) for each field. They may be lazy."""
+        if self.library is None:
+            return {
+                name: std
+                * smooth_noise(self.fields[name], self.options, self.members, random, chunks)
+                for name, std in self.stds.items()
+            }
+        chosen, shifts = random.choice(self.library.members, self.members, replace=False), {}
+        for name, scale in self.stds.items():
+            states = sample_values(self.library, name, chosen).astype(float)
+            shifts[name] = scale * np.nan_to_num(states - states.mean(axis=0))
+        return shifts

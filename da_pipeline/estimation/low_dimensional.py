@@ -1,0 +1,82 @@
+"""The low-dimensional model of forecast error (Danforth, Kalnay and Miyoshi 2007).
+
+    error = mean + Σ harmonics of the time of day × pattern + Σ (anomaly · mode) × pattern
+
+The modes are the singular vectors of the covariance between the forecasts' anomalies and what the
+first two parts leave of their errors. That matrix is never formed: products over the grid give
+matrices of (case, case), so the training data may be lazy and larger than the memory.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.geometry.dates import DAY
+from da_pipeline.lazy import compute
+
+
+class ErrorModel(NamedTuple):
+    """Each part is (its number, level, *grid)."""
+
+    daily: Floats  # the mean, and then a cosine's and a sine's pattern for each harmonic
+    climate: Floats  # the forecasts' mean
+    modes: Floats
+    patterns: Floats
+
+    def error(self, forecast: Floats, time: int) -> Floats:
+        clock = clock_terms(np.array([time]), len(self.daily) // 2)[0]
+        anomaly = np.nan_to_num(forecast - self.climate[0])
+        amplitudes = np.tensordot(self.modes, anomaly, anomaly.ndim)
+        return np.tensordot(clock, self.daily, 1) + np.tensordot(amplitudes, self.patterns, 1)
+
+
+def clock_terms(times: Integers, harmonics: int) -> Floats:
+    angles = 2 * np.pi * (times % DAY / DAY)[:, None] * np.arange(1, harmonics + 1)
+    return np.column_stack([np.ones(len(times)), np.cos(angles), np.sin(angles)])
+
+
+def can_predict(trained: Integers, wanted: Integers, harmonics: int) -> bool:
+    """Whether cases at the `trained` times of day settle the daily part at those `wanted`."""
+    known, asked = (clock_terms(np.unique(one % DAY), harmonics) for one in (trained, wanted))
+    return bool(np.allclose(asked @ np.linalg.pinv(known, 1e-9) @ known, asked, atol=1e-6))
+
+
+def trained(
+    forecasts: Array, references: Array, times: Integers, harmonics: int, modes: int
+) -> ErrorModel:
+    """From cases as (case, level, *grid). A cell that any case lacks gets no correction."""
+    forecasts = forecasts.astype(float)
+    is_whole = np.isfinite(forecasts - references).all(axis=0)
+    errors, forecasts = (np.where(is_whole, one, 0) for one in (forecasts - references, forecasts))
+    climate, clock = forecasts.mean(axis=0, keepdims=True), clock_terms(times, harmonics)
+    anomalies, fitting = forecasts - climate, np.linalg.pinv(clock, 1e-9)
+    to_modes = to_patterns = np.zeros((0, len(times)))
+    if modes:
+        axes = list(range(1, errors.ndim))
+        states, misses = compute(
+            *(np.tensordot(one, one, (axes, axes)) for one in (anomalies, errors))
+        )
+        to_modes, to_patterns, amplitudes = _coupled(
+            states, misses, np.eye(len(times)) - clock @ fitting, modes
+        )
+        fitting = fitting - fitting @ amplitudes @ to_patterns
+    pairs = (fitting, errors), (to_modes, anomalies), (to_patterns, errors)
+    climate, daily, *parts = compute(
+        climate, *(np.tensordot(weights, one, 1) for weights, one in pairs if len(weights))
+    )
+    return ErrorModel(daily, climate, *(parts or (daily[:0], daily[:0])))
+
+
+def _coupled(states: Floats, errors: Floats, undaily: Floats, count: int) -> tuple[Floats, ...]:
+    """The cases' weights in each mode and in its pattern, and the modes' amplitudes, (case, mode).
+
+    `undaily` takes the daily part out of a series, and the other two are matrices of products.
+    """
+    variances, vectors = np.linalg.eigh(undaily @ states @ undaily)
+    kept = variances > 1e-10 * max(variances[-1], 0)
+    sizes, vectors = np.sqrt(variances[kept]), vectors[:, kept]
+    scores = vectors * sizes
+    turns = np.linalg.eigh(scores.T @ errors @ scores)[1][:, ::-1][:, :count]
+    to_modes = ((vectors / sizes) @ turns).T
+    return to_modes, np.linalg.pinv(scores @ turns), states @ to_modes.T

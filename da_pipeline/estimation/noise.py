@@ -1,0 +1,93 @@
+"""Smooth random fields, on any grid and whatever its chunks."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Self
+
+import dask.array
+import numpy as np
+from pydantic import model_validator
+
+from da_pipeline.arrays import Array, Floats
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.grids import Space
+from da_pipeline.options import Options, Positive, Refusal
+
+LENGTHS = ("length_km", "length", "length_levels")
+_WAVES = 128
+_POINTS_AT_ONCE = 4096
+
+
+class Smoothness(Options):
+    length_km: Positive | None = None
+    """The random fields' correlation falls with the distance d as exp(−d²/2·length²)."""
+    length: Positive | None = None
+    """The same on a non-geographic grid, in the coordinates' units."""
+    length_levels: Positive | None = None
+    """The same in the vertical, in levels. Default: all levels share one pattern."""
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if self.length_km and self.length:
+            raise Refusal("`length_km` and `length` exclude each other", "Keep one.")
+        return self
+
+    def check_for(self, fields: list[Field], key: str) -> None:
+        wanted = "length_km" if fields[0].grid.space.is_geographic else "length"
+        if getattr(self, wanted) is None:
+            raise SettingError(key, f"random fields on this grid need a `{wanted}`", "Give it.")
+        if self.length_levels and all(len(one.levels) == 1 for one in fields):
+            raise SettingError(f"{key}.length_levels", "there are no levels", "Remove the key.")
+
+
+def smooth_noise(
+    field: Field,
+    options: Smoothness,
+    members: int,
+    random: np.random.Generator,
+    chunks: Mapping[str, int] | None = None,
+) -> Array:
+    """(member, level, *grid), with unit variance and a mean of zero over the members.
+
+    It is a sum of waves, so any chunk can be made alone. With `chunks` it is lazy.
+    """
+    grid, levels = field.grid, len(field.levels)
+    wavenumbers = _wavenumbers(grid.space, options.length_km or options.length or 1, random)
+    mixing = np.ones((levels, 1))
+    if options.length_levels:
+        apart = np.subtract.outer(np.arange(levels), np.arange(levels)) / options.length_levels
+        eigenvalues, vectors = np.linalg.eigh(np.exp(-0.5 * apart**2))
+        mixing = (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
+    amplitudes = mixing @ random.normal(size=(members, mixing.shape[1], 2 * _WAVES)) / _WAVES**0.5
+    summed = partial(_sum_of_waves, wavenumbers, amplitudes - amplitudes.mean(axis=0))
+    positions = np.moveaxis(grid.positions, -1, 0)[None]
+    if not chunks:
+        return summed(positions)
+    lazy = dask.array.from_array(
+        positions, (1, 3, *(chunks.get(dim, -1) for dim in grid.dims)), name=False
+    )
+    shape = ((members,), (levels,), *lazy.chunks[2:])
+    return dask.array.map_blocks(summed, lazy, chunks=shape, meta=lazy._meta)
+
+
+def _wavenumbers(space: Space, length: float, random: np.random.Generator) -> Floats:
+    wavenumbers = random.normal(scale=1 / length, size=(_WAVES, 3))
+    for axis, period in enumerate(space.metric.periods):
+        if period:  # whole waves leave no seam
+            unit = 2 * np.pi / period
+            wavenumbers[:, axis] = unit * np.rint(wavenumbers[:, axis] / unit)
+    return wavenumbers
+
+
+def _sum_of_waves(wavenumbers: Floats, amplitudes: Floats, positions: Floats) -> Floats:
+    points, parts = np.nan_to_num(positions.reshape(3, -1)), []
+    for start in range(0, points.shape[1], _POINTS_AT_ONCE):
+        phases = wavenumbers @ points[:, start : start + _POINTS_AT_ONCE]
+        parts.append(np.tensordot(amplitudes, np.vstack([np.cos(phases), np.sin(phases)]), axes=1))
+    return np.concatenate(parts, axis=-1).reshape(*amplitudes.shape[:2], *positions.shape[2:])
+
+
+def topped_up(members: Floats, floor: float, noise: Floats) -> Floats:
+    """With as much of the noise as brings the spread, where it is lower, to about the floor."""
+    return members + noise * np.sqrt(np.maximum(floor**2 - members.var(axis=0, ddof=1), 0))

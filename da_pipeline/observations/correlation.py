@@ -1,0 +1,97 @@
+"""Observation errors that are correlated within a station's reports."""
+
+from collections.abc import Iterator, Mapping
+from datetime import timedelta
+from typing import Annotated, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+from scipy import sparse
+
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.errors import SettingError, log
+from da_pipeline.geometry.calendars import microseconds
+from da_pipeline.observations.table import Table
+from da_pipeline.options import Duration, Number, Options, Positive, Refusal
+
+_VERTICAL = ("vertical_ln_p", "vertical_m", "vertical_levels")
+_SMALLEST_EIGENVALUE = 1e-10
+
+
+class ErrorCorrelation(Options):
+    """Between one station's reports of one variable in one window: share × exp(−Σ distance/scale).
+    Reports that differ in time, or in level, are independent unless that has a scale."""
+
+    duration: Duration | None = None
+    """The scale in time, for a station's series."""
+    vertical_ln_p: Positive | None = None
+    """The scale in ln p, for a profile."""
+    vertical_m: Positive | None = None
+    """The same in metres."""
+    vertical_levels: Positive | None = None
+    """The same in the units of a model's levels."""
+    share: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    """The share of the error variance that is correlated."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.given("duration", *_VERTICAL):
+            raise Refusal("a correlation needs a scale", "Give `duration` or a vertical one.")
+        if len(self.given(*_VERTICAL)) > 1:
+            raise Refusal("there are two vertical scales", "Keep one.")
+        if self.duration is not None and self.duration <= timedelta(0):
+            raise Refusal("it must be above zero", "Write it as in 6h.", "duration")
+        return self
+
+
+def correlation_power(
+    table: Table, by_source: Mapping[int, ErrorCorrelation], power: float
+) -> sparse.csr_array:
+    """The symmetric power of the matrix of correlations between the table's usable rows."""
+    alone, parts = np.ones(len(table), bool), []
+    for source, options in by_source.items():
+        key = f"observations.{source}.error_correlation"
+        own = np.flatnonzero((table.source == source) & table.is_usable)
+        for groups, correlations in _blocks(table.take(own), options, key):
+            eigenvalues, vectors = np.linalg.eigh(correlations)
+            if eigenvalues.min() < _SMALLEST_EIGENVALUE:
+                station = table.take(own[groups[eigenvalues[:, 0].argmin()]]).station_names[0]
+                cause = f"two reports of station '{station}' would have just the same error"
+                raise SettingError(key, cause, "Give a `share` below 1.")
+            values = (vectors * eigenvalues[:, None] ** power) @ vectors.swapaxes(1, 2)
+            rows = np.broadcast_to(own[groups][:, :, None], values.shape)
+            parts.append((values.ravel(), rows.ravel(), rows.swapaxes(1, 2).ravel()))
+            alone[own[groups]] = False
+        if len(own) > 1 and alone[own].all():
+            log.warning("`%s` joins no two reports. Check its scales, and the stations.", key)
+    parts.append((np.ones(alone.sum()), *(np.flatnonzero(alone),) * 2))
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(len(table), len(table)))
+
+
+def _blocks(table: Table, options: ErrorCorrelation, key: str) -> Iterator[tuple[Integers, Floats]]:
+    """For each size of group: their rows, (group, row), and correlations, (group, row, row)."""
+    if not len(table):
+        return
+    axes = {
+        "duration": (table.time - table.time[0]).astype(float),
+        **dict(zip(_VERTICAL, (table.upward("pressure"), table.height, table.level), strict=True)),
+    }
+    scaled = []
+    for name in options.given(*axes):
+        scale = microseconds(options.duration) if name == "duration" and options.duration else None
+        scaled.append(axes[name] / (scale or getattr(options, name)))
+        if np.isnan(scaled[-1]).any():
+            cause = "some of the source's rows have no such vertical coordinate"
+            raise SettingError(f"{key}.{name}", cause, "Give the scale in the one that they have.")
+    apart = [] if options.duration else ["duration"]
+    apart += [] if options.given(*_VERTICAL) else _VERTICAL
+    labels = pd.DataFrame({name: axes[name] for name in apart} | {"variable": table.variable})
+    labels["station"] = table.station_names
+    numbers = labels.groupby(list(labels), dropna=False, sort=False).ngroup().to_numpy()
+    order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+    for size in np.unique(sizes[sizes > 1]):
+        groups = order[sizes[numbers[order]] == size].reshape(-1, size)
+        distances = sum(np.abs(one[groups][:, :, None] - one[groups][:, None]) for one in scaled)
+        yield groups, options.share * np.exp(-distances) + (1 - options.share) * np.eye(size)

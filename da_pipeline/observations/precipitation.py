@@ -1,0 +1,104 @@
+"""Rain as the filter can take it (Lien, Kalnay and Miyoshi 2013)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.special import ndtri
+
+from da_pipeline.arrays import Floats
+from da_pipeline.files.locations import Library
+from da_pipeline.observations.table import Observed, Status
+from da_pipeline.options import Options, Positive, Refusal
+
+_SMALLEST_ERROR = 0.1  # once transformed: far out in its tail, a climatology is flat
+
+
+class Precipitation(Options):
+    """For a quantity that is often zero and otherwise skewed. The feedback keeps its own units."""
+
+    dry_below: Positive
+    """Less than this, in the field's units, counts as dry."""
+    transform: Literal["gaussian", "log", "none"] = "gaussian"
+    """What the filter sees of the reports and of H. `gaussian` is the normal quantile of the value
+    in the climatology, with dry values at the median of their share. `log` is ln(dry_below + y)."""
+    climatology: Library | None = None
+    min_raining_members: Annotated[int, Field(ge=0)] = 1
+    """Reject a report where fewer members than this have rain."""
+    dry_reports: bool = True
+    """Whether to assimilate reports of no rain."""
+    relative_error: Positive | None = None
+    """The error as a share of the amount, wherever that is more than `error_std`. The amount is the
+    mean of the report and the background."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.climatology and self.transform != "gaussian":
+            raise Refusal(
+                "only the `gaussian` transform reads it", "Remove the key.", "climatology"
+            )
+        return self
+
+
+def screen_rain(observed: Observed, by_source: Mapping[int, Precipitation]) -> Observed:
+    """Set the errors that depend on the amounts, and reject what the options exclude."""
+    table = observed.table
+    for source, options in by_source.items():
+        own = (table.source == source) & (table.status == Status.assimilated)
+        if options.relative_error:
+            # By the report alone, one that is too low would seem precise (Geer and Bauer 2011).
+            relative = options.relative_error * (table.value + observed.members.mean(axis=0)) / 2
+            std = np.where(own & (relative > table.error_std), relative, table.error_std)
+            table = replace(table, error_std=std)
+        if not options.dry_reports:
+            table = table.reject(own & (table.value < options.dry_below), Status.dry_report)
+        raining = (observed.members >= options.dry_below).sum(axis=0)
+        table = table.reject(own & (raining < options.min_raining_members), Status.too_few_raining)
+    return replace(observed, table=table)
+
+
+def transform_rain(
+    observed: Observed, source: int, options: Precipitation, climate: Observed | None
+) -> Observed:
+    """`climate` is H of the climatology for this source's rows.
+
+    Without it, all members at all the source's reports make one climatology. A report's error is
+    half the transformed distance between its value less its error and its value plus its error.
+    """
+    seen, own = observed.transformed or observed, observed.table.source == source
+    is_used = observed.table.status[own] == Status.assimilated
+    rows = np.flatnonzero(own)[is_used]
+    value, error = seen.table.value[rows], seen.table.error_std[rows]
+    amounts = np.vstack(
+        [seen.members[:, rows], value, value - error, np.maximum(value + error, options.dry_below)]
+    )
+    if options.transform == "log":
+        amounts = np.log(options.dry_below + np.where(amounts < options.dry_below, 0, amounts))
+    elif climate:
+        for column, samples in enumerate(climate.members.T[is_used]):
+            amounts[:, column] = normal_scores(amounts[:, column], samples, options.dry_below)
+    else:
+        amounts = normal_scores(amounts, observed.members[:, own].ravel(), options.dry_below)
+    members, value, error = (
+        seen.members.copy(),
+        seen.table.value.copy(),
+        seen.table.error_std.copy(),
+    )
+    members[:, rows], value[rows] = amounts[:-3], amounts[-3]
+    error[rows] = np.maximum((amounts[-1] - amounts[-2]) / 2, _SMALLEST_ERROR)
+    table = replace(observed.table, value=value, error_std=error)
+    return replace(observed, transformed=Observed(table, members))
+
+
+def normal_scores(amounts: Floats, samples: Floats, dry_below: float) -> Floats:
+    """The n-th smallest of N samples has probability n/(N + 1), and it is linear in between."""
+    samples = np.sort(samples[np.isfinite(samples)])
+    dry = np.searchsorted(samples, dry_below)
+    ranks = np.interp(
+        amounts,
+        np.append(dry_below, samples[dry:]),
+        np.append(dry + 0.5, np.arange(dry, len(samples)) + 1),
+    )
+    return ndtri(np.where(amounts < dry_below, (dry + 0.5) / 2, ranks) / (len(samples) + 1))

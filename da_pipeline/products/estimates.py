@@ -1,0 +1,51 @@
+"""The estimates product: what the filter has learnt by the end of each window."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.geometry.fields import in_input_order
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.products.analysis import AnalysisProduct
+from da_pipeline.products.attributes import cleaned, units_of
+
+LABEL = "_label"  # CF allows no text in a dimension's own coordinate
+
+
+def estimates_dataset(
+    product: AnalysisProduct, timeline: Timeline, times: Sequence[Sequence[Learnt]]
+) -> xr.Dataset:
+    dataset = product.skeleton(timeline)
+    for series in zip(*times, strict=True):
+        last, values = series[-1], [one.values for one in series]
+        attributes = cleaned(last.name, {"long_name": last.long_name, "units": last.units})
+        attributes |= units_of(attributes, is_difference=True)
+        dims = ("time", *filter(None, [last.dim]))
+        encoding: dict[str, str | None] = {"coordinates": None}
+        if last.like:
+            dims, values = ("time", *last.like.sizes), in_input_order(np.array(values), last.like)
+            names = [
+                one
+                for one in last.like.coordinates
+                if one in dataset.coords and one not in dataset.dims
+            ]
+            encoding = {"coordinates": " ".join(names) or None}
+        elif last.dim and last.dim != "realization":  # a station may first report at any time
+            values = [
+                pd.Series(one.values, one.labels, float).reindex(last.labels) for one in series
+            ]
+            labels = np.array(last.labels, str)
+            dataset.coords[last.dim + LABEL] = last.dim, labels, {"long_name": "what is estimated"}
+            encoding = {"coordinates": last.dim + LABEL}
+        dataset[last.name] = xr.Variable(dims, np.array(values), attributes, encoding)
+    return dataset
+
+
+def labelled(dataset: xr.Dataset) -> xr.Dataset:
+    """With each list indexed by its labels."""
+    names = {f"{dim}{LABEL}": dim for dim in dataset.dims if f"{dim}{LABEL}" in dataset.coords}
+    labels = {dim: dataset[name].values.astype(object) for name, dim in names.items()}
+    return dataset.drop_vars(names).assign_coords(labels)

@@ -1,0 +1,30 @@
+"""What earlier versions wrote still opens, and their runs go on. Never rewrite these files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import da_pipeline as dap
+from tests.samples import ROOT, read
+
+LONGER = {
+    "twin": ("state", {"analysis.times.end": "2000-01-02T00:00"}),
+    "offline": ("t", {"analysis.times": ["2020-01-01T00:00", "2020-01-01T06:00"]}),
+}
+
+
+@pytest.mark.parametrize("name", LONGER)
+def test_a_run_of_format_1_opens_and_resumes(here, name):
+    shutil.copytree(ROOT / "tests/stored/format-1", here, dirs_exist_ok=True)
+    field, longer = LONGER[name]
+    before = {group: read(name, group) for group in ("analysis", "feedback")}
+    summary = dap.run(f"{name}.yaml", overrides=longer)
+    expected = json.loads(Path("means.json").read_text())[name]
+    np.testing.assert_allclose(read(name)[f"{field}_mean"], expected, rtol=0, atol=1e-9)
+    feedback = read(name, "feedback")
+    assert summary["observations"]["assimilated"] == feedback.sizes["obs"]
+    for key, old in before["feedback"].items():
+        np.testing.assert_array_equal(feedback[key][: len(old)], old)
