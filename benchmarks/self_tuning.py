@@ -5,6 +5,8 @@
 Each figure is the mean over five seeds, on which no setting was chosen.
 """
 
+from pathlib import Path
+
 import numpy as np
 import xarray as xr
 from twins import cycles, heading, main, over_seeds, row
@@ -17,6 +19,8 @@ STEP = 0.05  # Lorenz-96's, in its own units of time
 
 
 def error_variance(folder: str) -> dict[str, float]:
+    if not Path(folder, "estimates").exists():
+        return {}
     with dap.open_reanalysis(folder, group="estimates") as learnt:
         later = learnt.isel(time=slice(learnt.sizes["time"] // 3, None))
         return {"R": float((later.error_std**2).mean())} if "error_std" in learnt else {}

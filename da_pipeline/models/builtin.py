@@ -1,5 +1,6 @@
 """The built-in models as forecast models. They advance all members at once, in this process."""
 
+from da_pipeline.models.speedy import Speedy
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ DYNAMICS: dict[str, type[Dynamics]] = {
     "lorenz63": Lorenz63,
     "lorenz96": Lorenz96,
     "quasigeostrophic": QuasiGeostrophic,
+    "speedy": Speedy,
 }
 
 

@@ -14,7 +14,7 @@ _OF_PROGRAMS = ("input", "output", "history", "links", "time_limit", "retries")
 class ModelOptions(Options):
     """The forecast model that carries each analysis to the next. With one, the run is cycled."""
 
-    name: Literal["lorenz63", "lorenz96", "quasigeostrophic"] | None = None
+    name: Literal["lorenz63", "lorenz96", "quasigeostrophic", "speedy"] | None = None
     """A built-in model."""
     python: FunctionName | None = None
     """Your function, as `file.py:function` or `package.module:function`."""

@@ -182,6 +182,8 @@ class Network(Flaws):
     """So many stations, at random places that stay the same through the run."""
     every: Count | None = None
     """Every nth grid point, along each axis."""
+    max_latitude: Annotated[Number, Field(gt=0, le=90)] | None = None
+    """With `every`, leave out the points that are nearer the poles than this."""
     like_table: Literal[True] | None = None
     """The places, times and errors of the source's `files`. Their values are not read."""
     levels: Annotated[list[Number], Field(min_length=1), OneOrMany] | None = None
@@ -197,6 +199,8 @@ class Network(Flaws):
         if len(self.given("stations", "every", "like_table")) != 1:
             cause = "a network needs exactly one of `stations`, `every` and `like_table`"
             raise Refusal(cause, "Give one.")
+        if self.max_latitude and not self.every:
+            raise Refusal("this is for a network of grid points", "Use `every`.", "max_latitude")
         for key in self.given("levels", "interval") if self.like_table else []:
             raise Refusal("the table says where and when", "Remove the key.", key)
         if self.interval is not None and self.interval.total_seconds() < 1:

@@ -33,6 +33,10 @@ def network_source(network: Network, reader: SourceReader) -> Source:
     else:
         places = grid.places[(np.s_[:: network.every],) * len(grid.shape)]
         places = places.reshape(math.prod(places.shape[:-1]), len(grid.space.axes))
+    if network.max_latitude:
+        if not grid.space.is_geographic:
+            raise SettingError(f"{key}.simulate.max_latitude", "this grid has none", "Remove the key.")
+        places = places[np.abs(places[:, 0]) <= network.max_latitude]
     levels = _level_values(network, field, f"{key}.simulate.levels")
     column = {"pressure": "pressure", "height": "height"}.get(str(field.levels.kind), "level")
     table = Table.of(
