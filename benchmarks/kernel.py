@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 from da_pipeline.geometry.grids import CartesianGrid, Space
 from da_pipeline.kernels import letkf
 from da_pipeline.kernels.blending import analyse_blended
+from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.search import Footprints
 
 WIDTH, HEIGHT, ROWS, CUTOFF, VERTICAL_CUTOFF = 96, 48, 29, 6.0, 4.0
@@ -66,7 +67,7 @@ def ours(case: Case, state: np.ndarray, every: int = 1, blends: bool = True) -> 
     footprints = footprints._replace(
         heights=case.heights, vertical_cutoffs=np.full(count, VERTICAL_CUTOFF)
     )
-    places = letkf.Places(
+    places = Places(
         GRID.positions.reshape(-1, 3), layers[None], case.layer_of_row, GRID.space.metric
     )
     innovations = letkf.Innovations(case.perturbations, case.departures, np.ones(count), footprints)

@@ -22,7 +22,7 @@ if __name__ == "__main__":
         fields = dap.run(
             f"speedy-{hours}h",
             output=Path(sys.argv[1]) / f"{hours}h-{timing}",
-            overrides={"analysis.timing": timing, "seed": 1},
+            overrides={"analysis.timing": timing, "seed": 1, "output.report": False},
         )["fields"]
         errors = (f"{fields[name]['analysis_rmse'] * scale:.3g}" for name, scale in SCALES.items())
         row(f"{hours} h", timing, *errors)

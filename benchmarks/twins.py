@@ -29,7 +29,9 @@ def cycles(count: int, hours: int) -> Settings:
 def run(recipe: str, overrides: Settings, measure: Measure | None, seed: int) -> dict[str, Any]:
     """The summary, with each estimate's mean at the top under its name."""
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        summary = dap.run(recipe, output=folder, overrides=overrides | {"seed": seed})
+        summary = dap.run(
+            recipe, output=folder, overrides=overrides | {"seed": seed, "output.report": False}
+        )
         means = {name: one["mean"] for name, one in summary.get("estimates", {}).items()}
         return summary | means | (measure(folder) if measure else {})
 

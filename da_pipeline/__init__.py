@@ -11,9 +11,21 @@ from da_pipeline.errors import InputError, RunError
 if TYPE_CHECKING:
     from da_pipeline.pipeline.in_memory import Result, assimilate
     from da_pipeline.pipeline.running import run
+    from da_pipeline.pipeline.tuning import tune
     from da_pipeline.products.opening import open_reanalysis
+    from da_pipeline.reporting.page import figures, report
 
-__all__ = ["InputError", "Result", "RunError", "assimilate", "open_reanalysis", "run"]
+__all__ = [
+    "InputError",
+    "Result",
+    "RunError",
+    "assimilate",
+    "figures",
+    "open_reanalysis",
+    "report",
+    "run",
+    "tune",
+]
 __version__ = metadata.version("da-pipeline")
 
 # Imported on first use, so that `da-pipeline --help` does not wait for xarray and numba.
@@ -21,7 +33,10 @@ _HOMES = {
     "Result": "pipeline.in_memory",
     "assimilate": "pipeline.in_memory",
     "open_reanalysis": "products.opening",
+    "figures": "reporting.page",
+    "report": "reporting.page",
     "run": "pipeline.running",
+    "tune": "pipeline.tuning",
 }
 
 

@@ -188,3 +188,4 @@ Duration = Annotated[timedelta, BeforeValidator(parse_duration), PlainSerializer
 PathText = Annotated[
     str, Field(min_length=1), BeforeValidator(_path_text), AfterValidator(_resolve_path)
 ]
+Paths = Annotated[list[PathText], Field(min_length=1), OneOrMany]

@@ -31,6 +31,13 @@ def data():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def reports_only_where_tested(request, monkeypatch):
+    """Drawing takes seconds, and most tests make runs that take less."""
+    if not request.node.get_closest_marker("report"):
+        monkeypatch.setattr("da_pipeline.pipeline.running._write_report", lambda folder: None)
+
+
 @pytest.fixture
 def here(tmp_path, monkeypatch):
     """An empty current folder."""

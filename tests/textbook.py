@@ -51,3 +51,33 @@ def kalman(mean, covariance, operator, values, error_covariance):
         @ np.linalg.inv(operator @ covariance @ operator.T + error_covariance)
     )
     return mean + gain @ (values - operator @ mean), covariance - gain @ operator @ covariance
+
+
+def ensrf(members, observed, values, error_std, tapers, between):
+    """Whitaker and Hamill (2002), on (member, row), with the observed values joined to the state.
+
+    `tapers` is (observation, row), and `between` is (observation, observation).
+    """
+    joined, tapers = np.hstack([members, observed]), np.hstack([tapers, between])
+    for number, (value, std) in enumerate(zip(values, error_std, strict=True)):
+        mean, own = joined.mean(axis=0), members.shape[1] + number
+        x = joined - mean
+        total = x[:, own].var(ddof=1) + std**2
+        gain = tapers[number] * (x.T @ x[:, own]) / (len(x) - 1) / total
+        shrinking = 1 / (1 + np.sqrt(std**2 / total))
+        joined = mean + gain * (value - mean[own]) + x - shrinking * np.outer(x[:, own], gain)
+    return joined[:, : members.shape[1]]
+
+
+def gain_form(members, covariance, operator, values, error_std, taper):
+    """(member, state), by the Kalman gain and the reduced gain of Andrews (1968)."""
+    operator, values = operator[taper > 0], np.asarray(values)[taper > 0]
+    scaled = np.sqrt(taper[taper > 0]) / np.asarray(error_std)[taper > 0]
+    operator, values = operator * scaled[:, None], values * scaled
+    eigenvalues, vectors = np.linalg.eigh(operator @ covariance @ operator.T + np.eye(len(values)))
+    gain, reduced = (
+        covariance @ operator.T @ (vectors / one) @ vectors.T
+        for one in (eigenvalues, eigenvalues + np.sqrt(eigenvalues))
+    )
+    mean = members.mean(axis=0)
+    return members + gain @ (values - operator @ mean) - (members - mean) @ (reduced @ operator).T

@@ -10,22 +10,25 @@ import numpy as np
 from da_pipeline.analysis.blocks import Stack
 from da_pipeline.analysis.evidence import Evidence
 from da_pipeline.analysis.factors import FactorField
-from da_pipeline.analysis.localization import Localizer, Reach, localizer
+from da_pipeline.analysis.filters import CENTRE, NOISE
+from da_pipeline.analysis.localization import Localizer
 from da_pipeline.analysis.mapping import Analysis, GridAnalysis
-from da_pipeline.analysis.options import Filter, Inflation
+from da_pipeline.analysis.options import FilterOptions, Inflation
 from da_pipeline.analysis.solves import geometry_of
-from da_pipeline.analysis.update import Update
+from da_pipeline.analysis.update import Update, random_rotation
 from da_pipeline.analysis.variables import Deafness
 from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.errors import SettingError
-from da_pipeline.geometry.fields import Field, by_grid, find_field
+from da_pipeline.ensemble.regridding import Regridded
+from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Grid
-from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
+from da_pipeline.geometry.windows import background_index
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.lazy import compute, deferred
 from da_pipeline.observations.correlation import ErrorCorrelation
 from da_pipeline.observations.table import Observed
+from da_pipeline.randomness import stream
 
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -35,27 +38,26 @@ class Analyser:
     localizer: Localizer
     update: Update
     limits: Mapping[str, tuple[float, float]]
-    weights_every: int
+    options: FilterOptions
+    covariances: Mapping[str, Covariance]  # of the companions that have an H
+    centre: Regridded | None
+    seed: int
+    time: int = 0  # of the analysis
     deafness: Mapping[str, Deafness] = field(default_factory=dict)  # by field or observed quantity
     correlations: Mapping[int, ErrorCorrelation] = field(default_factory=dict)  # by source
     uninflated: frozenset[str] = frozenset()  # fields whose spread is looked after elsewhere
     factors: FactorField | None = None  # on top of the update's own
 
-    @classmethod
-    def for_fields(
-        cls, fields: Mapping[str, Field], options: Filter, sources: Sequence[Reach | None]
-    ) -> "Analyser":
-        limits = dict.fromkeys(fields, UNBOUNDED)
-        for name, bounds in options.bounds.items():
-            limits[find_field(name, fields, f"analysis.bounds.{name}").name] = bounds.limits
-        found = localizer(options.localization, sources, fields)
-        if options.weights_every > 1:
-            _check_coarsening(options.weights_every, fields, found)
-        update = Update(options.inflation, options.localization.max_observations)
-        return cls(found, update, limits, options.weights_every)
+    def at(self, time: int, members: int) -> "Analyser":
+        """For the analysis at this time, with its own random draws."""
+        own = replace(self, time=time)
+        if not self.options.rotate:
+            return own
+        rotation = random_rotation(members, own.random("rotation"))
+        return replace(own, update=replace(self.update, rotation=rotation))
 
-    def rotating(self, rotation: Floats) -> "Analyser":
-        return replace(self, update=replace(self.update, rotation=rotation))
+    def random(self, purpose: str) -> np.random.Generator:
+        return stream(self.seed, purpose, self.time)
 
     def without_inflation(self) -> "Analyser":
         return replace(self, update=replace(self.update, inflation=Inflation()), factors=None)
@@ -74,9 +76,32 @@ class Analyser:
     def factors_at(self, positions: Floats) -> Floats | float:
         return self.factors.at(positions) if self.factors else 1.0
 
-    def innovations(self, evidence: Evidence, deafness: Deafness, factor: float = 1) -> Innovations:
-        factors = factor * self.factors_at(evidence.footprints.positions)
-        return evidence.innovations(factors, deafness)
+    def innovations(self, evidence: Evidence, deafness: Deafness, update: Update) -> Innovations:
+        """For fields with this `update`. H(x) is inflated even if they are not, so that every
+        field is fitted to the same ensemble."""
+        factor = self.variance_factor / update.inflation.variance_factor
+        factors, others = factor * self.factors_at(evidence.footprints.positions), {}
+        if self.options.filter == "enkf":
+            others[NOISE] = evidence.noise(self.random("perturbed observations"))
+        innovations = evidence.innovations(factors, deafness, others)
+        return update.prepared(innovations, self.localizer.space.metric)
+
+    def companions(self, ensemble: Ensemble) -> dict[str, Ensemble]:
+        return {name: one.about(ensemble) for name, one in self.covariances.items()}
+
+    def _centre(self, ensemble: Ensemble, field: Field, times: Integers) -> Array:
+        """(1, time, level, *grid), and NaN where nothing is to be recentred."""
+        assert self.centre
+        values = np.full((1, len(times), len(field.levels), *field.grid.shape), np.nan)
+        if field.name in self.centre.stencils:
+            ours, theirs = (
+                background_index(one.timeline, np.array([self.time]))[0]
+                for one in (ensemble, self.centre.source)
+            )
+            values[0, times == ours] = self.centre.values(field.name, theirs).reshape(
+                values.shape[2:]
+            )
+        return values
 
     def layers(
         self, ensemble: Ensemble, fields: Sequence[Field], times: Integers
@@ -97,37 +122,24 @@ class Analyser:
             key = one.grid, self.deafness.get(name, frozenset()), name in self.uninflated
             groups.setdefault(key, []).append(one)
         evidence, grids = deferred(self.evidence, observed), []
+        ensembles = [ensemble, *self.companions(ensemble).values()]
         for (grid, deafness, is_uninflated), fields in groups.items():
             own = self.without_inflation() if is_uninflated else self
             layer_of_row, heights = self.layers(ensemble, fields, times)
-            geometry = geometry_of(grid, heights, self.weights_every)
+            geometry = geometry_of(grid, heights, self.options.weights_every)
             if own.factors:
                 geometry = geometry._replace(factors=own.factors.on(grid)[None])
-            # H(x) is inflated all the same, so that every field is fitted to the same ensemble.
-            factor = self.variance_factor / own.variance_factor
+            values = [each.values(one.name, times) for each in ensembles for one in fields]
+            if self.centre:
+                values += [self._centre(ensemble, one, times) for one in fields]
             grids.append(
                 GridAnalysis(
                     Stack.of(fields, len(times), layer_of_row, self.limits),
                     own.update,
-                    deferred(self.innovations, evidence, deafness, factor),
+                    deferred(self.innovations, evidence, deafness, own.update),
                     geometry,
-                    [ensemble.values(one.name, times) for one in fields],
+                    values,
+                    [*self.covariances, *([CENTRE] if self.centre else [])],
                 )
             )
         return Analysis(grids)
-
-
-def _check_coarsening(every: int, fields: Mapping[str, Field], found: Localizer) -> None:
-    key = "analysis.weights_every"
-    for grid in by_grid(fields.values()):
-        if isinstance(grid, UnstructuredGrid | Column):
-            raise SettingError(
-                key, f"there is no nth point on this {grid.kind()}", "Remove the key."
-            )
-        if found.cutoffs.min() < every * grid.spacing:
-            cause = f"a cutoff of {found.cutoffs.min():g} would fit between the solved points"
-            raise SettingError(key, cause, "Solve more of them, or use a longer cutoff.")
-    if np.isinf(found.cutoffs).all():
-        raise SettingError(
-            key, "with no cutoff the weights are the same everywhere", "Remove the key."
-        )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from da_pipeline.analysis.filters import Problem
 from da_pipeline.analysis.solves import Geometry
 from da_pipeline.analysis.update import Plane, Update
 from da_pipeline.arrays import Array, Floats, Integers
@@ -77,6 +78,14 @@ class Stack:
     def dtype(self) -> np.dtype:
         return np.result_type(*self.dtypes.values())
 
+    def stacked(self, fields: Sequence[np.ndarray], spare: int = 0) -> Floats:
+        """(member + spare, row, point)"""
+        members, shape = len(fields[0]), fields[0].shape[3:]
+        block = np.empty((members + spare, len(self.layer_of_row), *shape))
+        for rows, values in zip(self.rows.values(), fields, strict=True):
+            block[:members, rows] = values.reshape(members, -1, *shape)
+        return block.reshape(*block.shape[:2], -1)
+
     def unstack(self, block: Array) -> dict[str, FieldAnalysis]:
         """Views of an analysed block, or of the Dask array of all blocks."""
         fields = {}
@@ -89,17 +98,22 @@ class Stack:
         return fields
 
 
-def analyse_block(stack: Stack, update: Update, innovations: Innovations, *arrays: Array) -> Array:
-    """From the parts of a `Geometry`, and then fields (member, time, level, *block), to
-    (member + plane, row, *block)."""
-    parts = len(Geometry._fields)
-    geometry, fields = Geometry(*arrays[:parts]), arrays[parts:]
-    members, shape = len(fields[0]), fields[0].shape[3:]
-    block = np.empty((members + len(Plane), len(stack.layer_of_row), *shape))
-    for rows, values in zip(stack.rows.values(), fields, strict=True):
-        block[:members, rows] = values.reshape(members, -1, *shape)
+def analyse_block(
+    stack: Stack,
+    update: Update,
+    companions: Sequence[str],
+    innovations: Innovations,
+    *arrays: Array,
+) -> Array:
+    """To (member + plane, row, *block) from the parts of a `Geometry`, and then each field as
+    (member, time, level, *block): first the members', and then each companion's."""
+    parts, count = len(Geometry._fields), len(stack.rows)
+    geometry = Geometry(*arrays[:parts])
+    members, *others = (arrays[start : start + count] for start in range(parts, len(arrays), count))
+    block = stack.stacked(members, spare=len(Plane))
     places, blend = geometry.places(stack.layer_of_row, stack.metric)
+    own = dict(zip(companions, map(stack.stacked, others), strict=True))
     factors = None if geometry.factors is None else geometry.factors.ravel()
-    flat = block.reshape(*block.shape[:2], -1)
-    update.apply(flat, places, innovations, stack.limits, factors, blend)
-    return block.astype(stack.dtype, copy=False)
+    problem = Problem(block[: -len(Plane)], places, innovations, own, blend)
+    update.apply(block, problem, stack.limits, factors)
+    return block.reshape(*block.shape[:2], *members[0].shape[3:]).astype(stack.dtype, copy=False)

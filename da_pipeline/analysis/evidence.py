@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from da_pipeline.analysis.filters import STATIC
 from da_pipeline.analysis.localization import Localizer
 from da_pipeline.analysis.variables import Deafness, is_heard
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.moments import perturbations_of
 from da_pipeline.kernels.search import Footprints
 from da_pipeline.observations.correlation import ErrorCorrelation, correlation_power
 from da_pipeline.observations.table import Observed, Status, Table
@@ -30,6 +32,7 @@ class Evidence:
     departures: Floats
     footprints: Footprints
     decorrelation: sparse.csr_array | None  # M
+    companions: Mapping[str, Floats]  # their Y
 
     @classmethod
     def of(
@@ -48,7 +51,10 @@ class Evidence:
             decorrelation = (root * table.error_std[:, None] / table.error_std).tocsr()
         departures = table.corrected - (first + mean)[:, 0]
         footprints = localizer.footprints(table)
-        return cls(rows, table, perturbations, departures, footprints, decorrelation)
+        companions = {
+            name: perturbations_of(one[:, rows]).T for name, one in observed.companions.items()
+        }
+        return cls(rows, table, perturbations, departures, footprints, decorrelation, companions)
 
     @cached_property
     def precisions(self) -> Floats:
@@ -69,17 +75,29 @@ class Evidence:
         weighted = (self._decorrelated(values).T * self.precisions).T
         return weighted if self.decorrelation is None else self.decorrelation.T @ weighted
 
-    def inflated(self, factors: Floats | float) -> Floats:
+    def inflated(self, factors: Floats | float, companion: str | None = None) -> Floats:
         """Y, with its variance multiplied by one factor, or by one for each observation."""
-        if np.all(factors == 1):
-            return self.perturbations
-        return self.perturbations * np.sqrt(factors)[..., None]
+        own = self.companions[companion] if companion else self.perturbations
+        if companion == STATIC or np.all(factors == 1):
+            return own
+        return own * np.sqrt(factors)[..., None]
 
-    def innovations(self, factors: Floats | float, deafness: Deafness) -> Innovations:
+    def noise(self, random: np.random.Generator) -> Floats:
+        """Perturbations of the observations for each member, whose mean is zero."""
+        draws = perturbations_of(random.normal(size=self.perturbations.shape[::-1]))
+        return (draws * self.table.error_std).T
+
+    def innovations(
+        self, factors: Floats | float, deafness: Deafness, others: Mapping[str, Floats]
+    ) -> Innovations:
+        companions = {
+            name: self._decorrelated(self.inflated(factors, name)) for name in self.companions
+        }
         every = Innovations(
             self._decorrelated(self.inflated(factors)),
             self._decorrelated(self.departures),
             self.precisions,
             self.footprints,
+            {**companions, **others},
         )
         return every.take(np.flatnonzero(is_heard(self.table, deafness))) if deafness else every

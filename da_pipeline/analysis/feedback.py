@@ -1,22 +1,21 @@
-"""The analysis at the observations: H(x) is only more rows, each at its observation's place."""
+"""What the analysis made of each observation."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.analysis.analyser import UNBOUNDED, Analyser
+from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.evidence import Evidence
-from da_pipeline.analysis.update import Plane, Update
-from da_pipeline.analysis.variables import Deafness, is_heard
+from da_pipeline.analysis.filters import COVARIANCE
+from da_pipeline.analysis.observation_space import Posterior, analyse_observed
 from da_pipeline.arrays import Booleans, Floats, Integers
-from da_pipeline.kernels.letkf import Innovations, Places
 from da_pipeline.kernels.moments import mean_and_spread
-from da_pipeline.kernels.search import Footprints, spatial_order
-from da_pipeline.lazy import deferred, opaque, streamed
+from da_pipeline.kernels.scores import crps
+from da_pipeline.kernels.search import Footprints
 from da_pipeline.observations.table import Observed, Table
 
-_OBSERVATIONS_PER_TASK = 10_000
+_RANKED_AT_ONCE = 10_000
 
 
 class Fit(NamedTuple):
@@ -39,86 +38,95 @@ class Feedback(NamedTuple):
     table: Table
     background: Floats
     background_spread: Floats
+    inflated_spread: Floats  # as the filter takes it: with ρ, and any static part
     analysis: Floats
     analysis_spread: Floats
+    self_sensitivity: Floats
+    leave_one_out: Floats
+    background_crps: Floats
+    analysis_crps: Floats
+    ranks: Integers  # of the value among the inflated members, each with an observation's error
     fit: Fit
+    gains: Floats | None  # (assimilated observation, member): d·R⁻¹Yᵃ
+    notes: Mapping[str, Floats]  # more variables, which only some runs have
+
+    def with_analysis_of(self, other: "Feedback") -> "Feedback":
+        return self._replace(
+            analysis=other.analysis,
+            analysis_spread=other.analysis_spread,
+            analysis_crps=other.analysis_crps,
+        )
 
 
-def feedback_of(analyser: Analyser, observed: Observed) -> Feedback:
+def feedback_of(analyser: Analyser, observed: Observed, keeps_gains: bool = False) -> Feedback:
     table, evidence = observed.table, analyser.evidence(observed)
-    before = mean_and_spread(observed.members)
-    rows = np.flatnonzero(np.isfinite(before[0]))
-    footprints = analyser.localizer.footprints(table.take(rows))
-    weighted = evidence.weighted(evidence.perturbations)
-    variances = np.einsum("ij,ij->i", weighted, evidence.perturbations) / (weighted.shape[1] - 1)
+    mean, spread = mean_and_spread(observed.members)
+    rows = np.flatnonzero(np.isfinite(mean))
+    after = analyse_observed(analyser, observed, evidence, rows, keeps_gains)
+
+    growth = np.full(len(table), np.sqrt(analyser.variance_factor))
     if analyser.factors:
-        weighted = evidence.weighted(
-            evidence.inflated(analyser.factors.at(evidence.footprints.positions))
-        )
-    in_evidence = np.full(len(table), -1)
-    in_evidence[evidence.rows] = np.arange(len(evidence.rows))
-
-    def task(part: Integers, innovations: Innovations) -> Any:
-        own, metric = rows[part], analyser.localizer.space.metric
-        positions, heights = footprints.positions[part], footprints.heights[part, None]
-        state = np.zeros((len(observed.members), 2, len(part)))
-        is_used = in_evidence[own] >= 0
-        state[:, 0], state[:, 1, is_used] = (
-            observed.members[:, own],
-            weighted[in_evidence[own[is_used]]].T,
-        )
-        factors = None
-        if analyser.factors:
-            factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
-        limits = np.array([analyser.limits.get(name, UNBOUNDED) for name in table.variable[own]]).T
-        places = Places(positions, heights, np.zeros(2, np.int64), metric)
-        arguments = analyser.update, state, places, limits, factors
-        if len(rows) <= _OBSERVATIONS_PER_TASK:
-            return _analyse_rows(innovations, *arguments)
-        return deferred(_analyse_rows, opaque(innovations.reaching(positions, metric)), *arguments)
-
-    after, heard = np.full((3, len(table)), np.nan), np.zeros(len(table), bool)
-    for deafness, among in _by_deafness(analyser, table.variable[rows]):
-        innovations = analyser.innovations(evidence, deafness)
-        order = among[spatial_order(footprints.positions[among])]  # neighbours share observations
-        parts = np.array_split(order, -(-len(order) // _OBSERVATIONS_PER_TASK))
-        results = streamed(task(part, innovations) for part in parts)
-        for part, values in zip(parts, results, strict=True):
-            after[:, rows[part]] = values
-        heard[rows[among]] = is_heard(table, deafness)[rows[among]]
-    mean, spread, increments = after
-    return Feedback(table, *before, mean, spread, _fit(evidence, increments, variances, heard))
-
-
-def _by_deafness(analyser: Analyser, variables: np.ndarray) -> Iterator[tuple[Deafness, Integers]]:
-    groups: dict[Deafness, list[str]] = {}
-    for name in set(variables):
-        groups.setdefault(analyser.deafness.get(name, frozenset()), []).append(name)
-    for deafness, names in groups.items():
-        among = np.isin(variables, names) if len(groups) > 1 else np.ones(len(variables), bool)
-        yield deafness, np.flatnonzero(among)
-
-
-def _fit(evidence: Evidence, increments: Floats, variances: Floats, heard: Booleans) -> Fit:
-    rows, departures = evidence.rows, evidence.departures
-    squares, gains = departures * evidence.weighted(departures), departures * increments[rows]
-    return Fit(rows, evidence.footprints, squares, gains, variances, heard[rows])
-
-
-def _analyse_rows(
-    innovations: Innovations,
-    update: Update,
-    state: Floats,
-    places: Places,
-    limits: Floats,
-    factors: Floats | None,
-) -> Floats:
-    """Each place has two rows, H(x) and R⁻¹Y. Give the first's mean and spread, and the second's
-    increment."""
-    block = np.empty((len(state) + len(Plane), *state.shape[1:]))
-    block[: len(state)] = state
-    lower, upper = (
-        np.array([own, np.full(len(own), end)]) for own, end in zip(limits, UNBOUNDED, strict=True)
+        growth *= np.sqrt(analyser.factors.at(analyser.localizer.space.positions(table.places)))
+    covariance = observed.companions.get(COVARIANCE)
+    return Feedback(
+        table,
+        mean,
+        spread,
+        growth * (spread if covariance is None else mean_and_spread(covariance)[1]),
+        after.mean,
+        after.spread,
+        *_influence(evidence, after, observed),
+        crps(observed.members, table.corrected),
+        after.crps,
+        _ranks(observed, mean, growth, analyser.random("ranks")),
+        _fit(evidence, after),
+        after.gains[evidence.rows] * evidence.departures[:, None] if keeps_gains else None,
+        observed.notes,
     )
-    update.apply(block, places, innovations, (lower, upper), factors)
-    return block[[Plane.mean, Plane.spread, Plane.increment], [0, 0, 1]]
+
+
+def _fit(evidence: Evidence, after: Posterior) -> Fit:
+    rows, departures = evidence.rows, evidence.departures
+    own = evidence.companions.get(COVARIANCE, evidence.perturbations)
+    return Fit(
+        rows,
+        evidence.footprints,
+        departures * evidence.weighted(departures),
+        departures * after.increment[rows],
+        np.einsum("ij,ij->i", evidence.weighted(own), own) / (own.shape[1] - 1),
+        after.is_heard[rows],
+    )
+
+
+def _influence(evidence: Evidence, after: Posterior, observed: Observed) -> tuple[Floats, Floats]:
+    """The self-sensitivity, and the analysis had the observation been left out.
+
+    With Q = (HPHᵀ + R)⁻¹ = R⁻¹ − cov(g), leaving out i takes cov(x, gᵢ)·(Qd)ᵢ/Qᵢᵢ from x. For
+    independent errors the miss is then (y − Hxᵃ)/(1 − Sᵢᵢ), as in Liu et al. (2009).
+    """
+    rows, precisions = evidence.rows, evidence.precision_diagonal
+    covariance, variance = after.covariance[rows], after.variance[rows]
+    residual = evidence.weighted(evidence.departures) - after.increment[rows]
+    remaining = precisions - variance
+    own_part = covariance * residual / np.where(remaining > 0, remaining, np.nan)
+    # A transformed observation is sensitive to itself in the transformed units.
+    is_transformed = evidence.table.error_std != observed.table.error_std[rows]
+    own = np.where(is_transformed, variance / precisions, covariance)
+    sensitivity, left_out = np.where(np.isnan(after.mean), np.nan, 0), after.mean.copy()
+    heard = after.is_heard[rows]
+    sensitivity[rows[heard]] = own[heard]
+    left_out[rows[heard]] = (after.unbounded_mean[rows] - own_part)[heard]
+    return sensitivity, left_out
+
+
+def _ranks(
+    observed: Observed, mean: Floats, growth: Floats, random: np.random.Generator
+) -> Integers:
+    departures, errors = observed.table.corrected - mean, np.nan_to_num(observed.table.error_std)
+    ranks = np.empty(len(mean), np.int64)
+    for start in range(0, len(mean), _RANKED_AT_ONCE):
+        part = slice(start, start + _RANKED_AT_ONCE)
+        members = (observed.members[:, part] - mean[part]) * growth[part]
+        members += errors[part] * random.standard_normal(members.shape, np.float32)
+        ranks[part] = (members < departures[part]).sum(axis=0)
+    return ranks

@@ -20,8 +20,8 @@ from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.table import Table
 from da_pipeline.options import Count, Options, Positive, Refusal
 
-_HORIZONTAL = ("cutoff_km", "sigma_km", "cutoff")
-_VERTICAL = ("vertical_cutoff_ln_p", "vertical_cutoff_m", "vertical_cutoff_levels")
+HORIZONTAL = ("cutoff_km", "sigma_km", "cutoff")
+VERTICAL = ("vertical_cutoff_ln_p", "vertical_cutoff_m", "vertical_cutoff_levels")
 
 
 class Reach(Options):
@@ -45,7 +45,7 @@ class Reach(Options):
 
     @model_validator(mode="after")
     def _check_alternatives(self) -> Self:
-        for keys in (self.given(*_HORIZONTAL), self.given(*_VERTICAL)):
+        for keys in (self.given(*HORIZONTAL), self.given(*VERTICAL)):
             if len(keys) > 1:
                 raise Refusal(f"`{keys[0]}` and `{keys[1]}` exclude each other", "Keep one.")
         return self
@@ -154,7 +154,7 @@ def localizer(
 
 
 def _check_horizontal(reach: Reach, taper: str, space: Space, key: str) -> None:
-    for name in reach.given(*_HORIZONTAL):
+    for name in reach.given(*HORIZONTAL):
         if space.is_geographic and name == "cutoff":
             cause = "this grid has latitudes and longitudes, so distances are in km"
             raise SettingError(f"{key}.cutoff", cause, "Use `cutoff_km`.")
@@ -171,7 +171,7 @@ def _check_horizontal(reach: Reach, taper: str, space: Space, key: str) -> None:
 def _vertical_scale(
     keyed: Mapping[str, Reach], fields: Mapping[str, Field]
 ) -> VerticalScale | None:
-    used = {name: key for key, reach in keyed.items() for name in reach.given(*_VERTICAL)}
+    used = {name: key for key, reach in keyed.items() for name in reach.given(*VERTICAL)}
     if not used:
         return None
     name, key = used.popitem()

@@ -24,6 +24,12 @@ class Tile(NamedTuple):
     fields: dict[str, FieldAnalysis]
 
 
+def grid_chunks(values: Sequence[Array]) -> tuple[tuple[int, ...], ...]:
+    """Of the first of these (member, time, level, *grid) that has any."""
+    whole = tuple((size,) for size in values[0].shape[3:])
+    return next((one.chunks[3:] for one in values if isinstance(one, dask.array.Array)), whole)
+
+
 @dataclass(frozen=True)
 class GridAnalysis:
     """All that the analysis of one grid's fields is made from."""
@@ -32,7 +38,8 @@ class GridAnalysis:
     update: Update
     innovations: Any  # or a Dask `Delayed` of them
     geometry: Geometry
-    values: Sequence[Array]  # (member, time, level, *grid)
+    values: Sequence[Array]  # (member, time, level, *grid): the members', then each companion's
+    companions: Sequence[str]
 
     @property
     def is_lazy(self) -> bool:
@@ -40,14 +47,11 @@ class GridAnalysis:
 
     @cached_property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
-        whole = tuple((size,) for size in self.values[0].shape[3:])
-        return next(
-            (one.chunks[3:] for one in self.values if isinstance(one, dask.array.Array)), whole
-        )
+        return grid_chunks(self.values)
 
     def array(self) -> Array:
         """(member + plane, row, *grid), lazy if any input is."""
-        analyse = partial(analyse_block, self.stack, self.update)
+        analyse = partial(analyse_block, self.stack, self.update, self.companions)
         if not self.is_lazy:
             return analyse(self.innovations, *self.geometry, *self.values)
         chunks = self.chunks

@@ -1,12 +1,21 @@
 """The options of the filter."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from da_pipeline.analysis.localization import Localization
-from da_pipeline.options import Count, Fraction, Number, Options, Positive, Refusal
+from da_pipeline.files.locations import Library
+from da_pipeline.options import (
+    Count,
+    Fraction,
+    Number,
+    Options,
+    Paths,
+    Positive,
+    Refusal,
+)
 
 
 class Inflation(Options):
@@ -56,9 +65,34 @@ class Bounds(Range):
         return self
 
 
-class Filter(Options):
-    filter: Literal["letkf"] = "letkf"
-    """The local ensemble transform Kalman filter."""
+class Hybrid(Options):
+    """A static covariance beside the members' own. It is localised as theirs is."""
+
+    method: Literal["covariance", "gain"] = "covariance"
+    """`covariance` blends the two. With `gain`, a second analysis with the static one starts from
+    the filter's mean, and the members move a share of the way to it."""
+    static: Library
+    scale: Positive = 1.0
+    """What the covariance of those states is multiplied by."""
+    weight: Annotated[Fraction, Field(gt=0)] = 0.5
+    """The static part's share."""
+
+
+class Recentring(Options):
+    """Move the analysed members together, towards an outside analysis."""
+
+    files: Paths
+    """They hold every analysis time, and some of the fields under the same names. They may be on
+    another grid, from which they are interpolated as H would. Several members are averaged."""
+    weight: Annotated[Fraction, Field(gt=0)] = 1.0
+    """How much of the way."""
+
+
+class FilterOptions(Options):
+    filter: Literal["letkf", "enkf", "ensrf", "getkf"] = "letkf"
+    """See [filters](filters.md)."""
+    hybrid: Hybrid | None = None
+    recentre: Recentring | None = None
     localization: Localization = Localization()
     inflation: Inflation = Inflation()
     weights_every: Count = 1
@@ -67,3 +101,24 @@ class Filter(Options):
     """Turn the analysis perturbations by a random rotation, which keeps mean and covariance. In a
     cycled run this stops single members from drifting away from the rest."""
     bounds: dict[str, Bounds] = {}
+
+    @property
+    def is_blended(self) -> bool:
+        return bool(self.hybrid and self.hybrid.method == "covariance")
+
+    @property
+    def is_modulated(self) -> bool:
+        return self.filter == "getkf" and bool(self.localization.vertical)
+
+    @model_validator(mode="after")
+    def _check_filter(self) -> Self:
+        if self.weights_every > 1 and (self.filter != "letkf" or self.hybrid):
+            cause = "only the plain `letkf` is solved as weights on the members"
+            raise Refusal(cause, "Remove the key.", "weights_every")
+        if self.filter == "ensrf" and self.is_blended:
+            cause = "`ensrf` updates its covariance as it goes, which a static one cannot be"
+            raise Refusal(cause, "Use `method: gain`, or another filter.", "hybrid")
+        if self.is_modulated and self.hybrid and not self.is_blended:
+            cause = "the second analysis would not be localised in the vertical as `getkf` is"
+            raise Refusal(cause, "Use `method: covariance`.", "hybrid.method")
+        return self

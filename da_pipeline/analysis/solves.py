@@ -8,7 +8,7 @@ import numpy as np
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.kernels.blending import Blend
-from da_pipeline.kernels.letkf import Places
+from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.search import Metric
 
 

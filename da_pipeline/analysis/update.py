@@ -1,21 +1,20 @@
-"""The one local update: the transform, then relaxation, rotation and bounds."""
+"""The one local update: the filter, then recentring, relaxation, rotation and bounds."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from da_pipeline.analysis.filters import CENTRE, COVARIANCE, Filter, Problem
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.kernels import letkf, moments
-from da_pipeline.kernels.blending import Blend, analyse_blended
-from da_pipeline.kernels.letkf import Innovations, Places
+from da_pipeline.kernels.blas import one_blas_thread
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.search import Metric
 
 
 class Plane(IntEnum):
@@ -40,58 +39,45 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Update:
+    filter: Filter
     inflation: Inflation
-    max_observations: int | None
     rotation: Floats | None = None
+    recentring: float = 0.0  # how far the mean goes towards the centre
 
-    def apply(
-        self,
-        block: Floats,
-        places: Places,
-        innovations: Innovations,
-        limits: tuple[Floats, Floats],
-        factors: Floats | None = None,
-        blend: Blend | None = None,
-    ) -> None:
-        """Analyse `block`, (member + plane, row, point), in place, and fill its planes.
+    def prepared(self, innovations: Innovations, metric: Metric) -> Innovations:
+        return self.filter.prepared(innovations, metric, self.inflation.variance_factor)
 
-        The lower and upper `limits`, and any more `factors` on the variance, broadcast against
-        (row, point). With a `blend`, the `places` are those of the nodes whose weights the points
-        interpolate.
-        """
-        prior = self.transform(block[: -len(Plane)], places, innovations, factors, blend)
-        self.finish(block, prior, limits)
-
-    def transform(
-        self,
-        state: Floats,
-        places: Places,
-        innovations: Innovations,
-        factors: Floats | None = None,
-        blend: Blend | None = None,
+    def begin(
+        self, state: Floats, companions: Mapping[str, Floats], factors: Floats | None
     ) -> Prior:
-        """The filter's own step, in place."""
+        """Note the background, and apply any `factors` on its variance, (row or 1, point)."""
         mean, spread = moments.mean_and_spread(state)
         growth = np.sqrt(self.inflation.variance_factor * (1 if factors is None else factors))
         kept = (state - mean) * growth if self.inflation.rtpp else None
         if factors is not None:
-            state += np.nan_to_num((state - mean) * (np.sqrt(factors) - 1))
-        with one_blas_thread():
-            solver = letkf.Solver(
-                innovations,
-                places.positions,
-                places.metric,
-                self.inflation.variance_factor,
-                self.max_observations,
-            )
-            if blend is None:
-                solver.analyse(state, places)
-            else:
-                analyse_blended(state, blend, solver, places)
+            moments.inflate(state, factors)
+            if COVARIANCE in companions:
+                moments.inflate(companions[COVARIANCE], factors)
         return Prior(mean, spread, spread * growth, kept)
 
+    def apply(
+        self, block: Floats, problem: Problem, limits: tuple[Floats, Floats], factors: Floats | None
+    ) -> None:
+        """Analyse the problem's state, which is the members of `block`, and fill the planes.
+
+        `block` is (member + plane, row, point). The lower and upper `limits` broadcast against
+        (row, point).
+        """
+        prior = self.begin(problem.state, problem.companions, factors)
+        with one_blas_thread():
+            self.filter.analyse(problem, self.inflation.variance_factor)
+        if CENTRE in problem.companions:
+            gap = problem.companions[CENTRE][0] - problem.state.mean(axis=0)
+            problem.state[:] += self.recentring * np.nan_to_num(gap)
+        self.finish(block, prior, limits)
+
     def finish(self, block: Floats, prior: Prior, limits: tuple[Floats, Floats]) -> None:
-        """Relax, rotate and bound the transformed members, and fill the planes."""
+        """Relax, rotate and bound the analysed members, and fill the planes."""
         state, inflation = block[: -len(Plane)], self.inflation
         if prior.inflated_perturbations is not None:
             moments.relax_perturbations(state, prior.inflated_perturbations, inflation.rtpp)
@@ -123,24 +109,3 @@ def random_rotation(members: int, random: np.random.Generator) -> Floats:
     basis = _across_ones(members)
     turn, triangle = np.linalg.qr(random.normal(size=(members - 1, members - 1)))
     return 1 / members + basis @ (turn * np.sign(np.diag(triangle))) @ basis.T
-
-
-_BLAS_LIMIT = threading.Lock()
-_thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Dask runs a task on every core already, and does not itself limit BLAS.
-
-    The limit is the whole process's, so one thread holds it for all. Overlapping limits would
-    restore each other's values, and leave it in force for good.
-    """
-    if not _BLAS_LIMIT.acquire(blocking=False):
-        yield
-        return
-    try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _BLAS_LIMIT.release()

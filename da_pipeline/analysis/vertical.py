@@ -153,4 +153,4 @@ class VerticalScale:
         for name, rows in table.by_variable(np.isnan(heights) & table.is_usable):
             if len(levels[name]) == 1:
                 heights[rows] = self._single(levels[name], own[:, rows])[0]
-        return Observed(replace(table, stand=self.scaled(heights, own)), observed.members)
+        return replace(observed, table=replace(table, stand=self.scaled(heights, own)))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from da_pipeline import __version__
-from da_pipeline.cli.terminal import print_sections, progress_bar, reporting
+from da_pipeline.cli.terminal import print_sections, printable, progress_bar, reporting
 
 if TYPE_CHECKING:
     from da_pipeline.recipe.loading import LoadedRecipe
@@ -73,6 +73,38 @@ def check(recipe: RecipeName, output: OutputFolder = None, settings: Settings = 
     with reporting(), progress_bar() as progress:
         sections = check_recipe(_load(recipe, settings, output), progress)
     print_sections(sections)
+
+
+@app.command()
+def tune(
+    recipe: RecipeName,
+    settings: Settings = None,
+    cycles: Annotated[int, typer.Option(help="The most windows that each trial uses.")] = 200,
+) -> None:
+    """Search for the best localisation and inflation, by cross-validation. Writes nothing."""
+    from da_pipeline.cli.trials import trial_sections
+    from da_pipeline.pipeline.tuning import tune_recipe
+
+    with reporting(), progress_bar() as progress:
+        found = tune_recipe(_load(recipe, settings, None), cycles, progress)
+    print_sections(trial_sections(found))
+
+
+@app.command()
+def report(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="A run's folder, or several to compare.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="In place of DIR/report.html, or of ./comparison.html."),
+    ] = None,
+) -> None:
+    """Draw a run's report again, or compare several runs in one page."""
+    from da_pipeline.reporting import page
+
+    with reporting():
+        typer.echo(printable(str(page.report(*folders, output=output))))
 
 
 @app.command()

@@ -1,10 +1,12 @@
 """A run's summary, as lines of text."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from da_pipeline.errors import counted
 from da_pipeline.pipeline.describing import describe_counts
+from da_pipeline.products.folder import REPORT
 
 _MOST_ESTIMATES = 12
 
@@ -15,12 +17,16 @@ def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
         summary["title"]: [f"{analyses} of {summary['members']} members, in {summary['output']}"],
         "Observations": list(_observations(summary)),
         "Error as the run went": list(_history(summary)),
-        f"Error against the truth{_after_spin_up(summary)}": list(_errors(summary["fields"])),
+        f"Error against the truth{_after_spin_up(summary)}": [
+            *_errors(summary["fields"]),
+            *_yardsticks(summary),
+        ],
         "Learnt": [
             f"{name}: {one['last']:#.3g} at the end, {one['mean']:#.3g} on average"
             for name, one in list(summary.get("estimates", {}).items())[:_MOST_ESTIMATES]
         ],
         "Notes": list(_notes(summary)),
+        "Report": [str(path) for path in [Path(summary["output"], REPORT)] if path.exists()],
     }
     return {heading: lines for heading, lines in sections.items() if lines}
 
@@ -38,6 +44,8 @@ def _observations(summary: Mapping[str, Any]) -> Iterator[str]:
                 if use in figures:
                     fit, units = figures[use], figures["units"]
                     change = _change(fit["background_rms"], fit["analysis_rms"], units)
+                    if use == "assimilated" and "leave_one_out_rms" in fit:
+                        change += f", {fit['leave_one_out_rms']:#.3g} when left out"
                     yield f"  RMS misfit of the {use}: {change}"
 
 
@@ -64,6 +72,12 @@ def _errors(fields: Mapping[str, Any]) -> Iterator[str]:
                     f", {one['smoother_rmse']:#.3g} smoothed" if "smoother_rmse" in one else ""
                 )
                 yield f"{label}: RMSE {change}{smoothed} (spread {one['analysis_spread']:#.3g})"
+
+
+def _yardsticks(summary: Mapping[str, Any]) -> Iterator[str]:
+    for method, errors in summary.get("yardsticks", {}).items():
+        for name, error in errors.items():
+            yield f"{name}, by {method}: RMSE {error:#.3g} after"
 
 
 def _notes(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from da_pipeline.analysis.feedback import Feedback
-from da_pipeline.arrays import Floats
+from da_pipeline.arrays import Floats, Integers
 from da_pipeline.observations.table import Status, Table
 
 
@@ -19,37 +19,89 @@ class Departures:
         self._names = names
         self.sums: dict[str, Any] = sums or {name: {} for name in names}
 
-    def _entry(self, source: int, variable: str) -> dict[str, Any]:
-        return self.sums[self._names[source]].setdefault(variable, {"counts": {}, "squares": {}})
-
-    def count(self, table: Table, label: str | None = None, squares: Floats | None = None) -> None:
-        """Count rows by their status, or usable rows under `label`."""
+    def _groups(self, table: Table) -> Iterator[tuple[dict[str, Any], Status, Integers]]:
         for source, variable, rows in table.by_source_and_variable(np.ones(len(table), bool)):
-            entry, statuses = self._entry(source, variable), table.status[rows]
+            entry = self.sums[self._names[source]].setdefault(
+                variable, {"counts": {}, "squares": {}}
+            )
+            statuses = table.status[rows]
             for code in sorted(set(statuses.tolist())):
-                is_usable, own = code <= Status.monitored, rows[statuses == code]
-                name = label if label and is_usable else Status(code).name
-                entry["counts"][name] = entry["counts"].get(name, 0) + len(own)
-                if is_usable and squares is not None:
-                    entry["squares"][name] = (
-                        squares[:, own].sum(axis=1) + entry["squares"].get(name, 0)
-                    ).tolist()
+                yield entry, Status(code), rows[statuses == code]
 
-    def add(self, feedback: Feedback) -> None:
-        departures = feedback.table.corrected - np.array([feedback.background, feedback.analysis])
-        self.count(feedback.table, squares=departures**2)
+    def count(self, table: Table, label: str | None = None) -> None:
+        """Count rows by their status, or usable rows under `label`."""
+        for entry, status, rows in self._groups(table):
+            name = label if label and status <= Status.monitored else status.name
+            entry["counts"][name] = entry["counts"].get(name, 0) + len(rows)
+
+    def add(self, feedback: Feedback, members: int) -> None:
+        terms = _terms(feedback)
+        values = np.array(list(terms.values()))
+        is_known = np.isfinite(values)
+        # The sums, and how many went into each: some terms are unknown for some rows.
+        values = np.array([np.where(is_known, values, 0), is_known])
+        for entry, status, rows in self._groups(feedback.table):
+            use = status.name
+            entry["counts"][use] = entry["counts"].get(use, 0) + len(rows)
+            if status > Status.monitored:
+                continue
+            sums = values[:, :, rows].sum(axis=2)
+            entry["squares"][use] = (sums[0, :2] + entry["squares"].get(use, 0)).tolist()
+            totals = entry.setdefault("terms", {}).setdefault(use, {})
+            for name, (total, count) in zip(terms, sums.T.tolist(), strict=True):
+                earlier = totals.get(name, (0, 0))
+                totals[name] = [earlier[0] + total, earlier[1] + count]
+            ranks = np.bincount(feedback.ranks[rows], minlength=members + 1)
+            entry.setdefault("ranks", {})[use] = (
+                ranks + entry.get("ranks", {}).get(use, 0)
+            ).tolist()
 
     def summary(self) -> dict[str, Any]:
         """{source: {variable: figures}}"""
         return {
-            source: {variable: _figures(**entry) for variable, entry in sorted(variables.items())}
+            source: {variable: _figures(entry) for variable, entry in sorted(variables.items())}
             for source, variables in self.sums.items()
         }
 
 
-def _figures(counts: dict[str, int], squares: dict[str, list[float]]) -> dict[str, Any]:
-    figures: dict[str, Any] = {"counts": dict(Counter(counts).most_common())}
-    for use, sums in sorted(squares.items()):
-        before, after = (math.sqrt(one / counts[use]) for one in sums)
-        figures[use] = {"background_rms": before, "analysis_rms": after}
+def _terms(feedback: Feedback) -> dict[str, Floats]:
+    """What is averaged for each figure. The first two are also kept apart, as `squares`."""
+    table = feedback.table
+    before, after = table.corrected - feedback.background, table.corrected - feedback.analysis
+    return {
+        "background_rms": before**2,
+        "analysis_rms": after**2,
+        "leave_one_out_rms": (table.corrected - feedback.leave_one_out) ** 2,
+        "expected_rms": feedback.inflated_spread**2 + table.error_std**2,
+        "background_bias": before,
+        "analysis_bias": after,
+        "background_spread": feedback.background_spread**2,
+        "analysis_spread": feedback.analysis_spread**2,
+        "error_std": table.error_std**2,
+        "desroziers_error_std": after * before,
+        "desroziers_background_std": (before - after) * before,
+        "background_crps": feedback.background_crps,
+        "analysis_crps": feedback.analysis_crps,
+        "degrees_of_freedom": feedback.self_sensitivity,
+        **({"impact": feedback.notes["impact"]} if "impact" in feedback.notes else {}),
+    }
+
+
+def _figures(entry: dict[str, Any]) -> dict[str, Any]:
+    """A run that an earlier version began has its `squares` throughout, but `terms` only since."""
+    figures: dict[str, Any] = {"counts": dict(Counter(entry["counts"]).most_common())}
+    for use, squares in sorted(entry["squares"].items()):
+        terms = entry.get("terms", {}).get(use, {}) | {
+            name: [one, entry["counts"][use]]
+            for name, one in zip(("background_rms", "analysis_rms"), squares, strict=True)
+        }
+        figures[use] = own = {}
+        for name, (total, count) in terms.items():
+            is_root = name.endswith(("_rms", "_spread", "_std"))
+            if count and name in ("degrees_of_freedom", "impact"):
+                own[name] = total
+            elif count and not (is_root and total < 0):
+                own[name] = math.sqrt(total / count) if is_root else total / count
+        if use in entry.get("ranks", {}):
+            own["rank_counts"] = entry["ranks"][use]
     return figures

@@ -11,7 +11,7 @@ from da_pipeline.ensemble.agreement import check_agreement
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.masks import read_masks
 from da_pipeline.ensemble.mosaic import fit_together
-from da_pipeline.ensemble.opening import open_pieces
+from da_pipeline.ensemble.opening import Needs, from_pieces, open_pieces
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.stores import MosaicStore
 from da_pipeline.errors import InputError, listed
@@ -37,8 +37,7 @@ class Shelf:
             for group in (like.fields, like.auxiliaries)
         )
         if not fields:
-            cause = f"it has none of the analysed fields ({listed(like.fields)})"
-            raise InputError(first.origin, cause, "Give them the background's names.")
+            raise self._lacks_fields(first.origin)
         for piece in mosaic.pieces:
             with reading(piece.origin):
                 check_agreement(like.mosaic.pieces[0], piece, (fields | auxiliaries).values())
@@ -52,6 +51,21 @@ class Shelf:
             store=MosaicStore(mosaic, read_masks(mosaic.pieces, layout, fields | auxiliaries)),
             mosaic=mosaic,
         )
+
+    def open_elsewhere(self, matches: Sequence[Match]) -> Ensemble:
+        """Likewise, on whatever grid they have."""
+        space = self.like.space
+        periodic = [axis for axis, period in zip(space.axes, space.periods, strict=False) if period]
+        layout = Layout(periodic=periodic or None)
+        pieces = open_pieces(matches, layout, self.files)
+        names = [name for name in self.like.fields if name in pieces[0].finder.known]
+        if not names:
+            raise self._lacks_fields(pieces[0].origin)
+        return from_pieces(pieces, layout.replace(variables=names), 0, Needs(fewest_members=1))
+
+    def _lacks_fields(self, origin: str) -> InputError:
+        cause = f"it has none of the analysed fields ({listed(self.like.fields)})"
+        return InputError(origin, cause, "Give them the background's names.")
 
     def samples(self, matches: Sequence[Match]) -> Ensemble:
         """Likewise, but every time of every member is a member, and serves any time."""

@@ -57,9 +57,14 @@ def open_background(
         )
     if options.intake:
         return from_dataset(files.enter_context(open_intake(options.intake)), options, seed, needs)
-    pieces = open_pieces(options.find("background"), options, files)
+    return from_pieces(
+        open_pieces(options.find("background"), options, files), options, seed, needs
+    )
+
+
+def from_pieces(pieces: Sequence[Piece], layout: Layout, seed: int, needs: Needs) -> Ensemble:
     return _assemble(
-        pieces, options, seed, needs, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
+        pieces, layout, seed, needs, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
     )
 
 

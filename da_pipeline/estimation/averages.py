@@ -21,7 +21,10 @@ class Averages:
         for one in learnt:
             for name, value in _numbers(one):
                 _, total, count = earlier.get(name, (0, 0, 0))
-                self.sums[name] = [value, total + value, count + 1]
+                if np.isfinite(value):
+                    self.sums[name] = [value, total + value, count + 1]
+                elif count:
+                    self.sums[name] = earlier[name]
 
     def summary(self) -> dict[str, dict[str, float]]:
         return {

@@ -15,8 +15,8 @@ from da_pipeline.arrays import Floats
 from da_pipeline.estimation.additive import Additive
 from da_pipeline.estimation.protocol import Growth, Learnt, Memory, smoothed
 from da_pipeline.geometry.fields import Field
+from da_pipeline.kernels.neighbours import column_sums
 from da_pipeline.kernels.search import Footprints
-from da_pipeline.kernels.sums import column_sums
 from da_pipeline.lazy import deferred, opaque, streamed
 from da_pipeline.options import Options, Positive, Refusal, Switch
 

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 from urllib.parse import urlsplit
@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from da_pipeline.errors import InputError, SettingError, log, suggestion
 from da_pipeline.files.datasets import is_zarr
-from da_pipeline.options import Names, OneOrMany, Options, PathText, Refusal
+from da_pipeline.options import Names, Options, Paths, Refusal
 
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
 _DIGITS = {"%Y": 4, "%m": 2, "%d": 2, "%H": 2, "%M": 2, "%S": 2, "%j": 3, "%y": 2}
@@ -21,7 +21,7 @@ _DIGITS = {"%Y": 4, "%m": 2, "%d": 2, "%H": 2, "%M": 2, "%S": 2, "%j": 3, "%y": 
 class Location(Options):
     """Where a data set is."""
 
-    files: Annotated[list[PathText], Field(min_length=1), OneOrMany] | None = None
+    files: Paths | None = None
     """A path, a glob, a template with `{member}` and `{time}` or `{time:%Y%m%d%H}`, or a list."""
     catalog: str | None = None
     """The name of a catalog entry. It supplies the keys that are not given here."""
@@ -53,16 +53,14 @@ class Location(Options):
 
     def find(self, key: str) -> list["Match"]:
         """The files, in order, downloading any that need it. `key` is this section's own."""
-        found = [Match(_download(*download)) for download in self._downloads()]
-        for pattern in self.files or []:
-            found += _expand(pattern, f"{key}.files")
-        return list({match.path.resolve(): match for match in found}.values())
+        downloaded = dict.fromkeys(Match(_download(*download)) for download in self._downloads())
+        return list(downloaded) + find_files(self.files or [], f"{key}.files")
 
 
 class Library(Options):
     """Many states on the background's grid: every time of every member in some files."""
 
-    files: Annotated[list[PathText], Field(min_length=1), OneOrMany] | None = None
+    files: Paths | None = None
     """A path, a glob, a template or a list. They are read as the background's files are."""
     from_model: Annotated[int, Field(ge=2, le=10_000)] | None = None
     """In place of files, so many states from the climate of the built-in model."""
@@ -74,7 +72,7 @@ class Library(Options):
         return self
 
     def find(self, key: str) -> list["Match"]:
-        return Location.model_construct(files=self.files).find(key)
+        return find_files(self.files or [], f"{key}.files")
 
 
 class Match(NamedTuple):
@@ -84,6 +82,12 @@ class Match(NamedTuple):
     member: str | None = None
     time: str | None = None
     time_format: str | None = None
+
+
+def find_files(patterns: Sequence[str], key: str) -> list[Match]:
+    """In order, and each once."""
+    found = (match for pattern in patterns for match in _expand(pattern, key))
+    return list({match.path.resolve(): match for match in found}.values())
 
 
 def natural_order(text: object) -> list[tuple[int, str]]:

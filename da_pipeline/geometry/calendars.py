@@ -151,3 +151,13 @@ def decode_times(
     offsets = whole.astype(np.int64) * step + np.rint(fraction * step / grain).astype(int) * grain
     start = calendar.times(read_dates([origin]))[0][0]
     return np.where(known, start + offsets, NO_TIME), calendar
+
+
+class PlaceholderDate:
+    """Formats as ISO 8601, or as the placeholder's `strftime` format says."""
+
+    def __init__(self, date: Any) -> None:
+        self._date = date
+
+    def __format__(self, form: str) -> str:
+        return str(self._date.strftime(form) if form else self._date.isoformat())

@@ -8,6 +8,7 @@ from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels import letkf
 from da_pipeline.kernels.compiled import compiled, inner
 from da_pipeline.kernels.lanes import WIDTH, LaneArray, aligned_zeros, as_lanes, splat
+from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.rows import Layers, load_rows, store_rows
 from da_pipeline.kernels.transform import Batch, Workspace, padded, turn
 from da_pipeline.kernels.tridiagonal import GROUP
@@ -20,9 +21,7 @@ class Blend(NamedTuple):
     shares: Floats
 
 
-def analyse_blended(
-    state: Floats, blend: Blend, solver: letkf.Solver, places: letkf.Places
-) -> None:
+def analyse_blended(state: Floats, blend: Blend, solver: letkf.Solver, places: Places) -> None:
     """Like `Solver.analyse`, but `places` are those of the nodes."""
     members, layers = len(state), Layers.of(places.layer_of_row, places.heights.shape[1])
     batch, work = Batch.empty(members), Workspace.empty(members, np.diff(layers.starts).max())

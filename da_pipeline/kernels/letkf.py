@@ -5,6 +5,7 @@ each point is one solve.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from da_pipeline.kernels.lanes import (
     WIDTH,
     aligned_zeros,
 )
+from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.quadrature import LARGEST_EIGENVALUE
 from da_pipeline.kernels.rows import Layers, is_masked, load_rows, store_rows
 from da_pipeline.kernels.search import Footprints, Metric, Neighbours, Tree
@@ -34,6 +36,7 @@ class Innovations(NamedTuple):
     departures: Floats  # the value less that mean
     precisions: Floats  # 1 / error variance
     footprints: Footprints
+    others: Mapping[str, Floats] = {}  # whatever else a filter needs along the observations
 
     def reaching(self, positions: Floats, metric: Metric) -> "Innovations":
         """Those that may reach any of these positions."""
@@ -45,16 +48,8 @@ class Innovations(NamedTuple):
             self.departures[rows],
             self.precisions[rows],
             self.footprints.take(rows),
+            {name: one[rows] for name, one in self.others.items()},
         )
-
-
-class Places(NamedTuple):
-    """Where the rows of a state are."""
-
-    positions: Floats  # (point, 3)
-    heights: Floats  # (point or 1, layer); NaN for a layer that stands for the whole column
-    layer_of_row: Integers
-    metric: Metric
 
 
 class _Observed(NamedTuple):

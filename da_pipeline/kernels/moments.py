@@ -52,3 +52,16 @@ def relax_spread(analysis: Floats, prior_spread: Floats, weight: float) -> None:
     has_spread = spread > 0
     growth = weight * (prior_spread - spread) / np.where(has_spread, spread, 1)
     np.add(analysis, growth * (analysis - mean), out=analysis, where=has_spread)
+
+
+def perturbations_of(members: Floats) -> Floats:
+    """About the mean over the first axis. Those of identical members are exactly zero."""
+    perturbations = members - members[0]
+    perturbations -= perturbations.mean(axis=0)
+    return perturbations
+
+
+def inflate(members: Floats, variance_factors: Floats | float) -> None:
+    """In place. The factors broadcast against one member; where one is missing, nothing changes."""
+    if np.any(variance_factors != 1):
+        members += np.nan_to_num(perturbations_of(members) * (np.sqrt(variance_factors) - 1))

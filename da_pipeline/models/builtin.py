@@ -1,6 +1,5 @@
 """The built-in models as forecast models. They advance all members at once, in this process."""
 
-from da_pipeline.models.speedy import Speedy
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.protocol import Arrays, State
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
+from da_pipeline.models.speedy import Speedy
 from da_pipeline.randomness import whole_seed
 
 DYNAMICS: dict[str, type[Dynamics]] = {

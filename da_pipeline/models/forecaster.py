@@ -83,8 +83,10 @@ class Forecaster:
         )
         return np.append(start, window.time + self.step * np.arange(first, max(last, 0) + 1))
 
-    def through(self, state: State, window: Window) -> Trajectory:
+    def through(self, state: State, window: Window, stops: Sequence[int] = ()) -> Trajectory:
+        """`stops` are more times at which to keep the fields."""
         times = self.times(state.time, window)
+        times = np.union1d(times, stops) if stops else times
         index = int(np.searchsorted(times, window.time))
         parts: list[Arrays] = [{name: values[:, None] for name, values in state.fields.items()}]
         # In two legs, since the next cycle goes on from the whole state at the analysis time.

@@ -19,6 +19,7 @@ import numpy as np
 from da_pipeline.arrays import Integers
 from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.files.locations import natural_order
+from da_pipeline.geometry.calendars import PlaceholderDate
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.models import launching
 from da_pipeline.models.logs import Logs, member_folder_name
@@ -28,16 +29,6 @@ from da_pipeline.models.restart_files import RestartFiles
 from da_pipeline.randomness import whole_seed
 
 _PLACEHOLDER = re.compile(r"\{\{|\}\}|\{(\w+)(?::([^{}]*))?\}")
-
-
-class _Date:
-    """Formats as ISO 8601, or as the placeholder's `strftime` format says."""
-
-    def __init__(self, date: Any) -> None:
-        self._date = date
-
-    def __format__(self, form: str) -> str:
-        return str(self._date.strftime(form) if form else self._date.isoformat())
 
 
 class _Forecast:
@@ -109,8 +100,8 @@ class Program:
             "input": str(folder / self._options.input),
             "output": str(folder / self._options.output),
             "member": int(label) if label.isdecimal() else label,
-            "start": _Date(calendar.date(start)),
-            "end": _Date(calendar.date(end)),
+            "start": PlaceholderDate(calendar.date(start)),
+            "end": PlaceholderDate(calendar.date(end)),
             "seconds": seconds,
             "hours": _plain(seconds / 3600),
             "step_seconds": _plain(step.total_seconds()) if step else seconds,

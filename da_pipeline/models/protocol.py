@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.geometry.timeline import Timeline
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -24,6 +26,11 @@ class State:
 
     def with_fields(self, fields: Arrays) -> "State":
         return replace(self, fields=fields)
+
+    def as_ensemble(self, like: Ensemble) -> Ensemble:
+        arrays = {name: one[:, None] for name, one in self.fields.items()}
+        timeline = Timeline(np.array([self.time]), like.timeline.calendar)
+        return like.with_arrays(arrays, timeline, self.labels)
 
     def numbers_of(self, member: int) -> dict[str, float]:
         return {name: float(values[member]) for name, values in self.numbers.items()}

@@ -56,7 +56,9 @@ class Speedy(Dynamics):
         return xr.Dataset(fields, coordinates)
 
     def climate(self, count: int, random: np.random.Generator) -> Fields:
-        return _climate(self.spin_up_days, self.days_between_draws, count, int(random.integers(2**31)))
+        return _climate(
+            self.spin_up_days, self.days_between_draws, count, int(random.integers(2**31))
+        )
 
     def trajectory(self, states: Fields, leg: Leg) -> Fields:
         members = []
@@ -100,9 +102,9 @@ class _Engine:
         jax, self._dates = import_module("jax"), import_module("jax_datetime")
         grid = import_module("jcm.physics.speedy.speedy_coords").get_speedy_coords()
         data = resources.files("jcm") / "data/bc/t30/clim"
-        terrain = import_module("jcm.terrain").TerrainData.from_file(data / "terrain.nc", grid)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # about jcm's use of xarray
+            terrain = import_module("jcm.terrain").TerrainData.from_file(data / "terrain.nc", grid)
             forcing = import_module("jcm.forcing").ForcingData
             self._forcing = forcing.from_file(data / "forcing.nc", grid)
         self._model = import_module("jcm.model").Model(coords=grid, terrain=terrain)
@@ -133,10 +135,15 @@ class _Engine:
         """The fields after each step, from these seconds since 1970. With no start, from rest."""
         if start is None:
             rest = self._model.dycore.to_physics_state(self._model.initial_state())
-            fields = {theirs: np.asarray(getattr(rest, theirs)) for theirs, _, _ in _FIELDS.values()}
+            fields = {
+                theirs: np.asarray(getattr(rest, theirs)) for theirs, _, _ in _FIELDS.values()
+            }
         else:
             start = {**start, "ps": start["ps"] / _REFERENCE_PRESSURE}
-            fields = {_FIELDS[name][0]: one.swapaxes(-1, -2).astype(np.float32) for name, one in start.items()}
+            fields = {
+                _FIELDS[name][0]: one.swapaxes(-1, -2).astype(np.float32)
+                for name, one in start.items()
+            }
         state, carry = self._start(fields), self._carry
         for time in times:
             clock = map(np.int32, divmod(time, _DAY))

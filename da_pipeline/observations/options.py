@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from da_pipeline.files.locations import Location
+from da_pipeline.geometry.regions import Region
 from da_pipeline.observations.correlation import ErrorCorrelation
 from da_pipeline.observations.operators.options import OperatorOptions
 from da_pipeline.observations.precipitation import Precipitation
@@ -182,8 +183,8 @@ class Network(Flaws):
     """So many stations, at random places that stay the same through the run."""
     every: Count | None = None
     """Every nth grid point, along each axis."""
-    max_latitude: Annotated[Number, Field(gt=0, le=90)] | None = None
-    """With `every`, leave out the points that are nearer the poles than this."""
+    region: Region = {}
+    """With `every`, only the points within these ranges, as in `{latitude: [-75, 75]}`."""
     like_table: Literal[True] | None = None
     """The places, times and errors of the source's `files`. Their values are not read."""
     levels: Annotated[list[Number], Field(min_length=1), OneOrMany] | None = None
@@ -199,8 +200,8 @@ class Network(Flaws):
         if len(self.given("stations", "every", "like_table")) != 1:
             cause = "a network needs exactly one of `stations`, `every` and `like_table`"
             raise Refusal(cause, "Give one.")
-        if self.max_latitude and not self.every:
-            raise Refusal("this is for a network of grid points", "Use `every`.", "max_latitude")
+        if self.region and not self.every:
+            raise Refusal("this is for a network of grid points", "Use `every`.", "region")
         for key in self.given("levels", "interval") if self.like_table else []:
             raise Refusal("the table says where and when", "Remove the key.", key)
         if self.interval is not None and self.interval.total_seconds() < 1:

@@ -1,6 +1,7 @@
 """Checks that compare observations with each other, and with the background."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,4 +74,4 @@ def screen(observed: Observed, options: Screening, names: Mapping[int, str]) -> 
                 log.warning("On the evidence of %s, %s.", counted(len(rows), "row"), suspicion)
     if options.outlier_sigmas:
         table = table.reject(np.abs(sigmas) > options.outlier_sigmas, Status.outlier)
-    return Observed(table, observed.members)
+    return replace(observed, table=table)

@@ -9,6 +9,7 @@ from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.geometry.regions import check_region, is_within
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.correlation import correlation_power
 from da_pipeline.observations.options import Network, Origin
@@ -33,10 +34,12 @@ def network_source(network: Network, reader: SourceReader) -> Source:
     else:
         places = grid.places[(np.s_[:: network.every],) * len(grid.shape)]
         places = places.reshape(math.prod(places.shape[:-1]), len(grid.space.axes))
-    if network.max_latitude:
-        if not grid.space.is_geographic:
-            raise SettingError(f"{key}.simulate.max_latitude", "this grid has none", "Remove the key.")
-        places = places[np.abs(places[:, 0]) <= network.max_latitude]
+    check_region(network.region, grid.space.axes, f"{key}.simulate.region")
+    places = places[is_within(network.region, places, grid.space)]
+    if not len(places):
+        raise SettingError(
+            f"{key}.simulate.region", "no point of the network is in it", "Widen it."
+        )
     levels = _level_values(network, field, f"{key}.simulate.levels")
     column = {"pressure": "pressure", "height": "height"}.get(str(field.levels.kind), "level")
     table = Table.of(

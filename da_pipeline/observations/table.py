@@ -1,7 +1,7 @@
 """The one kind of observation table that the rest of the package sees."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any
 
@@ -38,6 +38,8 @@ class Status(IntEnum):
     operator_failed = 20
     too_few_raining = 21
     dry_report = 22
+    harmful = 23
+    candidate = 24
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,11 @@ class Observed:
     table: Table
     members: Floats  # (member, observation): H(x), NaN where it could not be computed
     transformed: "Observed | None" = None  # the same rows, if the filter is to see other numbers
+    companions: Mapping[str, Floats] = field(default_factory=dict)  # H of other ensembles
+    notes: Mapping[str, Floats] = field(default_factory=dict)  # more variables for the feedback
 
     def take(self, rows: Integers | slice) -> "Observed":
         return Observed(self.table.take(rows), self.members[:, rows])
+
+    def reject(self, rows: Booleans, reason: Status) -> "Observed":
+        return replace(self, table=self.table.reject(rows, reason))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.update import random_rotation
+from da_pipeline.analysis.building import build_analyser
 from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.heights import level_heights
@@ -37,7 +37,8 @@ from da_pipeline.pipeline.libraries import Libraries
 from da_pipeline.pipeline.remedies import Remedies, climatologies
 from da_pipeline.pipeline.timetable import Timetable
 from da_pipeline.randomness import stream
-from da_pipeline.recipe.model import AnalysisOptions, Use
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.recipe.sources import Use
 
 
 def needs_of(uses: Sequence[Use], options: AnalysisOptions) -> Needs:
@@ -75,12 +76,15 @@ class Assimilation:
         read: Callable[[SourceReader], Source],
     ) -> "Assimilation":
         seed, remedies = libraries.seed, Remedies.of(options, ensemble, libraries)
-        analyser = Analyser.for_fields(ensemble.fields, options, [use.localization for use in uses])
-        windows = options.windows(ensemble.timeline)
-        for number, use in enumerate(uses):
-            if use.operator and use.operator.supplied and options.timing != "4d":
-                cause = f"H comes with observations.{number}, so it cannot be taken at another time"
-                raise SettingError("analysis.timing", cause, "Use `4d`.")
+        windows, static, centre = options.windows(ensemble.timeline), None, None
+        if options.hybrid:
+            state = ensemble.fields.keys() - options.parameters.keys()
+            static = libraries.covering(options.hybrid.static, "analysis.hybrid.static", state)
+        if options.recentre:
+            centre = libraries.centre(options.recentre, windows)
+        reaches = [use.localization for use in uses]
+        analyser = build_analyser(options, ensemble, reaches, static, centre, seed)
+        _check_uses(uses, options, bool(analyser.covariances))
         target = Target(
             ensemble.fields,
             {**ensemble.fields, **ensemble.auxiliaries},
@@ -159,16 +163,23 @@ class Assimilation:
         )
 
     def observe(self, ensemble: Ensemble, table: Table, window: Window) -> Any:
-        """H(x) as `timing` says, with each observation's height for localisation."""
-        timing, vertical = self.options.timing, self.analyser.localizer.vertical
-        observed = None if timing == "3d" else self.h(ensemble, table)
-        if timing != "4d":
-            together = self.h(ensemble, replace(table, time=np.full(len(table), window.time)))
-            observed = deferred(_retimed, table.time, together, observed)
+        """H of the members and of their companions, with each observation's height."""
+        observed, vertical = self._timed(ensemble, table, window), self.analyser.localizer.vertical
+        for name, companion in self.analyser.companions(ensemble).items():
+            observed = deferred(_accompanied, observed, name, self._timed(companion, table, window))
         if vertical is None:
             return observed
         levels = {name: one.levels for name, one in self.observables.items()}
         return vertical.place(observed, table, levels, ensemble, index_of(ensemble, window))
+
+    def _timed(self, ensemble: Ensemble, table: Table, window: Window) -> Any:
+        """H(x) as `timing` says."""
+        timing = self.options.timing
+        observed = None if timing == "3d" else self.h(ensemble, table)
+        if timing == "4d":
+            return observed
+        together = self.h(ensemble, replace(table, time=np.full(len(table), window.time)))
+        return deferred(_retimed, table.time, together, observed)
 
     def screen(self, observed: Any, table: Table) -> Any:
         """`table` is the one that was observed, which is at hand even if the result is not."""
@@ -205,10 +216,7 @@ class Assimilation:
         return self.ensemble.shifted(self.perturbations(window, self.ensemble.chunks or own))
 
     def analyser_for(self, window: Window) -> Analyser:
-        if not self.options.rotate:
-            return self.analyser
-        random = stream(self.seed, "rotation", window.time)
-        return self.analyser.rotating(random_rotation(self.ensemble.size, random))
+        return self.analyser.at(window.time, self.ensemble.size)
 
     def timeline(self, windows: Sequence[Window]) -> Timeline:
         """The times of these windows' products."""
@@ -217,6 +225,23 @@ class Assimilation:
         if own.serves_any_time and bounds is not None:
             bounds = np.column_stack([starts, ends])
         return Timeline(times, own.calendar, bounds, own.is_dated or self.options.times is not None)
+
+
+def _check_uses(uses: Sequence[Use], options: AnalysisOptions, has_companions: bool) -> None:
+    for number, use in enumerate(uses):
+        key, is_supplied = f"observations.{number}", use.operator and use.operator.supplied
+        if is_supplied and options.timing != "4d":
+            cause = f"H comes with {key}, so it cannot be taken at another time"
+            raise SettingError("analysis.timing", cause, "Use `4d`.")
+        faults = {
+            "operator": is_supplied and "the table has no H of them",
+            "precipitation": use.precipitation and "their rain can be negative",
+            "target": use.target and "candidates are ranked by the members alone",
+        }
+        for name, fault in faults.items() if has_companions else ():
+            if fault:
+                cause = f"`getkf` and hybrids take their covariance from other states, and {fault}"
+                raise SettingError(f"{key}.{name}", cause, "Keep one of the two.")
 
 
 def _observables(ensemble: Ensemble, sources: Sequence[Source]) -> Mapping[str, Field]:
@@ -237,3 +262,8 @@ def _retimed(times: Integers, together: Observed, own: Observed | None) -> Obser
         return Observed(table, members)
     shift = own.members.mean(axis=0) - members.mean(axis=0)
     return Observed(table.reject(~own.table.is_usable, own.table.status), members + shift)
+
+
+def _accompanied(observed: Observed, name: str, other: Observed) -> Observed:
+    table = observed.table.reject(~other.table.is_usable, other.table.status)
+    return replace(observed, table=table, companions={**observed.companions, name: other.members})

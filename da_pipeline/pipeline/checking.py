@@ -21,8 +21,8 @@ from da_pipeline.pipeline.summary import NO_WINDOW
 from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.folder import Folder
+from da_pipeline.recipe.compute import QUEUES, Compute
 from da_pipeline.recipe.loading import LoadedRecipe
-from da_pipeline.recipe.model import QUEUES, Compute
 
 
 def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str]]:

@@ -7,7 +7,7 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, listed, log
 from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.grids import Grid
-from da_pipeline.recipe.model import Compute
+from da_pipeline.recipe.compute import Compute
 
 _MEMORY_PER_WORKER = 10**9
 # A task holds its input, its float64 block, and its result, which waits beside the next one's.
@@ -19,7 +19,10 @@ _FEWEST_POINTS = 2048  # below this, a task costs more than its solves
 _BLOCKS_PER_WORKER = 4
 
 
-def choose_chunks(ensemble: Ensemble, options: Compute, workers: int) -> dict[str, int]:
+def choose_chunks(
+    ensemble: Ensemble, options: Compute, workers: int, companions: int = 0
+) -> dict[str, int]:
+    """`companions` counts the other states that a block holds beside the members."""
     grids = by_grid(ensemble.fields.values())
     if options.chunks:
         dims = [dim for grid in grids for dim in grid.dims]
@@ -36,7 +39,11 @@ def choose_chunks(ensemble: Ensemble, options: Compute, workers: int) -> dict[st
         / (workers * _COPIES_PER_TASK)
     )
     for grid, fields in grids.items():
-        column_bytes = 8 * (ensemble.size + len(Plane)) * sum(len(field.levels) for field in fields)
+        column_bytes = (
+            8
+            * (ensemble.size + companions + len(Plane))
+            * sum(len(field.levels) for field in fields)
+        )
         most = max(int(block_bytes // column_bytes), 1)
         if options.chunks:
             asked = math.prod(

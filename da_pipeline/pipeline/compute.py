@@ -14,11 +14,11 @@ from typing import Any
 import dask
 import dask.system
 
-from da_pipeline.analysis.update import one_blas_thread
 from da_pipeline.errors import RunError, SettingError
 from da_pipeline.files.extras import import_extra
+from da_pipeline.kernels.blas import one_blas_thread
 from da_pipeline.lazy import WORKERS
-from da_pipeline.recipe.model import QUEUES, Compute
+from da_pipeline.recipe.compute import QUEUES, Compute
 
 _CONNECT_SECONDS = 10
 

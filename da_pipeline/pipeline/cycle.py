@@ -8,14 +8,14 @@ import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.feedback import Feedback, feedback_of
-from da_pipeline.arrays import Integers
+from da_pipeline.arrays import Booleans, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.estimation.learning import Learning
 from da_pipeline.geometry.windows import Window
 from da_pipeline.lazy import compute
 from da_pipeline.models.forecaster import Forecaster, Trajectory
 from da_pipeline.models.protocol import Arrays, State
-from da_pipeline.observations.table import Observed, Table
+from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.pipeline import passes
 from da_pipeline.pipeline.job import Job
 from da_pipeline.pipeline.passes import Pass
@@ -39,6 +39,7 @@ class Cycle:
     window: Window
     start: State
     learning: Learning
+    harmful: Booleans | None = None  # rows of the window's table to leave out
 
     @cached_property
     def _like(self) -> Ensemble:
@@ -86,20 +87,19 @@ class Cycle:
         return self.learning.tuned(self.job.assimilation.analyser_for(self.window))
 
     def _observe(self, background: Trajectory, table: Table) -> Observed:
-        return self.job.observe(
-            background.as_ensemble(self._like), table, self.window, self.learning
-        )
+        ensemble = background.as_ensemble(self._like)
+        observed = self.job.observe(ensemble, table, self.window, self.learning)
+        return observed if self.harmful is None else observed.reject(self.harmful, Status.harmful)
 
     def _analysed(self, forecast: Trajectory, table: Table) -> Analysed:
         background, analyser = self.corrected(forecast), self._analyser
         observed, index = self._observe(background, table), background.index
         first = self._pass(analyser, background, observed, self._times_needed(background))
-        feedback = feedback_of(analyser, observed)
+        feedback = feedback_of(analyser, observed, bool(self.job.verification))
         last, count = self._iterate(first, analyser.without_inflation())
         if count > 1:
-            final = feedback_of(analyser.without_inflation(), last.observed)
-            feedback = feedback._replace(
-                analysis=final.analysis, analysis_spread=final.analysis_spread
+            feedback = feedback.with_analysis_of(
+                feedback_of(analyser.without_inflation(), last.observed)
             )
         members = {name: one.members[:, 0] for name, one in last.at(index).items()}
         state = last.background.state.with_fields(members)

@@ -25,8 +25,9 @@ from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
 from da_pipeline.products.coordinates import decoded
 from da_pipeline.products.feedback import feedback_dataset
+from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.loading import parse_layout
-from da_pipeline.recipe.model import AnalysisOptions, Use, source_names
+from da_pipeline.recipe.sources import Use, source_names
 
 Observations: TypeAlias = pd.DataFrame | xr.Dataset | str | PathLike[str] | Mapping[str, Any]
 
@@ -56,7 +57,7 @@ def assimilate(
     seed: int = 0,
     **analysis: Any,
 ) -> Result:
-    """Analyse an ensemble with the LETKF (Hunt, Kostelich and Szunyogh 2007).
+    """Analyse an ensemble, by default with the LETKF (Hunt, Kostelich and Szunyogh 2007).
 
     Args:
         background: the members. NumPy-backed fields are analysed at once; Dask-backed ones stay
@@ -64,7 +65,7 @@ def assimilate(
         observations: a table or its path; or a mapping with the table as `data` beside the keys
             of a recipe's source, such as `variable` and `error_std`; or a list of either.
         layout: keys of a recipe's `background` section, such as `variables` and `coordinates`.
-        seed: for `rotate`, additive inflation, and drawing a static ensemble.
+        seed: for `enkf`, `rotate`, additive inflation, and drawing a static ensemble.
         **analysis: keys of a recipe's `analysis` section, such as `localization` and `inflation`.
 
     Raises:
@@ -84,6 +85,9 @@ def assimilate(
     ]
     for key in learning + ["analysis.inflation.adaptive"] * bool(options.inflation.adaptive):
         raise SettingError(key, "this learns from each window for the next", "Use `run`.")
+    targets = [f"observations.{n}.target" for n, use in enumerate(uses) if use.target]
+    for key in targets + ["analysis.impact"] * bool(options.impact):
+        raise SettingError(key, "only a recipe can ask for this", "Use `run`.")
     reading = parse_layout(layout or {})
     ensemble = from_dataset(_as_dataset(background), reading, seed, needs_of(uses, options))
     # A lazy result may read a library at any time, so its files close only when it is dropped.

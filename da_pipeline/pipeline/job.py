@@ -1,17 +1,21 @@
 """A recipe with its inputs opened and checked, ready to run or to describe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from da_pipeline.diagnostics.norms import Norm
+from da_pipeline.diagnostics.sums import Snapshot
+from da_pipeline.diagnostics.targeting import Targeting, targeted
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.libraries import Shelf
 from da_pipeline.ensemble.opening import open_background
 from da_pipeline.estimation.learning import Learning
 from da_pipeline.estimation.model_bias import Cases
+from da_pipeline.files.locations import find_files
 from da_pipeline.geometry.windows import Window
 from da_pipeline.lazy import compute, deferred
 from da_pipeline.observations import simulation
@@ -21,6 +25,7 @@ from da_pipeline.observations.table import Observed, Table
 from da_pipeline.pipeline import twin
 from da_pipeline.pipeline.assimilation import (
     Assimilation,
+    index_of,
     needs_of,
 )
 from da_pipeline.pipeline.chunking import choose_chunks
@@ -28,10 +33,13 @@ from da_pipeline.pipeline.libraries import Libraries
 from da_pipeline.pipeline.models import Models, as_carried, placeholder_ensemble, set_up_models
 from da_pipeline.pipeline.remedies import learning_for
 from da_pipeline.pipeline.training import training_cases
+from da_pipeline.pipeline.verification import Verification
+from da_pipeline.pipeline.yardsticks import set_up_yardsticks
 from da_pipeline.products.folder import Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.loading import LoadedRecipe
 from da_pipeline.recipe.model import Recipe
+from da_pipeline.yardsticks.methods import Method
 
 _LARGEST_KEPT_IN_MEMORY = 2**30
 
@@ -45,6 +53,9 @@ class Job:
     models: Models | None
     learning: Learning  # as it starts
     cases: Callable[[], Cases] | None  # for a model of the bias that is trained
+    targets: Mapping[int, tuple[Targeting, Norm]]  # by source
+    verification: Verification | None
+    yardsticks: Sequence[Method]
 
     def table(self, window: Window, truth: Ensemble | None) -> Table:
         """A window's observations. Simulated ones have values only if there is a truth."""
@@ -57,7 +68,7 @@ class Job:
                 part = simulation.at_times(source.table, options.simulate, window)
             else:
                 part = table.take(table.source == number)
-            if options.simulate and truth:
+            if options.simulate and truth and not options.is_only_ranked:
                 (exact,) = compute(assimilation.h(truth, part))
                 random = stream(self.recipe.seed, "noise", number, window.time)
                 part = simulation.with_errors(exact, options, number, random)
@@ -67,9 +78,13 @@ class Job:
     def observe(
         self, ensemble: Ensemble, table: Table, window: Window, learning: Learning
     ) -> Observed:
-        """H(x), what has been learnt of the observations, and screening."""
+        """H(x), what has been learnt of the observations, targeting and screening."""
         assimilation = self.assimilation
         observed = deferred(learning.corrected, assimilation.observe(ensemble, table, window))
+        for source, (options, norm) in self.targets.items():
+            analyser = learning.tuned(assimilation.analyser_for(window))
+            background = Snapshot(ensemble, index_of(ensemble, window)[0])
+            observed = targeted(compute(observed)[0], source, options, norm, analyser, background)
         (observed,) = compute(assimilation.screen(observed, table))
         return observed
 
@@ -84,6 +99,9 @@ def output_folder(loaded: LoadedRecipe) -> Folder:
     }
     inputs = [match.path for key, one in local.items() for match in one.find(key)]
     inputs += [match.path for key, one in recipe.libraries.items() for match in one.find(key)]
+    if recipe.analysis.impact and recipe.analysis.impact.references:
+        found = find_files(recipe.analysis.impact.references, "analysis.impact.references")
+        inputs += [match.path for match in found]
     folder.check_apart_from([loaded.path, *inputs])
     return folder
 
@@ -111,14 +129,22 @@ def open_job(
     if recipe.background.static and background.bytes_per_time < _LARGEST_KEPT_IN_MEMORY:
         ensemble = background.loaded()
     shelf = Shelf(ensemble, recipe.background, files)
+    libraries = Libraries(shelf, recipe.model, recipe.seed)
     assimilation = Assimilation.prepare(
         ensemble,
         recipe.analysis,
         recipe.observations,
         recipe.source_names,
-        Libraries(shelf, recipe.model, recipe.seed),
+        libraries,
         partial(_read, recipe),
     )
+    if companions := sum(
+        one.size(ensemble.size) for one in assimilation.analyser.covariances.values()
+    ):
+        ensemble = replace(
+            ensemble, chunks=choose_chunks(background, recipe.compute, workers, companions)
+        )
+        assimilation = replace(assimilation, ensemble=ensemble)
     if recipe.twin and recipe.background.static:
         options = recipe.background.replace(static=None, variables=list(background.fields))
         run = open_background(options, recipe.seed, files, needs._replace(fewest_members=1))
@@ -135,7 +161,30 @@ def open_job(
     learning = learning_for(
         recipe.analysis, ensemble, recipe.observations, assimilation.names, assimilation.sources
     )
-    return Job(recipe, background, assimilation, truth, models, learning, cases)
+    impact = recipe.analysis.impact
+    return Job(
+        recipe,
+        background,
+        assimilation,
+        truth,
+        models,
+        learning,
+        cases,
+        _targets(assimilation),
+        Verification.of(impact, assimilation, shelf) if impact else None,
+        set_up_yardsticks(recipe.twin.yardsticks if recipe.twin else [], libraries),
+    )
+
+
+def _targets(assimilation: Assimilation) -> dict[int, tuple[Targeting, Norm]]:
+    targets = {}
+    for number, (use, source) in enumerate(
+        zip(assimilation.uses, assimilation.sources, strict=True)
+    ):
+        if use.target:
+            key, fields = f"observations.{number}.target", assimilation.ensemble.fields
+            targets[number] = use.target, use.target.norm_for(fields, source.table.variable, key)
+    return targets
 
 
 def _read(recipe: Recipe, reader: SourceReader) -> Source:
@@ -145,7 +194,7 @@ def _read(recipe: Recipe, reader: SourceReader) -> Source:
     else:
         matches = options.find(reader.key)
         sheets = (sheet for match in matches for sheet in read_file(match.path, reader.request))
-        source = reader.read(sheets, needs_values=not options.simulate)
+        source = reader.read(sheets, needs_values=not (options.simulate or options.is_only_ranked))
     if options.simulate:
         simulation.check_faulty(options.simulate, source.table, reader.key)
     return source

@@ -1,18 +1,21 @@
 """Opening the sets of states that options name: from files, or from a built-in model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from da_pipeline.analysis.options import Recentring
 from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.ensemble.regridding import Regridded
 from da_pipeline.ensemble.stores import ArrayStore
-from da_pipeline.errors import SettingError
-from da_pipeline.files.locations import Library
+from da_pipeline.errors import SettingError, listed
+from da_pipeline.files.locations import Library, find_files
 from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.windows import Window
 from da_pipeline.models.builtin import dynamics_of, inner_arrays
 from da_pipeline.models.dynamics import Dynamics
 from da_pipeline.models.options import ModelOptions
@@ -46,6 +49,39 @@ class Libraries:
             members=np.arange(count),
             store=store,
         )
+
+    def covering(self, library: Library, key: str, names: Iterable[str]) -> Ensemble:
+        """Samples that have all these fields."""
+        samples = self.samples(library, key)
+        if missing := set(names) - samples.fields.keys():
+            raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")
+        return samples
+
+    def centre(self, options: Recentring, windows: Sequence[Window]) -> Regridded:
+        key, like = "analysis.recentre.files", self.shelf.like
+        source = self.shelf.open_elsewhere(find_files(options.files, key))
+        check_calendar(source, like, key)
+        for window in windows if source.timeline.is_dated or len(windows) > 1 else ():
+            if index_at(source, window.time) is None:
+                cause = f"they hold no analysis at {like.timeline.calendar.text(window.time)}"
+                raise SettingError(key, cause, f"They have {source.timeline.describe()}.")
+        return Regridded.of(source, like.fields, key)
+
+
+def check_calendar(other: Ensemble, like: Ensemble, key: str) -> None:
+    theirs, ours = other.timeline.calendar, like.timeline.calendar
+    if (
+        other.timeline.is_dated
+        and theirs != ours
+        and not (theirs.is_gregorian and ours.is_gregorian)
+    ):
+        cause = f"their calendar is {theirs.name}, and the background's {ours.name}"
+        raise SettingError(key, cause, "Give them the same.")
+
+
+def index_at(ensemble: Ensemble, time: int) -> int | None:
+    found = np.flatnonzero(ensemble.timeline.times == time)
+    return int(found[0]) if len(found) and ensemble.timeline.is_dated else None
 
 
 @dataclass(frozen=True)

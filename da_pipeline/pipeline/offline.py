@@ -7,11 +7,14 @@ import numpy as np
 
 from da_pipeline.analysis.feedback import feedback_of
 from da_pipeline.analysis.mapping import Analysis, Tile
+from da_pipeline.diagnostics.impact import Impact, impact_of
 from da_pipeline.geometry.windows import Window, background_index
 from da_pipeline.lazy import compute
+from da_pipeline.observations.table import Status
 from da_pipeline.pipeline.assimilation import index_of
 from da_pipeline.pipeline.job import Job
 from da_pipeline.pipeline.outcome import Estimate, Outcome
+from da_pipeline.pipeline.verification import totals, with_impact
 
 
 class Offline:
@@ -28,10 +31,21 @@ class Offline:
             values = compute(*(job.truth.values(name, index)[0] for name in job.truth.fields))
             truth = dict(zip(job.truth.fields, values, strict=True))
         analyser = self._learning.tuned(assimilation.analyser_for(window))
-        feedback = feedback_of(analyser, observed)
+        feedback, impacts = feedback_of(analyser, observed, bool(job.verification)), []
+        if job.verification:
+            with job.verification.forecasts(window) as forecasts:
+                impact = Impact.unknown(feedback)
+                if forecasts:
+                    impact = impact_of(analyser, feedback, forecasts, job.verification.norm)
+            if (harmful := impact.harmful(job.verification.options.proactive_qc)).any():
+                observed = observed.reject(harmful, Status.harmful)
+                feedback = feedback_of(analyser, observed)
+            feedback, impacts = with_impact(feedback, impact), totals(impact)
         tiles = self._tiles(analyser.analyse(background, index_of(background, window), observed))
         self._learning = self._learning.after(feedback)
-        return Outcome(feedback, Estimate(window, tiles, truth), list(self._learning.learnt()))
+        return Outcome(
+            feedback, Estimate(window, tiles, truth), [*self._learning.learnt(), *impacts]
+        )
 
     def _tiles(self, analysis: Analysis) -> Iterator[Tile]:
         for done, tile in enumerate(analysis.tiles(), 1):

@@ -77,7 +77,9 @@ class Recorder:
             or (group == "smoother" and path.stem == state.name)
         ]
         stale = [path for path in folder.states() if path != state]
-        self._publisher.outdate([*unfinished, *stale, folder.path / names.SUMMARY])
+        self._publisher.outdate(
+            [*unfinished, *stale, folder.path / names.SUMMARY, folder.path / names.REPORT]
+        )
 
     def add(self, outcome: Outcome) -> None:
         outcome = self.summary.watching(outcome)
@@ -103,7 +105,8 @@ class Recorder:
             assimilation.observables,
             assimilation.names,
             self._attributes,
-            ["bias"] if self._job.learning.biases else [],
+            ["bias"] * bool(self._job.learning.biases)
+            + ["influence"] * self._job.recipe.output.influence,
         )
         write_dataset(
             feedback,

@@ -18,7 +18,8 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Status
 from da_pipeline.pipeline.libraries import Libraries
-from da_pipeline.recipe.model import AnalysisOptions, Use
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.recipe.sources import Use
 
 
 @dataclass(frozen=True)

@@ -23,15 +23,8 @@ _ELSEWHERE = "Choose another folder with `--output`, or replace the products wit
 
 # These change no finished result, or are compared by their effect instead.
 _FREE_KEYS = (
-    *(
-        "title",
-        "compute",
-        "output.path",
-        "output.times_per_file",
-        "output.compression",
-        "analysis.times",
-        "analysis.window",
-    ),
+    *("title", "compute", "analysis.times", "analysis.window"),
+    *(f"output.{key}" for key in ("path", "times_per_file", "compression", "influence", "report")),
     *("model.time_limit", "model.retries", "twin.model.time_limit", "twin.model.retries"),
 )
 _FREE_SOURCE_KEYS = ("files", "url", "checksum")
@@ -123,7 +116,7 @@ class History:
         if key in _FREE_KEYS or (key in ("analysis", "output") and not value):
             return
         if value and isinstance(value, dict | list):
-            if key.endswith(("running_in_place", "outer_loop", "twin", "static")):
+            if key.endswith(("running_in_place", "outer_loop", "twin", "background.static")):
                 yield key, {}  # given, whatever its own keys say
             for step, item in value.items() if isinstance(value, Mapping) else enumerate(value):
                 yield from self._flattened(item, f"{key}.{step}".lstrip("."))

@@ -72,9 +72,7 @@ def run_recipe(
                 f"Analysing {calendar.text(windows[number].time)}", (number + share) / len(windows)
             )
 
-        stepper: Stepper = (
-            Cycling(job, job.models, job.learning) if job.models else Offline(job, report)
-        )
+        stepper: Stepper = Cycling(job, job.models) if job.models else Offline(job, report)
         recorder = Recorder(job, stepper, folder, publisher, checkpoint)
         if checkpoint.finished:
             rest = (
@@ -94,7 +92,19 @@ def run_recipe(
             recorder.add(outcome)
         figures = recorder.finish()
         _clear_work(folder)
+        if loaded.recipe.output.report:
+            progress("Drawing the report", 1)
+            _write_report(folder)
         return figures
+
+
+def _write_report(folder: Folder) -> None:
+    try:
+        from da_pipeline.reporting.page import report  # matplotlib is slow to import
+
+        report(folder.path)
+    except Exception as error:  # noqa: BLE001 - the products are finished, whatever went wrong here
+        log.warning("The analysis is whole, but its report could not be written: %r", error)
 
 
 def _clear_work(folder: Folder) -> None:

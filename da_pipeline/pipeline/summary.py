@@ -50,7 +50,7 @@ class Summary:
             self._estimates = Averages()
         self._estimates.add(outcome.learnt)
         self._tallies.update(analyses=1, passes=outcome.passes)
-        self._departures.add(outcome.feedback)
+        self._departures.add(outcome.feedback, self._job.assimilation.ensemble.size)
         if outcome.smoothed and outcome.smoothed.truth:
             for tile in outcome.smoothed.tiles:
                 self._smoother_errors.add(tile, outcome.smoothed.truth)
@@ -91,7 +91,7 @@ class Summary:
                 )
                 totals.update(one["counts"])
         count = self._tallies["analyses"]
-        figures = {
+        figures: dict[str, Any] = {
             "da_pipeline_format": FORMAT_VERSION,
             "title": job.recipe.title,
             "output": job.recipe.output.path,
@@ -109,7 +109,12 @@ class Summary:
                 for name, field in assimilation.ensemble.fields.items()
             },
         }
-        if estimates := self._estimates.summary():
+        estimates = self._estimates.summary()
+        for method in (one.options.method for one in job.yardsticks):
+            figures.setdefault("yardsticks", {})[method] = {
+                name: estimates.pop(f"{name}_rmse_{method}")["mean"] for name in errors
+            }
+        if estimates:
             figures["estimates"] = estimates
         if assimilation.options.running_in_place or assimilation.options.outer_loop:
             figures["mean_passes"] = self._tallies["passes"] / count

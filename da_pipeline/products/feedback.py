@@ -21,6 +21,12 @@ _STATUS = {
     "flag_meanings": " ".join(status.name for status in Status),
 }
 
+_NOTES = {
+    "impact": "change in the forecast's squared error that is due to this observation",
+    "expected_reduction": "variance that this candidate would take from the analysis",
+    "target_rank": "rank among its source's candidates, from 1 for the best",
+}
+
 
 def feedback_dataset(
     windows: Mapping[int, Feedback],
@@ -28,7 +34,7 @@ def feedback_dataset(
     observables: Mapping[str, Field],
     names: Sequence[str],
     attributes: Mapping[str, Any],
-    extras: Sequence[str] = (),
+    extras: Sequence[str] = ("influence",),
 ) -> xr.Dataset:
     """`windows` maps analysis times to their feedback, and `names` are those of the sources.
 
@@ -71,10 +77,25 @@ def feedback_dataset(
         "background": amount("background", "background ensemble mean of H"),
         "analysis": amount("analysis", "analysis ensemble mean of H"),
         "background_spread": amount("background_spread", "background ensemble spread of H"),
+        "inflated_spread": amount(
+            "inflated_spread", "background spread of H, as the filter took it"
+        ),
         "analysis_spread": amount("analysis_spread", "analysis ensemble spread of H"),
         "status": xr.Variable("obs", table.status.astype(np.int8), _STATUS),
         "analysis_time": time_variable("obs", analysis_times, calendar, long_name="analysis time"),
     }
+    if "influence" in extras:
+        variables["leave_one_out"] = amount(
+            "leave_one_out", "analysis of H without this observation"
+        )
+        values = np.concatenate([one.self_sensitivity for one in windows.values()])
+        words = "derivative of the analysis of H by the observed value"
+        variables["self_sensitivity"] = xr.Variable(
+            "obs", values, {"long_name": words, "units": "1"}
+        )
+    for name in next(iter(windows.values())).notes:
+        values = np.concatenate([one.notes[name] for one in windows.values()])
+        variables[name] = xr.Variable("obs", values, {"long_name": _NOTES[name]})
     if "bias" in extras:
         variables["bias"] = amount("bias", "estimated bias, which was taken off the value")
     coordinates = _positions(table, ensemble)

@@ -18,7 +18,7 @@ from da_pipeline.geometry.calendars import Calendar
 GROUPS = ("analysis", "feedback", "smoother", "estimates")
 RESTART, LOGS, WORK = "restart", "logs", "work"
 CHECKPOINT = f"{RESTART}/checkpoint.json"
-RECIPE, SUMMARY = "recipe.yaml", "summary.json"
+RECIPE, SUMMARY, REPORT = "recipe.yaml", "summary.json", "report.html"
 RECIPE_HEADER = "# The recipe of this folder's products, with every default filled in.\n"
 
 _STAMP = re.compile(r"-?\d{8,}T\d{6}\.(nc|zarr)")
@@ -47,7 +47,7 @@ class Folder:
     def products(self) -> list[Path]:
         notes = [
             self.path / name
-            for name in (CHECKPOINT, SUMMARY, RECIPE)
+            for name in (CHECKPOINT, SUMMARY, RECIPE, REPORT)
             if (self.path / name).exists()
         ]
         return [*notes, *(path for group in GROUPS for path in self.files(group))]

@@ -1,8 +1,11 @@
 """Opening a run's products."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -33,11 +36,7 @@ def open_reanalysis(
     with reading(Path(path) / group, "one of its files"):
         return xr.open_mfdataset(
             files,
-            **(
-                {"engine": "zarr", "consolidated": False}
-                if files[0].is_dir()
-                else {"engine": "netcdf4"}
-            ),
+            **_engine(files[0]),
             preprocess=lambda one: labelled(_checked(one)),
             combine="nested",
             concat_dim="obs" if group == "feedback" else "time",
@@ -46,6 +45,20 @@ def open_reanalysis(
             compat="override",
             join="outer" if group == "estimates" else "exact",
         )
+
+
+@contextmanager
+def open_product(path: Path) -> Iterator[xr.Dataset]:
+    """One file, without Dask."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # about dates beyond NumPy's
+        dataset = xr.open_dataset(path, decode_timedelta=False, **_engine(path))
+    with dataset:
+        yield labelled(_checked(dataset))
+
+
+def _engine(path: Path) -> dict[str, Any]:
+    return {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
 
 
 def _checked(dataset: xr.Dataset) -> xr.Dataset:

@@ -14,3 +14,7 @@ class Storage(Options):
     """A lossless level from 1 to 9, or 0 for none."""
     members: bool = True
     """Whether to write the members, or only their statistics."""
+    influence: bool = True
+    """Whether the feedback has `self_sensitivity` and `leave_one_out`."""
+    report: bool = True
+    """Whether to write `report.html`."""

@@ -10,7 +10,7 @@ observations:   # 1,008 stations
     name: u
     variable: u
     error_std: 1
-    simulate: &network {every: 2, max_latitude: 77, interval: 3h}
+    simulate: &network {every: 2, region: {latitude: [-77, 77]}, interval: 3h}
     updates: [u, v, t, q]   # ps has no level, so it would hear all eight
   - {<<: *sondes, name: v, variable: v}
   - {<<: *sondes, name: t, variable: t}

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from da_pipeline.kernels import letkf, quadrature
+from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.search import Footprints, Metric
 from tests import textbook
 
@@ -16,7 +17,7 @@ def analyse(state, points, stations, observed, values, error_std, cutoff, **opti
     """On a periodic line."""
     footprints = Footprints.of_points(np.pad(stations[:, None], ((0, 0), (0, 2))), cutoff)
     mean = observed.mean(axis=0)
-    places = letkf.Places(
+    places = Places(
         np.pad(points[:, None], ((0, 0), (0, 2))),
         np.full((1, 1), np.nan),
         np.zeros(state.shape[1], np.int64),

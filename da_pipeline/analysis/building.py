@@ -1,0 +1,80 @@
+"""From the filter's options to an `Analyser`, checking them against the ensemble."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from da_pipeline.analysis.analyser import UNBOUNDED, Analyser
+from da_pipeline.analysis.filters import COVARIANCE, FILTERS, STATIC, Filter, GainForm, HybridGain
+from da_pipeline.analysis.localization import Localizer, Reach, localizer
+from da_pipeline.analysis.modulation import vertical_modes
+from da_pipeline.analysis.options import FilterOptions
+from da_pipeline.analysis.update import Update
+from da_pipeline.ensemble.covariance import Covariance
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.regridding import Regridded
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.fields import Field, by_grid, find_field
+from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
+from da_pipeline.kernels import tapers
+
+
+def build_analyser(
+    options: FilterOptions,
+    ensemble: Ensemble,
+    sources: Sequence[Reach | None],
+    static: Ensemble | None,
+    centre: Regridded | None,
+    seed: int,
+) -> Analyser:
+    """`static` holds the hybrid's states, and `centre` the outside analyses."""
+    fields, hybrid = ensemble.fields, options.hybrid
+    limits = dict.fromkeys(fields, UNBOUNDED)
+    for name, bounds in options.bounds.items():
+        limits[find_field(name, fields, f"analysis.bounds.{name}").name] = bounds.limits
+    found, covariances = localizer(options.localization, sources, fields), {}
+    if options.weights_every > 1:
+        _check_coarsening(options.weights_every, fields, found)
+    if hybrid and options.is_blended:
+        covariances[COVARIANCE] = Covariance(
+            1 - hybrid.weight, hybrid.weight * hybrid.scale, static
+        )
+    elif hybrid:
+        covariances[STATIC] = Covariance(0, hybrid.scale, static)
+    if options.filter == "getkf" and found.vertical:
+        for number in (n for n, one in enumerate(sources) if one and one.vertical):
+            cause = "`getkf` tapers between the model's levels, whatever observes them"
+            remedy = "Give the vertical cutoff in `analysis.localization`."
+            raise SettingError(f"observations.{number}.localization", cause, remedy)
+        taper = tapers.CODES[options.localization.taper]
+        modes = vertical_modes(ensemble, found.vertical, found.vertical_cutoffs[0], taper)
+        covariances[COVARIANCE] = replace(covariances.get(COVARIANCE, Covariance()), modes=modes)
+        found = replace(found, vertical=None, vertical_cutoffs=np.full(len(sources), np.inf))
+    pull = options.recentre.weight if options.recentre else 0
+    update = Update(_filter(options), options.inflation, recentring=pull)
+    return Analyser(found, update, limits, options, covariances, centre, seed)
+
+
+def _filter(options: FilterOptions) -> Filter:
+    limit = options.localization.max_observations
+    if options.is_blended:
+        return GainForm(limit)
+    own = FILTERS[options.filter](limit)
+    return HybridGain(limit, first=own, weight=options.hybrid.weight) if options.hybrid else own
+
+
+def _check_coarsening(every: int, fields: Mapping[str, Field], found: Localizer) -> None:
+    key = "analysis.weights_every"
+    for grid in by_grid(fields.values()):
+        if isinstance(grid, UnstructuredGrid | Column):
+            raise SettingError(
+                key, f"there is no nth point on this {grid.kind()}", "Remove the key."
+            )
+        if found.cutoffs.min() < every * grid.spacing:
+            cause = f"a cutoff of {found.cutoffs.min():g} would fit between the solved points"
+            raise SettingError(key, cause, "Solve more of them, or use a longer cutoff.")
+    if np.isinf(found.cutoffs).all():
+        raise SettingError(
+            key, "with no cutoff the weights are the same everywhere", "Remove the key."
+        )

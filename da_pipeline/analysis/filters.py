@@ -1,0 +1,166 @@
+"""The filters. Each is only the step that takes a block's members from background to analysis."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from da_pipeline.arrays import Floats
+from da_pipeline.kernels import letkf, serial
+from da_pipeline.kernels.blending import Blend, analyse_blended
+from da_pipeline.kernels.gain import analyse_by_gain
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.moments import inflate, perturbations_of
+from da_pipeline.kernels.neighbours import Places
+from da_pipeline.kernels.search import Metric
+
+# The companions of the members: other ensembles that go with them through H and into the blocks.
+COVARIANCE = "covariance"  # whose covariance takes the place of the members' own
+STATIC = "static"  # that of a hybrid gain
+CENTRE = "centre"  # one outside analysis, which has no H
+# And what else goes with the observations.
+NOISE, RESIDUALS = "noise", "residuals"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the local solves of one block are given."""
+
+    state: Floats  # (member, row, point); it is analysed in place
+    places: Places  # with a `blend`, those of the nodes whose weights the points interpolate
+    innovations: Innovations
+    companions: Mapping[str, Floats] = field(default_factory=dict)  # shaped like the state
+    blend: Blend | None = None
+
+    def of_companion(self, name: str, departures: Floats | None = None) -> "Problem":
+        """The same, with a copy of that ensemble as its members."""
+        own = self.innovations
+        departures = own.departures if departures is None else departures
+        own = own._replace(perturbations=own.others[name], departures=departures)
+        return Problem(self.companions[name].copy(), self.places, own)
+
+    def merged(self) -> "Problem":
+        """Where nothing is localised, all the rows at all the points are one solve."""
+        footprints, state = self.innovations.footprints, self.state
+        if np.isfinite([footprints.cutoffs, footprints.vertical_cutoffs]).any():
+            return self
+        places = Places.of_row(np.zeros((1, 3)), self.places.metric)
+        return Problem(
+            state.reshape(len(state), -1, 1),
+            places._replace(layer_of_row=np.zeros(state[0].size, np.int64)),
+            self.innovations,
+            {name: one.reshape(len(one), -1, 1) for name, one in self.companions.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Filter(ABC):
+    max_observations: int | None = None
+
+    def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
+        """Whatever needs all the observations at once. It is done before any block."""
+        return innovations
+
+    @abstractmethod
+    def analyse(self, problem: Problem, factor: float) -> None:
+        """`factor` is ρ."""
+
+    def analyse_exactly(self, problem: Problem, factor: float) -> Floats | None:
+        """Analyse, and give an ensemble whose covariance is (I − KH)P, if there can be one."""
+        self.analyse(problem, factor)
+        return None
+
+
+class Transform(Filter):
+    """The LETKF (Hunt, Kostelich and Szunyogh 2007)."""
+
+    def analyse(self, problem: Problem, factor: float) -> None:
+        state, places = problem.state, problem.places
+        solver = letkf.Solver(
+            problem.innovations, places.positions, places.metric, factor, self.max_observations
+        )
+        if problem.blend is None:
+            solver.analyse(state, places)
+        else:
+            analyse_blended(state, problem.blend, solver, places)
+
+    def analyse_exactly(self, problem: Problem, factor: float) -> Floats | None:
+        self.analyse(problem, factor)
+        return problem.state
+
+
+class GainForm(Filter):
+    """The GETKF and the hybrid covariance. With noise for the observations, it is the EnKF."""
+
+    def analyse(self, problem: Problem, factor: float) -> None:
+        problem = problem.merged()
+        state, own = problem.state, problem.innovations
+        members = problem.companions.get(COVARIANCE, state)
+        scale = np.sqrt(factor / (len(members) - 1))
+        root = scale * np.nan_to_num(perturbations_of(members))
+        observed_root = scale * own.others.get(COVARIANCE, own.perturbations)
+        inflate(state, factor)
+        own = own._replace(
+            perturbations=np.sqrt(factor) * own.perturbations - own.others.get(NOISE, 0)
+        )
+        is_reduced = NOISE not in own.others
+        analyse_by_gain(
+            state, root, observed_root, own, problem.places, self.max_observations, is_reduced
+        )
+
+    def analyse_exactly(self, problem: Problem, factor: float) -> Floats | None:
+        exact = replace(problem, state=problem.state.copy())
+        if COVARIANCE in problem.companions:
+            exact = problem.of_companion(COVARIANCE)
+        self.analyse(problem, factor)
+        return Transform(self.max_observations).analyse_exactly(exact, factor)
+
+
+class Serial(Filter):
+    """The EnSRF, whose update is also the EAKF's."""
+
+    def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
+        inflated = innovations._replace(perturbations=np.sqrt(factor) * innovations.perturbations)
+        return serial.in_turn(inflated, metric, self.max_observations)
+
+    def analyse(self, problem: Problem, factor: float) -> None:
+        problem = problem.merged()
+        inflate(problem.state, factor)
+        serial.replay(problem.state, problem.innovations, problem.places, self.max_observations)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HybridGain(Filter):
+    """Another filter, then a share of a static analysis that starts from its mean (Penny 2014)."""
+
+    first: Filter
+    weight: float
+
+    def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
+        prepared, footprints = (
+            self.first.prepared(innovations, metric, factor),
+            innovations.footprints,
+        )
+        rows = {"": innovations.perturbations, **innovations.others}
+        rows = {name: np.array(one.T[:, None], order="C") for name, one in rows.items()}
+        places = Places.of_row(footprints.positions, metric, footprints.heights)
+        if len(footprints.ranks):
+            self.first.analyse(Problem(rows[""], places, prepared, rows), factor)
+        residuals = innovations.departures - rows[""].mean(axis=0)[0]
+        return prepared._replace(others={**prepared.others, RESIDUALS: residuals})
+
+    def analyse(self, problem: Problem, factor: float) -> None:
+        self.first.analyse(problem, factor)
+        static = problem.of_companion(STATIC, problem.innovations.others[RESIDUALS])
+        Transform(self.max_observations).analyse(static, 1.0)
+        change = (static.state - problem.companions[STATIC]).mean(axis=0)
+        problem.state[:] += self.weight * np.nan_to_num(change)
+
+
+FILTERS: dict[str, type[Filter]] = {
+    "letkf": Transform,
+    "enkf": GainForm,
+    "ensrf": Serial,
+    "getkf": GainForm,
+}

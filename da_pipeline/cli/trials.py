@@ -1,0 +1,50 @@
+"""The outcome of `tune`, as lines of text."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from da_pipeline.recipe.documents import dump
+
+
+def trial_sections(found: Mapping[str, Any]) -> dict[str, list[str]]:
+    best = found["trials"][0]["score"]
+    verdict = (
+        f"{_score(best)} with the settings below, and {_score(found['start'])} as the recipe is"
+    )
+    sections = {f"Score: the {found['score']}": [*_table(found), verdict]}
+    if found["start"] <= best:
+        return sections | {"Keep the recipe as it is": []}
+    return sections | {"Put these in the recipe": list(_lines(found["best"]))}
+
+
+def _score(score: float) -> str:
+    return f"{score:#.4g}" if math.isfinite(score) else "failed"
+
+
+def _table(found: Mapping[str, Any]) -> Iterator[str]:
+    names = [
+        key.removeprefix("analysis.").replace("localization.", "").replace("inflation.", "")
+        for key in found["best"]
+    ]
+    yield "  ".join([*names, "  score"])
+    for trial in found["trials"]:
+        cells = (
+            f"{one:g}".rjust(len(name))
+            for name, one in zip(names, trial["settings"].values(), strict=True)
+        )
+        yield "  ".join([*cells, _score(trial["score"]).rjust(7)])
+
+
+def _lines(settings: Mapping[str, float]) -> Iterator[str]:
+    sections: dict[str, Any] = {}
+    for key, value in settings.items():
+        section, group, name = key.rsplit(".", 2)
+        sections.setdefault(section, {}).setdefault(group, {})[name] = (
+            int(value) if value % 1 == 0 else value
+        )
+    for section, groups in sections.items():
+        yield "analysis:" if section == "analysis" else f"# in the source {section}:"
+        for group, values in groups.items():
+            yield f"  {group}:"
+            yield from (f"    {name}: {dump(value, inline=True)}" for name, value in values.items())

@@ -1,0 +1,94 @@
+"""Ensemble forecast sensitivity to observations (Kalnay et al. 2012), and proactive QC."""
+
+from datetime import timedelta
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.analysis.feedback import Feedback
+from da_pipeline.arrays import Booleans, Floats
+from da_pipeline.diagnostics.norms import Measure, Norm
+from da_pipeline.diagnostics.sums import Chunk, Snapshot, sum_over_grid
+from da_pipeline.options import Duration, Number, Options, Paths, Refusal, Switch
+
+KEY = "analysis.impact"
+FILE_KEYS = ("forecasts", "baselines", "references")
+
+
+class ProactiveQC(Options):
+    """Analyse again, without the observations that did the forecast most harm."""
+
+    share: Annotated[Number, Field(gt=0, lt=1)] = 0.1
+    """The largest share of a window's assimilated observations to leave out."""
+
+
+class ImpactOptions(Measure):
+    """Each observation's effect on a forecast's error. A cycled run makes the forecasts itself."""
+
+    lead: Duration
+    """How long after the analysis the forecast is verified."""
+    forecasts: Paths | None = None
+    """With no model: the files of a forecast from each analysed member. `{start}`, or
+    `{start:%Y%m%d%H}`, stands for the analysis time."""
+    baselines: Paths | None = None
+    """Those of a forecast that lacks this window's observations, of one member or many. Here
+    `{start}` is the previous analysis time."""
+    references: Paths | None = None
+    """Those of the analyses that verify both."""
+    proactive_qc: Annotated[ProactiveQC | None, Switch] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.lead < timedelta(0):
+            raise Refusal("a forecast goes forwards", "Write it as in 24h.", "lead")
+        return self
+
+
+class Forecasts(NamedTuple):
+    """At the time of verification."""
+
+    members: Snapshot  # from the analysed ones, in their order
+    baseline: Snapshot
+    reference: Snapshot
+
+
+class Impact(NamedTuple):
+    """Changes in the forecast's squared error. Negative is good."""
+
+    by_row: Floats  # NaN for a row that is not assimilated
+    actual: float
+
+    @classmethod
+    def unknown(cls, feedback: Feedback) -> "Impact":
+        return cls(np.full(len(feedback.table), np.nan), np.nan)
+
+    @property
+    def estimated(self) -> float:
+        return np.nan if np.isnan(self.actual) else float(np.nansum(self.by_row))
+
+    def harmful(self, options: ProactiveQC | None) -> Booleans:
+        worst, chosen = np.argsort(-self.by_row, kind="stable"), np.zeros(len(self.by_row), bool)
+        if options:
+            chosen[worst[: int(options.share * np.isfinite(self.by_row).sum() + 1e-9)]] = True
+        return chosen & (self.by_row > 0)
+
+
+def impact_of(analyser: Analyser, feedback: Feedback, forecasts: Forecasts, norm: Norm) -> Impact:
+    """dᵢ·Σⱼ taperᵢⱼ·cov((R⁻¹Yᵃ)ᵢ, xᶠⱼ)·Cⱼ·(e + e′)ⱼ, for the errors of the two forecasts' means."""
+    assert feedback.gains is not None
+    rows, by_row = feedback.fit.rows, np.full(len(feedback.table), np.nan)
+    table = feedback.table.take(rows)
+    by_row[rows], actual = sum_over_grid(_term, analyser, norm, forecasts, table, feedback.gains)
+    return Impact(by_row, actual)
+
+
+def _term(chunk: Chunk, gains: Floats) -> tuple[Floats, float]:
+    error, baseline_error = chunk.means[:2] - chunk.means[2]
+    weighted = chunk.weights * (error + baseline_error)
+    projections, sums = chunk.perturbations * weighted, np.zeros(gains.shape)
+    for rows, points, tapers in chunk.patches:
+        sums += tapers.T @ projections[:, rows, points].sum(axis=1).T
+    impacts = np.einsum("ok,ok->o", gains, sums) / (gains.shape[1] - 1)
+    return impacts, float((weighted * (error - baseline_error)).sum())

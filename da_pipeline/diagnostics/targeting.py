@@ -1,0 +1,74 @@
+"""Where one more observation would do most good."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.arrays import Floats
+from da_pipeline.diagnostics.norms import Measure, Norm
+from da_pipeline.diagnostics.sums import Chunk, Snapshot, sum_over_grid
+from da_pipeline.kernels.moments import perturbations_of
+from da_pipeline.observations.table import Observed, Status
+
+
+class Targeting(Measure):
+    """This source's rows are candidates. A window ranks each as if it were the only one."""
+
+    by: Literal["variance_reduction", "spread", "random"] = "variance_reduction"
+    """What ranks them."""
+    count: Annotated[int, Field(ge=0)] = 0
+    """Assimilate so many of the best. With none, the candidates need no values and no truth."""
+
+
+def targeted(
+    observed: Observed,
+    source: int,
+    options: Targeting,
+    norm: Norm,
+    analyser: Analyser,
+    background: Snapshot,
+) -> Observed:
+    """With the candidates' ranks as notes, and all but the best set aside."""
+    table = observed.table
+    rows = np.flatnonzero((table.source == source) & (table.status == Status.assimilated))
+    candidates = table.take(rows)
+    positions = analyser.localizer.space.positions(candidates.places)
+    factors = analyser.variance_factor * analyser.factors_at(positions) * np.ones(len(rows))
+    members = perturbations_of(observed.members[:, rows]) * np.sqrt(factors)
+    inputs = np.vstack([factors, candidates.error_std**2, members]).T
+    reductions, _ = sum_over_grid(_term, analyser, norm, [background], candidates, inputs)
+    scores = {
+        "variance_reduction": reductions,
+        "spread": members.std(axis=0),
+        "random": analyser.random(f"targets of {source}").random(len(rows)),
+    }[options.by]
+    notes = {
+        name: observed.notes.get(name, np.full(len(table), np.nan)).copy()
+        for name in ("expected_reduction", "target_rank")
+    }
+    notes["expected_reduction"][rows] = reductions
+    # Rounded, so that candidates that tie are ranked alike whatever the chunks.
+    order = np.argsort(-np.round(scores / (scores.max(initial=0) or 1), 10), kind="stable")
+    notes["target_rank"][rows[order]] = np.arange(1, len(rows) + 1)
+    is_passed_over = (table.source == source) & (notes["target_rank"] > options.count)
+    return replace(
+        observed.reject(is_passed_over, Status.candidate), notes={**observed.notes, **notes}
+    )
+
+
+def _term(chunk: Chunk, inputs: Floats) -> tuple[Floats, float]:
+    """One observation takes cov(x, y)²/(var(y) + R/taper) from the variance of x."""
+    factors, errors, members = inputs[:, 0], inputs[:, 1], inputs[:, 2:]
+    variances, sums = members.var(axis=1, ddof=1), np.zeros(len(inputs))
+    for rows, points, tapers in chunk.patches:
+        pairs = tapers.tocoo()
+        own, observed, squares = points.start + pairs.row, members[pairs.col].T, 0
+        for row in rows:
+            products = np.einsum("kp,kp->p", chunk.perturbations[:, row, own], observed)
+            squares += chunk.weights[row, own] * (products / (len(observed) - 1)) ** 2
+        shares = pairs.data / (pairs.data * variances[pairs.col] + errors[pairs.col])
+        sums += np.bincount(pairs.col, squares * shares, len(sums))
+    return factors * sums, 0.0

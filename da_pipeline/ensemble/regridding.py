@@ -1,0 +1,85 @@
+"""The fields of another grid, interpolated to ours."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from da_pipeline.arrays import Floats
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import SettingError, listed
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.stencils import Stencil
+from da_pipeline.lazy import compute
+from da_pipeline.units import Conversion, conversion
+
+
+@dataclass(frozen=True)
+class Regridded:
+    """The mean of another ensemble. Where it has no value for one of our points, that is NaN."""
+
+    source: Ensemble
+    stencils: Mapping[str, tuple[Stencil, Stencil]]  # by field: in the vertical, and across
+    conversions: Mapping[str, Conversion]
+
+    @classmethod
+    def of(cls, source: Ensemble, fields: Mapping[str, Field], key: str) -> "Regridded":
+        stencils, conversions = {}, {}
+        for name, theirs in source.fields.items():
+            ours = fields[name]
+            if ours.grid.space.axes != theirs.grid.space.axes:
+                cause = f"its '{name}' lies along {listed(theirs.grid.space.axes)}"
+                raise SettingError(key, cause, "Give it the background's coordinates.")
+            _check_components(ours, theirs, key)
+            across = theirs.grid.stencil(ours.grid.places.reshape(ours.grid.size, -1))
+            stencils[name] = _between_levels(ours, theirs, key), across
+            if not all(one.inside.any() for one in stencils[name]):
+                cause = f"its '{name}' covers none of the background's grid and levels"
+                raise SettingError(key, cause, "Check its coordinates.")
+            conversions[name] = _conversion(ours, theirs, key)
+        return cls(source, stencils, conversions)
+
+    def values(self, name: str, index: int) -> Floats:
+        """(level, point), at one of its times."""
+        (values,) = compute(self.source.values(name, np.array([index]))[:, 0].mean(0, float))
+        vertical, across = self.stencils[name]
+        values = _interpolated(values.reshape(len(values), -1), across)
+        scale, offset = self.conversions[name]
+        return scale * _interpolated(values.T, vertical, may_lack=False).T + offset
+
+
+def _interpolated(values: Floats, stencil: Stencil, may_lack: bool = True) -> Floats:
+    """Along the last axis. If it `may_lack` some, the points that have values share the weight."""
+    corners = values[:, stencil.points]
+    weights = np.where(np.isfinite(corners), stencil.weights, 0)
+    total = weights.sum(axis=2)
+    is_known = stencil.inside & (total > (1e-9 if may_lack else 1 - 1e-9))
+    return (np.nan_to_num(corners) * weights).sum(axis=2) / np.where(is_known, total, np.nan)
+
+
+def _conversion(ours: Field, theirs: Field, key: str) -> Conversion:
+    found = conversion(theirs.units, ours.units) if ours.units and theirs.units else Conversion()
+    if found is None:
+        cause = f"its '{ours.name}' is in {theirs.units}, and the background's in {ours.units}"
+        raise SettingError(key, cause, "Correct its `units`.")
+    return found
+
+
+def _check_components(ours: Field, theirs: Field, key: str) -> None:
+    places = ours.grid.places, theirs.grid.places
+    is_same = places[0].shape == places[1].shape and np.allclose(*places, equal_nan=True)
+    if (ours.vector or theirs.vector) and not is_same:
+        cause = f"'{ours.name}' is a component along a grid's own axes, and the grids differ"
+        raise SettingError(key, cause, "Give it on the background's grid, or leave it out.")
+
+
+def _between_levels(ours: Field, theirs: Field, key: str) -> Stencil:
+    own, other = ours.levels, theirs.levels
+    if len(own) == len(other) and np.allclose(own.labels, other.labels, equal_nan=True):
+        return Stencil.at(np.arange(len(own)))
+    if len(own) == len(other) == 1 and not (own.kind and other.kind):
+        return Stencil.at(np.arange(1))
+    if own.kind != other.kind or own.kind == "model" or own.formula or other.formula:
+        cause = f"its '{ours.name}' has {other.describe()}, and the background's {own.describe()}"
+        raise SettingError(key, cause, "Give it on the background's levels.")
+    return other.stencil(own.upward)

@@ -1,0 +1,55 @@
+"""The local filter in gain form, whose covariance need not be the members' own.
+
+With a covariance ZZᵀ, S = (taper ∘ R⁻¹)^½·HZ = UΣVᵀ and λ = 1 + Σ², the gain is ZVΣλ⁻¹Uᵀ(taper ∘
+R⁻¹)^½. With λ + √λ for λ it is the reduced gain, which takes perturbations to the square root's
+(Bishop, Whitaker and Lei 2017).
+"""
+
+import numpy as np
+from scipy import sparse
+
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.neighbours import Places, patches
+
+_NUMBERS_AT_ONCE = 2**20
+
+
+def analyse_by_gain(
+    state: Floats,
+    root: Floats,
+    observed_root: Floats,
+    innovations: Innovations,
+    places: Places,
+    limit: int | None,
+    is_reduced: bool,
+) -> None:
+    """Add to each member of `state` the gain times d, less the (reduced) gain times its own Y.
+
+    `root` is Z as (column, row, point), and `observed_root` is HZ as (observation, column).
+    """
+    for rows, points, tapers in patches(innovations.footprints, places, limit):
+        counts = np.diff(tapers.indptr)
+        reached = np.flatnonzero(counts)
+        size = (len(root) + len(state)) * (counts.max() + len(root))
+        step = max(_NUMBERS_AT_ONCE // size, 1)
+        for part in (reached[start : start + step] for start in range(0, len(reached), step)):
+            which, weights = _padded(tapers[part])
+            weights = np.sqrt(weights * innovations.precisions[which])[..., None]
+            left, sigmas, right = np.linalg.svd(weights * observed_root[which], full_matrices=False)
+            left, eigenvalues = (left * weights).mT, 1 + sigmas[..., None] ** 2
+            mean = left @ innovations.departures[which][..., None] / eigenvalues
+            own = left @ innovations.perturbations[which]
+            own /= eigenvalues + is_reduced * np.sqrt(eigenvalues)
+            cells = np.s_[:, rows[:, None], points.start + part]
+            change = (root[cells].T @ right.mT @ (sigmas[..., None] * (mean - own))).T
+            state[cells] += np.where(np.isfinite(state[cells].sum(axis=0)), change, 0)
+
+
+def _padded(tapers: sparse.csr_array) -> tuple[Integers, Floats]:
+    """Each point's observations and their tapers, (point, most), filled up with tapers of zero."""
+    counts = np.diff(tapers.indptr)
+    is_real = np.arange(counts.max()) < counts[:, None]
+    which, weights = np.zeros(is_real.shape, np.int64), np.zeros(is_real.shape)
+    which[is_real], weights[is_real] = tapers.indices, tapers.data
+    return which, weights

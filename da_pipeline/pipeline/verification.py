@@ -1,0 +1,145 @@
+"""The forecasts by which observations are judged: when they are verified, and any files."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from da_pipeline.analysis.feedback import Feedback
+from da_pipeline.diagnostics.impact import KEY, Forecasts, Impact, ImpactOptions
+from da_pipeline.diagnostics.norms import Norm
+from da_pipeline.diagnostics.sums import Snapshot
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.errors import SettingError, counted, listed, log
+from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.files.locations import find_files
+from da_pipeline.geometry.calendars import PlaceholderDate, microseconds
+from da_pipeline.geometry.windows import Window
+from da_pipeline.pipeline.assimilation import Assimilation
+from da_pipeline.pipeline.libraries import check_calendar, index_at
+
+_START = re.compile(r"\{start(?::([^}]*))?\}")
+
+
+@dataclass(frozen=True)
+class Verification:
+    options: ImpactOptions
+    norm: Norm
+    windows: Sequence[Window]
+    numbers: Mapping[int, int]  # of the windows, by their times
+    shelf: Shelf
+    references: Ensemble | None = None  # with no model
+
+    @classmethod
+    def of(cls, options: ImpactOptions, assimilation: Assimilation, shelf: Shelf) -> "Verification":
+        observed = {name for one in assimilation.sources for name in set(one.table.variable)}
+        norm, windows = options.norm_for(shelf.like.fields, observed, KEY), assimilation.windows
+        own = cls(options, norm, windows, {one.time: n for n, one in enumerate(windows)}, shelf)
+        if options.references:
+            return own._with_files(assimilation.timeline(windows[:1]).is_dated)
+        times = np.array(list(own.numbers))
+        ends = times + own.lead
+        if not (
+            own.lead and np.isin(ends[ends <= times[-1]], times).all() and ends[0] <= times[-1]
+        ):
+            cause = "a forecast must end at a later analysis of the run, which verifies it"
+            raise SettingError(f"{KEY}.lead", cause, "Give a multiple of the time between them.")
+        return own
+
+    @property
+    def lead(self) -> int:
+        return microseconds(self.options.lead)
+
+    def ahead(self, window: Window) -> Sequence[Window]:
+        """The windows after this one, up to the one that verifies it. None, past the run's end."""
+        last = self.numbers.get(window.time + self.lead)
+        return self.windows[self.numbers[window.time] + 1 : last + 1] if last else []
+
+    def _with_files(self, is_dated: bool) -> "Verification":
+        if not is_dated:
+            raise SettingError(
+                KEY, "the analysis has no time to count from", "Give `analysis.times`."
+            )
+        references = self._open(self.shelf, "references", 0)
+        own = replace(self, references=references)
+        ends = [one.time + self.lead for one in self.windows]
+        lacking = [time for time in ends if index_at(references, time) is None]
+        if len(lacking) == len(ends):
+            raise self._lacks_time("references", references, ends[0])
+        if lacking:
+            log.warning(
+                "No reference verifies %s, whose impacts are unknown.",
+                counted(len(lacking), "window"),
+            )
+        if len(ends) > 1 and not any(map(_START.search, self.options.forecasts or [])):
+            cause = "each analysis has forecasts of its own"
+            raise SettingError(f"{KEY}.forecasts", cause, "Put `{start:%Y%m%d%H}` in their names.")
+        for window in self.windows:
+            with own.forecasts(window):
+                pass
+        return own
+
+    @contextmanager
+    def forecasts(self, window: Window) -> Iterator[Forecasts | None]:
+        """From the files, if a reference verifies them."""
+        end, number = window.time + self.lead, self.numbers[window.time]
+        if not self.references or (index := index_at(self.references, end)) is None:
+            yield None
+            return
+        previous = window.time - (window.end - window.start)
+        if len(self.windows) > 1:
+            before, after = self.windows[max(number - 1, 0) :][:2]
+            previous = window.time - (after.time - before.time)
+        with ExitStack() as files:
+            shelf, snapshots = replace(self.shelf, files=files), []
+            for key, start in (("forecasts", window.time), ("baselines", previous)):
+                run = self._open(shelf, key, start)
+                if (own := index_at(run, end)) is None:
+                    raise self._lacks_time(key, run, end)
+                snapshots.append(Snapshot(run, own))
+            members = snapshots[0]._replace(ensemble=self._in_order(snapshots[0].ensemble))
+            yield Forecasts(members, snapshots[1], Snapshot(self.references, index))
+
+    def _open(self, shelf: Shelf, key: str, start: int) -> Ensemble:
+        date = PlaceholderDate(shelf.like.timeline.calendar.date(start))
+        patterns = getattr(self.options, key)
+        if key != "references":
+            patterns = [_START.sub(lambda one: format(date, one[1] or ""), one) for one in patterns]
+        run = shelf.open(find_files(patterns, f"{KEY}.{key}"))
+        check_calendar(run, shelf.like, f"{KEY}.{key}")
+        if missing := self.norm.keys() - run.fields.keys():
+            cause = f"they lack {listed(sorted(missing))}"
+            raise SettingError(f"{KEY}.{key}", cause, "Add to them, or change `norm`.")
+        return run
+
+    def _in_order(self, run: Ensemble) -> Ensemble:
+        wanted = self.shelf.like.member_labels
+        if missing := [label for label in wanted if label not in run.labels]:
+            cause = (
+                f"they have no forecast of member {listed(missing)}, only of {listed(run.labels)}"
+            )
+            raise SettingError(
+                f"{KEY}.forecasts", cause, "Label each as the member it starts from."
+            )
+        return run.with_members(np.array([run.labels.index(label) for label in wanted]))
+
+    def _lacks_time(self, key: str, run: Ensemble, time: int) -> SettingError:
+        cause = f"they hold no fields at {run.timeline.calendar.text(time)}"
+        return SettingError(f"{KEY}.{key}", cause, f"They have {run.timeline.describe()}.")
+
+
+def with_impact(feedback: Feedback, impact: Impact) -> Feedback:
+    return feedback._replace(gains=None, notes={**feedback.notes, "impact": impact.by_row})
+
+
+def totals(impact: Impact) -> list[Learnt]:
+    words = "change in the forecast's squared error"
+    return [
+        Learnt(
+            "estimated_impact", f"{words}, summed over the observations", impact.estimated, None
+        ),
+        Learnt("actual_impact", words, impact.actual, None),
+    ]

@@ -1,0 +1,90 @@
+"""The `analysis` section."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from da_pipeline.analysis.options import FilterOptions
+from da_pipeline.diagnostics.impact import ImpactOptions
+from da_pipeline.estimation.inflation import AnyInflation
+from da_pipeline.estimation.model_bias import ModelBias
+from da_pipeline.estimation.parameters import Parameter
+from da_pipeline.geometry.windows import Schedule
+from da_pipeline.observations.screening import Screening
+from da_pipeline.options import (
+    Fraction,
+    Number,
+    Options,
+    Refusal,
+)
+
+
+class Iteration(Options):
+    """Analysing each window more than once. Inflation acts in the first pass alone."""
+
+    max_passes: Annotated[int, Field(ge=2)] = 3
+    """The most analyses of one window."""
+    min_gain: Number = 0.01
+    """Stop, and keep the last analysis, once a new forecast lowers the mean squared departure by
+    no more than this share."""
+
+
+class RunningInPlace(Iteration):
+    """Forecast the whole ensemble again from its smoothed start, and analyse again."""
+
+    max_passes: Annotated[int, Field(ge=2)] = 10
+    """The most analyses of one window."""
+    min_gain: Number = 0.05
+    """Stop, and keep the last analysis, once a new forecast lowers the mean squared departure by
+    no more than this share."""
+    perturbation: Fraction = 0.01
+    """Noise added to the smoothed members before each forecast, as a share of their spread."""
+
+
+class OuterLoop(Iteration):
+    """Forecast only the smoothed mean again, centre the analysis on that, and analyse again."""
+
+
+class AnalysisOptions(FilterOptions, Schedule):
+    """When and how to analyse. These are also the keywords of `assimilate`."""
+
+    inflation: AnyInflation = AnyInflation()
+    timing: Literal["4d", "fgat", "3d"] = "4d"
+    """With `4d`, H takes the members at the observation's time. With `fgat` it takes the mean then
+    and the perturbations at the analysis time. With `3d` it takes both at the analysis time."""
+    screening: Screening = Screening()
+    smoother: bool = False
+    """In a cycled run, also write the state at the previous analysis time, as these observations
+    correct it."""
+    running_in_place: RunningInPlace | None = None
+    outer_loop: OuterLoop | None = None
+    incremental_update: bool = False
+    """In a cycled run, forecast again while adding the increments in equal parts, one at each
+    `model.step`. The state that this reaches is the analysis."""
+    model_bias: ModelBias | None = None
+    parameters: dict[Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")], Parameter] = {}
+    impact: ImpactOptions | None = None
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        if self.running_in_place and self.outer_loop:
+            cause = "running in place moves the mean as the outer loop does, and more"
+            raise Refusal(cause, "Keep one of them.", "outer_loop")
+        if self.incremental_update and self.rotate:
+            cause = "a rotation makes each member's increment as large as the spread"
+            raise Refusal(cause, "Keep one of `rotate` and `incremental_update`.", "rotate")
+        repeats = self.given("running_in_place", "outer_loop")
+        for key in repeats + ["incremental_update"] * self.incremental_update:
+            if self.recentre:
+                cause = f"`{key}` needs the analysis at other times than the outside one has"
+                raise Refusal(cause, "Keep one of the two.", "recentre")
+        others = repeats + self.given("hybrid", "recentre") + ["getkf"] * self.is_modulated
+        for key in others if self.impact else ():
+            cause = f"with `{key}`, the analysed members do not give the observations' gain"
+            raise Refusal(cause, "Keep one of the two.", "impact")
+        return self
+
+    def cycling_keys(self) -> list[str]:
+        """Those of the options given that need a model."""
+        keys = ("smoother", "running_in_place", "outer_loop", "incremental_update")
+        return [key for key in (*keys, "model_bias", "parameters") if getattr(self, key)]

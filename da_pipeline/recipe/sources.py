@@ -1,0 +1,90 @@
+"""The `observations` section."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from da_pipeline.analysis.localization import Reach
+from da_pipeline.diagnostics.targeting import Targeting
+from da_pipeline.errors import SettingError
+from da_pipeline.estimation.error_variances import ErrorEstimation
+from da_pipeline.estimation.observation_bias import ObservationBias
+from da_pipeline.observations.options import Origin, Reading
+from da_pipeline.options import (
+    Names,
+    Refusal,
+    Switch,
+)
+
+
+class Use(Reading):
+    """What a source says besides where its table is."""
+
+    localization: Reach | None = None
+    updates: dict[str, Names] | Names | None = None
+    """The only fields and parameters that these observations may update, as one list or as
+    `{variable observed: list}`. Default: all."""
+    estimate_error: Annotated[ErrorEstimation | None, Switch] = None
+    bias: Annotated[ObservationBias | None, Switch] = None
+    unbiased: bool = False
+    """This source anchors the estimates of the others' `bias`."""
+    target: Annotated[Targeting | None, Switch] = None
+
+    @property
+    def is_only_ranked(self) -> bool:
+        return bool(self.target and not self.target.count)
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        others = ("withhold", "superob", "precipitation", "error_correlation", "bias")
+        for key in self.given(*others) if self.target else ():
+            cause = "candidates are ranked one by one, as plain observations"
+            raise Refusal(cause, f"Keep one of `{key}` and `target`.", key)
+        for key in ("estimate_error", "unbiased") if self.is_only_ranked else ():
+            if getattr(self, key):
+                raise Refusal("no candidate is assimilated", "Give `target.count`.", key)
+        return self
+
+    @model_validator(mode="after")
+    def _check_estimates(self) -> Self:
+        for key in (
+            ("updates", "estimate_error", "unbiased", "target") if self.use == "monitor" else ()
+        ):
+            if getattr(self, key):
+                raise Refusal("a monitored source updates nothing", "Remove the key.", key)
+        for key in self.given("estimate_error", "bias") if self.precipitation else ():
+            cause = (
+                "this estimate takes errors to be Gaussian and additive, and those of rain are not"
+            )
+            raise Refusal(cause, f"Keep one of `{key}` and `precipitation`.", key)
+        if self.bias and self.unbiased:
+            raise Refusal("an anchor has no bias to estimate", "Keep one of the two.", "unbiased")
+        if self.bias and self.superob and self.bias.by == "station":
+            raise Refusal("a superobservation belongs to no station", "Use `thin`.", "superob")
+        return self
+
+    def learning_keys(self) -> list[str]:
+        """Those of the options given that learn from one window to the next."""
+        return [key for key in ("estimate_error", "bias", "unbiased") if getattr(self, key)]
+
+
+class Source(Use, Origin):
+    """A list of sources, each a table of observations."""
+
+
+def default_name(source: Source) -> str:
+    stem = Path((source.files or source.url or ["simulated"])[0]).stem
+    return source.catalog or ("observations" if set(stem) & set("*?[{") else stem)
+
+
+def source_names(sources: list[tuple[str | None, str]]) -> list[str]:
+    """From each source's given and default name to distinct names."""
+    given = [name for name, _ in sources]
+    names: list[str] = []
+    for number, (name, default) in enumerate(sources):
+        if name and name in names:
+            cause = f"two sources are called '{name}'"
+            raise SettingError(f"observations.{number}.name", cause, "Rename one.")
+        names.append(name or (f"{default}-{number}" if default in [*given, *names] else default))
+    return names

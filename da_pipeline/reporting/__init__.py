@@ -1,0 +1,1 @@
+"""The report: a verdict and figures, made from a run's folder and nothing else."""

@@ -1,0 +1,179 @@
+"""Several runs side by side."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from da_pipeline.reporting import style
+from da_pipeline.reporting.charts import misfits
+from da_pipeline.reporting.maps import points_down
+from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.style import Panel
+from da_pipeline.reporting.tables import TextTable, units_of, uses
+from da_pipeline.reporting.verdict import verdict_of
+
+Runs = Mapping[str, Run]  # by the names that tell them apart
+_DASHES = ("-", "--", ":")
+
+
+def comparison_tables(runs: Runs) -> Iterator[TextTable]:
+    verdicts = {name: verdict_of(run) for name, run in runs.items()}
+    overview = [
+        {
+            "run": name,
+            "title": run.title,
+            "analyses": run.summary["analyses"],
+            "members": run.summary["members"],
+            "verdict": verdicts[name].level,
+            "warnings": "; ".join(dict.fromkeys(one.title for one in verdicts[name].concerns)),
+        }
+        for name, run in runs.items()
+    ]
+    yield TextTable.of(
+        "Scores", "Each run's own report gives the evidence for its warnings.", overview
+    )
+    errors = [
+        {"run": label}
+        | {
+            style.with_units(name, units_of(run.summary["fields"][name])): one
+            for name, one in own.items()
+        }
+        for key, run in runs.items()
+        for label, own in _errors_by_method(key, run)
+        if own
+    ]
+    yield TextTable.of("Scores", "Analysis errors against the truth, after any spin-up.", errors)
+    departures = [
+        {
+            "source": label,
+            "use": use,
+            "run": name,
+            "rows": entry["counts"][use],
+            "units": units_of(entry),
+            "before": one["background_rms"],
+            "after": one["analysis_rms"],
+            "left out": one.get("leave_one_out_rms") if use == "assimilated" else None,
+        }
+        for name, run in runs.items()
+        for label, use, entry, one in uses(run)
+    ]
+    departures.sort(key=lambda one: (one["source"], one["use"]))
+    caption = (
+        "RMS misfits. A closer fit to assimilated rows is no merit: compare the monitored, "
+        "the left out, or the forecasts before."
+    )
+    yield TextTable.of("Misfits", caption, departures)
+    settings = {name: dict(_flattened(run.recipe)) for name, run in runs.items()}
+    keys = dict.fromkeys(
+        key for one in settings.values() for key in one if key not in ("title", "output.path")
+    )
+    rows = [
+        {"key": key} | {name: one.get(key, "–") for name, one in settings.items()}
+        for key in keys
+        if len({one.get(key) for one in settings.values()}) > 1
+    ]
+    yield TextTable.of("Settings", "The keys in which the recipes differ.", rows)
+
+
+def _errors_by_method(name: str, run: Run) -> Iterator[tuple[str, dict[str, float]]]:
+    yield (
+        name,
+        {
+            key: one["analysis_rmse"]
+            for key, one in run.summary["fields"].items()
+            if "analysis_rmse" in one
+        },
+    )
+    for method, errors in run.summary.get("yardsticks", {}).items():
+        yield f"{name}: {method}", errors
+
+
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for step, item in value.items():
+            yield from _flattened(item, f"{key}.{step}".lstrip("."))
+    else:
+        yield key, str(value)
+
+
+def comparison_panels(runs: Runs) -> Iterator[Panel]:
+    for field in dict.fromkeys(name for run in runs.values() for name in run.summary["fields"]):
+        own = {
+            name: run
+            for name, run in runs.items()
+            if "analysis_rmse" in run.summary["fields"].get(field, {})
+        }
+        if own:
+            yield Panel(
+                "Time series",
+                f"{field}_error",
+                "Lower is better.",
+                partial(_errors, runs, own, field),
+            )
+        if own := {
+            name: run for name, run in own.items() if "levels" in run.summary["fields"][field]
+        }:
+            yield Panel(
+                "Profiles",
+                f"{field}_profile",
+                "After any spin-up.",
+                partial(_profile, runs, own, field),
+            )
+    for label in dict.fromkeys(one.label for run in runs.values() for one in run.series):
+        caption = "A forecast has not seen the observations that judge it."
+        if any(run.summary["analyses"] > 1 for run in runs.values()):
+            yield Panel("Time series", f"{label}_series", caption, partial(_misfits, runs, label))
+
+
+def _look(runs: Runs, name: str) -> dict[str, Any]:
+    dash, colour = divmod(list(runs).index(name), len(style.COLOURS))
+    return {"color": style.COLOURS[colour], "linestyle": _DASHES[dash % len(_DASHES)]}
+
+
+def _errors(runs: Runs, own: Runs, field: str) -> Figure:
+    units = next(iter(own.values())).summary["fields"][field]["units"]
+    figure, axes = style.canvas(
+        f"{field}: error against the truth", y=style.with_units("root mean square", units)
+    )
+    for name, run in own.items():
+        style.plot_series(axes, run.errors[field].error, **_look(runs, name))
+    style.fit_errors(axes)
+    style.legend(axes, list(own))
+    return figure
+
+
+def _profile(runs: Runs, own: Runs, field: str) -> Figure:
+    view = next(iter(own.values())).fields[field]
+    assert view.levels is not None
+    y = style.with_units(view.levels.name, view.levels.attrs.get("units"))
+    figure, axes = style.canvas(
+        f"{field}: error by level", style.with_units("root mean square", view.units), y
+    )
+    for name, run in own.items():
+        levels = run.summary["fields"][field]["levels"]
+        errors = [one["analysis_rmse"] for one in levels.values()]
+        axes.plot(errors, [float(one) for one in levels], marker=".", **_look(runs, name))
+    axes.set_xlim(left=0)
+    axes.locator_params(axis="x", nbins=5)
+    axes.yaxis.set_inverted(points_down(view.levels))
+    style.legend(axes, list(own))
+    return figure
+
+
+def _misfits(runs: Runs, label: str) -> Figure:
+    own = {name: one for name, run in runs.items() for one in run.series if one.label == label}
+    units = next(iter(own.values())).units
+    figure, axes = style.canvas(
+        f"{label}: background misfit", y=style.with_units("root mean square", units)
+    )
+    for name, series in own.items():
+        style.plot_series(
+            axes, misfits(series.rows, series.rows.analysis_time).iloc[:, 0], **_look(runs, name)
+        )
+    style.fit_errors(axes)
+    style.legend(axes, list(own))
+    return figure

@@ -1,0 +1,108 @@
+"""One field of a product, with its horizontal position and its levels told apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Floats
+
+
+@dataclass(frozen=True)
+class FieldView:
+    name: str
+    dataset: xr.Dataset
+    axes: Sequence[str]
+
+    def __getitem__(self, statistic: str) -> xr.DataArray:
+        return self.dataset[f"{self.name}_{statistic}"]
+
+    @property
+    def units(self) -> str:
+        attributes = self["mean"].attrs
+        return str(attributes.get("units", attributes.get("original_units", "")))
+
+    @property
+    def long_name(self) -> str:
+        return str(self["mean"].attrs["long_name"]).rsplit(":", 1)[0]
+
+    @property
+    def is_geographic(self) -> bool:
+        return list(self.axes) == ["latitude", "longitude"]
+
+    @cached_property
+    def coordinates(self) -> list[xr.DataArray]:
+        """One for each axis."""
+        mean = self["mean"]
+        if not self.is_geographic:
+            return [mean[name] for name in self.axes]
+        # Of several, as on a staggered grid, the field's own are those that it lists.
+        own = [*mean.dims, *str(mean.encoding.get("coordinates") or "").split(), *mean.coords]
+        candidates = [mean[name] for name in own if name in mean.coords]
+        return [
+            next(one for one in candidates if one.attrs.get("standard_name") == axis)
+            for axis in self.axes
+        ]
+
+    @cached_property
+    def dims(self) -> list[str]:
+        """The horizontal ones."""
+        return list(dict.fromkeys(str(dim) for one in self.coordinates for dim in one.dims))
+
+    @cached_property
+    def levels(self) -> xr.DataArray | None:
+        mean = self["mean"]
+        others = [
+            dim for dim in mean.dims if dim not in ("time", *self.dims) and mean.sizes[dim] > 1
+        ]
+        return mean[others[0]] if others else None
+
+    @cached_property
+    def busiest_level(self) -> int:
+        """Where the last increment is largest beside the spread."""
+        if self.levels is None:
+            return 0
+        increment, spread = (self.profile(one) for one in ("increment", "background_spread"))
+        return int(np.nan_to_num(increment / np.where(spread > 0, spread, np.inf)).argmax())
+
+    @property
+    def level_label(self) -> str:
+        if self.levels is None:
+            return ""
+        value, units = self.levels.values[self.busiest_level], self.levels.attrs.get("units", "1")
+        text = (
+            f"{value:.4g}"
+            if isinstance(value, np.floating) and abs(value) < 1e4
+            else f"{value}".removesuffix(".0")
+        )
+        return f"{self.levels.name} {text}" + ("" if units == "1" else f" {units}")
+
+    def layer(self, values: xr.DataArray) -> xr.DataArray:
+        """(time, *horizontal), at the busiest level."""
+        others = {
+            dim: self.busiest_level % values.sizes[dim]
+            for dim in values.dims
+            if dim not in ("time", *self.dims)
+        }
+        return values.isel(others).transpose("time", *self.dims)
+
+    def rms(self, values: xr.DataArray, along: object = "time") -> Floats:
+        """Over all other dimensions. A latitude–longitude grid is weighted by area."""
+        weights: Any = xr.Variable((), 1.0)
+        if self.is_geographic and len(self.dims) == 2 and self.coordinates[0].ndim == 1:
+            weights = np.cos(np.radians(self.coordinates[0].variable))
+        variable = values.variable.transpose(along, ...)
+        squares = np.square(variable.values, dtype=float)
+        areas = np.where(np.isnan(squares), 0, weights.set_dims(variable.dims).values)
+        totals, area = (
+            one.reshape(len(one), -1).sum(axis=1) for one in (areas * np.nan_to_num(squares), areas)
+        )
+        return np.sqrt(totals / np.where(area > 0, area, np.nan))
+
+    def profile(self, statistic: str) -> Floats:
+        """The root mean square at each level, at the last time."""
+        assert self.levels is not None
+        return self.rms(self[statistic].isel(time=-1), self.levels.name)

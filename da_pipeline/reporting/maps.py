@@ -1,0 +1,288 @@
+"""Fields as pictures: maps, or for a line of points their course in time, and profiles."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from da_pipeline.observations.table import Status
+from da_pipeline.reporting import style
+from da_pipeline.reporting.coastlines import coastlines
+from da_pipeline.reporting.fields import FieldView
+from da_pipeline.reporting.planes import Plane
+from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.style import Panel
+
+_MOST_MARKS, _MOST_LINES = 1500, 4
+_STATISTICS = {
+    "mean": ("analysis mean", "viridis"),
+    "spread": ("analysis spread", "YlOrBr"),
+    "increment": ("increment", "RdBu_r"),
+}
+
+
+def field_panels(run: Run, names: list[str]) -> Iterator[Panel]:
+    planes: dict[tuple[str, ...], Callable[[], Plane]] = {}
+    for name in names:
+        view = run.fields[name]
+        plane = planes.setdefault(tuple(view.dims), cache(partial(Plane.of, view)))
+        for statistic, (words, colours) in (
+            _STATISTICS.items() if _size(view) > 1 or view.levels is None else ()
+        ):
+            marks = _marks(run, name) if statistic == "increment" else None
+            draw = partial(picture, view, plane, view[statistic], words, colours, marks)
+            caption = f"{view.long_name}: {words}."
+            if marks is not None:
+                caption += " It is the analysis less the background."
+            yield Panel("Fields", f"{name}_{statistic}", caption, draw)
+        if view.levels is not None:
+            caption = (
+                "Root mean squares at the last time. The maps show the level that changed "
+                "most for its spread."
+            )
+            yield Panel("Profiles", f"{name}_profile", caption, partial(_profile, view))
+
+
+def _size(view: FieldView) -> int:
+    return int(np.prod([view.dataset.sizes[dim] for dim in view.dims]))
+
+
+def _marks(run: Run, name: str) -> pd.DataFrame:
+    """The last window's observations: of this field, if there are any."""
+    rows = run.feedback
+    rows = rows[
+        (rows.analysis_time == run.fields[name].dataset.time.values[-1])
+        & (rows.status != Status.candidate)
+    ]
+    own = rows[rows.variable == name]
+    return (own if len(own) else rows)[[*run.axes, "status"]].drop_duplicates()
+
+
+def picture(
+    view: FieldView,
+    plane: Callable[[], Plane],
+    values: xr.DataArray,
+    words: str,
+    colours: str,
+    marks: pd.DataFrame | None = None,
+) -> Figure:
+    """Of `values`, which lie on the view's grid. Red and blue are centred on zero."""
+    layer, label = (
+        view.layer(values),
+        style.with_units(words, values.attrs.get("units", view.units)),
+    )
+    is_layered = view.levels is not None and view.levels.name in values.dims
+    when = style.time_text(layer.time.values[-1]) if "comment" not in layer.time.attrs else ""
+    where = view.level_label if is_layered else ""
+    heading = f"{style.plain(view.name, 30)}: {words}"
+    if len(view.axes) == 2 and _size(view) > 1:
+        title = f"{heading}\n{', '.join(filter(None, [where, when]))}".strip()
+        return _map(view, plane(), layer.values[-1], title, label, colours, marks)
+    title = f"{heading}\n{where}".strip()
+    rows = layer.values.reshape(len(layer), -1)
+    x = view.coordinates[0] if _size(view) > 1 else xr.DataArray([0], name=view.name)
+    if rows.shape[1] <= _MOST_LINES and (len(rows) > 1 or rows.shape[1] == 1):
+        figure, axes = style.canvas(title, y=label)
+        for column in rows.T:
+            style.plot_series(axes, pd.Series(column, layer.time.values), linewidth=1.1)
+        if len(x) > 1:
+            style.legend(axes, [f"{x.name} {one:g}" for one in x.values])
+        return figure
+    figure, axes = style.canvas(title, style.with_units(x.name, x.attrs.get("units")))
+    if len(rows) == 1:
+        axes.plot(x.values, rows[0], marker=".")
+        axes.set_ylabel(label)
+        if marks is not None:
+            axes.axhline(0, color="black", linewidth=0.8)
+            axes.plot(marks.iloc[:, 0], np.zeros(len(marks)), "|", color=style.GREY)
+        return figure
+    times = style.time_numbers(layer.time.values, axes.yaxis)
+    scale, extend = _scale(rows, colours)
+    mesh = axes.pcolormesh(x.values, times, rows, cmap=colours, norm=scale, shading="nearest")
+    figure.colorbar(mesh, label=label, extend=extend)
+    return figure
+
+
+def _scale(values: np.ndarray, colours: str) -> tuple[Normalize, Any]:
+    """A few extreme points do not set it: the colour bar's ends are pointed if there are any."""
+    known = values[np.isfinite(values)]
+    known = known if len(known) else np.zeros(1)
+    low, high = (
+        np.quantile(known, [0.002, 0.998]) if len(known) > 500 else (known.min(), known.max())
+    )
+    if low == high:
+        low, high = known.min(), known.max()
+    if colours == "RdBu_r":
+        high = max(-low, high) or 1
+        low = -high
+    elif colours == "YlOrBr":
+        low = 0 if low < high / 2 or low == high else low
+    ends = ("neither", "min", "max", "both")[(known.min() < low) + 2 * (known.max() > high)]
+    return Normalize(low, high if high > low else low + 1), ends
+
+
+def _map(
+    view: FieldView,
+    plane: Plane,
+    values: np.ndarray,
+    title: str,
+    label: str,
+    colours: str,
+    marks: pd.DataFrame | None,
+) -> Figure:
+    west, east, south, north = plane.extent
+    is_regional = plane.is_geographic and east - west < 300
+    aspect = 1 / max(np.cos(np.radians((south + north) / 2)), 0.25) if is_regional else 1
+    shape = aspect * (north - south) / (east - west)
+    is_to_scale = plane.is_geographic and 0.15 < shape < 2.5
+    figure, axes = style.canvas(
+        title, height=1.75 + 4.7 * (min(shape, 0.75) if is_to_scale else 0.55)
+    )
+    image = plane.image(values)
+    scale, extend = _scale(image, colours)
+    axes.set_facecolor("#dddddd")
+    axes.spines[:].set_visible(True)
+    drawn = axes.imshow(
+        image,
+        colours,
+        scale,
+        aspect=aspect if is_to_scale else "auto",
+        origin="lower",
+        extent=plane.extent,
+        interpolation="nearest",
+    )
+    bar = figure.colorbar(
+        drawn, label=label, extend=extend, location="bottom", aspect=32, shrink=0.9, pad=0.03
+    )
+    bar.locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=colours == "RdBu_r")
+    if plane.is_geographic:
+        _draw_geography(axes, plane)
+    else:
+        y, x = (style.with_units(one.name, one.attrs.get("units")) for one in view.coordinates)
+        axes.set(xlabel=x, ylabel=y)
+    if marks is not None and len(marks):
+        _draw_marks(axes, plane, marks)
+    axes.set(
+        xlim=(west, east),
+        ylim=(max(south, -90), min(north, 90)) if plane.is_geographic else (south, north),
+    )
+    return figure
+
+
+def _draw_geography(axes: Axes, plane: Plane) -> None:
+    axes.plot(*coastlines(*plane.extent).T, color="#222222", linewidth=0.6)
+    for axis, sides in ((axes.xaxis, "WE"), (axes.yaxis, "SN")):
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 3, 5, 6, 10]))
+        axis.set_major_formatter(partial(_degrees, sides))
+
+
+def _degrees(sides: str, value: float, _: object) -> str:
+    value = round((value + 180) % 360 - 180, 6)
+    return f"{abs(value):g}°" + (sides[int(value > 0)] if value % 180 else "")
+
+
+def _draw_marks(axes: Axes, plane: Plane, marks: pd.DataFrame) -> None:
+    shown = marks.sample(_MOST_MARKS, random_state=0) if len(marks) > _MOST_MARKS else marks
+    size, handles, labels = np.clip(45 / np.sqrt(len(shown)), 1.2, 4), [], []
+    for status, label, marker, colour in (
+        (0, "assimilated", "o", "black"),
+        (1, "monitored", "^", style.GREEN),
+        (2, "rejected", "x", style.ORANGE),
+    ):
+        if len(rows := shown[shown.status.clip(upper=2) == status]):
+            x, y = plane.within(rows.iloc[:, 1].to_numpy()), rows.iloc[:, 0]
+            look: dict[str, Any] = {
+                "markersize": size * (1.7 if status else 1),
+                "markeredgewidth": 0.8 * (status == 2),
+            }
+            handles += axes.plot(x, y, marker, color=colour, **look)
+            labels.append(label)
+    if len(shown) < len(marks):
+        labels[-1] += (
+            f" (1 in {len(marks) / len(shown):.0f} shown)"
+            if len(marks) > 2 * len(shown)
+            else " (a sample)"
+        )
+    axes.legend(
+        handles,
+        labels,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        fontsize=8,
+        markerscale=4 / size,
+        borderaxespad=0.1,
+        borderpad=0,
+        labelspacing=0.1,
+        handletextpad=0,
+    )
+
+
+def _profile(view: FieldView) -> Figure:
+    levels = view.levels
+    assert levels is not None
+    y = style.with_units(levels.name, levels.attrs.get("units"))
+    figure, axes = style.canvas(
+        f"{view.name} by level", style.with_units("root mean square", view.units), y
+    )
+    for statistic, colour in (
+        ("background_spread", style.RED),
+        ("spread", style.BLUE),
+        ("increment", style.GREEN),
+    ):
+        axes.plot(view.profile(statistic), levels.values, marker=".", color=colour)
+    axes.set_xlim(left=0)
+    axes.locator_params(axis="x", nbins=5)
+    axes.yaxis.set_inverted(points_down(levels))
+    style.legend(axes, ["background spread", "analysis spread", "increment"])
+    return figure
+
+
+def points_down(levels: xr.DataArray) -> bool:
+    return (
+        levels.attrs.get("positive") == "down"
+        or levels.attrs.get("standard_name") == "air_pressure"
+    )
+
+
+def target_panels(run: Run) -> Iterator[Panel]:
+    rows = run.feedback
+    if "expected_reduction" in rows and len(rows := rows[rows.target_rank > 0]) and run.axes:
+        caption = "The variance that one observation there would remove, averaged over the windows."
+        means = rows.groupby(run.axes, as_index=False).expected_reduction.mean()
+        yield Panel("Targets", "targets", caption, partial(_targets, run, means))
+
+
+def _targets(run: Run, means: pd.DataFrame) -> Figure:
+    label, values = "expected reduction of variance", means.expected_reduction
+    figure, axes = style.canvas(
+        "Where to observe", run.axes[-1], label if len(run.axes) == 1 else run.axes[0]
+    )
+    if len(run.axes) == 1:
+        axes.plot(means.iloc[:, 0], values, "o")
+        axes.set_ylim(bottom=0)
+        return figure
+    plane = Plane.of(next(iter(run.fields.values())))
+    x, y = plane.within(means.iloc[:, 1].to_numpy()), means.iloc[:, 0].to_numpy()
+    drawn = axes.scatter(
+        x,
+        y,
+        np.clip(20000 / len(x), 2, 50),
+        values,
+        cmap="YlOrBr",
+        vmin=0,
+        linewidths=0.2,
+        edgecolors="grey",
+    )
+    if plane.is_geographic:
+        _draw_geography(axes, plane)
+    axes.plot(x[values.argmax()], y[values.argmax()], "*", color=style.BLUE, markersize=13)
+    axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
+    figure.colorbar(drawn, label=label)
+    return figure

@@ -1,0 +1,197 @@
+"""`report` and `figures`."""
+
+import base64
+import io
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, partial
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jinja2
+from matplotlib.figure import Figure
+
+from da_pipeline.errors import InputError, counted, log
+from da_pipeline.products.folder import REPORT
+from da_pipeline.reporting import charts, style
+from da_pipeline.reporting.comparison import comparison_panels, comparison_tables
+from da_pipeline.reporting.learnt import learnt_panels
+from da_pipeline.reporting.maps import field_panels, target_panels
+from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.stations import station_panels, worst_stations
+from da_pipeline.reporting.style import Panel
+from da_pipeline.reporting.tables import run_tables
+from da_pipeline.reporting.verdict import verdict_of
+
+_SECTIONS = (
+    "Scores",
+    "Fields",
+    "Time series",
+    "Profiles",
+    "Rank histograms",
+    "Observations",
+    "Targets",
+    "Learnt",
+    "Misfits",
+    "Settings",
+)
+_MOST_SHOWN = 6  # fields, and series of observations
+_DOTS_PER_INCH = 130
+_SIGNATURE = '<meta name="generator" content="da-pipeline">'
+
+Item = TypeVar("Item")
+
+
+class _Picture(NamedTuple):
+    name: str
+    caption: str
+    png: str  # in base 64
+
+
+def report(*folders: str | PathLike[str], output: str | PathLike[str] | None = None) -> Path:
+    """Write a run's report again, or a page that compares several runs, and return its path.
+
+    Args:
+        folders: each a run's `output.path`.
+        output: the page. Default: `report.html` in the run's folder, or `comparison.html` here.
+
+    Raises:
+        InputError: if a folder holds no finished run, or `output` is some other file.
+    """
+    runs = _open(folders)
+    (_, run), *others = runs.items()
+    path = Path(output or ("comparison.html" if others else run.path / REPORT))
+    _check_replaceable(path)
+    faults: list[str] = []
+
+    def surviving(what: str, items: Callable[[], Iterable[Item]]) -> Iterator[Item]:
+        try:
+            yield from items()
+        except InputError:
+            raise
+        except Exception as error:  # noqa: BLE001 - one fault must not cost the rest of the page
+            faults.append(f"{what} could not be drawn: {error!r}")
+            log.warning("In the report, %s", faults[-1])
+
+    if others:
+        content: dict[str, Any] = {"title": f"A comparison of {len(runs)} runs"}
+        tables = list(surviving("a table", lambda: comparison_tables(runs)))
+    else:
+        content = _heading(run)
+        tables = list(surviving("a table", lambda: run_tables(run, worst_stations(run))))
+    pictures: dict[str, list[_Picture]] = {name: [] for name in _SECTIONS}
+    with style.styled():
+        for group in _panel_groups(runs, _MOST_SHOWN):
+            for panel in surviving("some figures", group):
+                pictures[panel.section] += surviving(panel.name, partial(_pictures, panel))
+    sections = [
+        (name, [one for one in tables if one.section == name and one.rows], own)
+        for name, own in pictures.items()
+    ]
+    _write(
+        path,
+        _template().render(
+            **content, sections=[one for one in sections if any(one[1:])], faults=faults
+        ),
+    )
+    return path
+
+
+def figures(*folders: str | PathLike[str]) -> dict[str, Figure]:
+    """The figures of a run's report, or of a comparison, by name. Each has `savefig`.
+
+    Raises:
+        InputError: if a folder holds no finished run.
+    """
+    groups = _panel_groups(_open(folders), None)
+    with style.styled():
+        return {panel.name: panel.draw() for group in groups for panel in group()}
+
+
+def _open(folders: Sequence[str | PathLike[str]]) -> dict[str, Run]:
+    if not folders:
+        raise InputError("folders", "there is none", "Give a run's `output.path`.")
+    paths = {Path(one).resolve(): Path(one) for one in folders}
+    common = os.path.commonpath([one.parent for one in paths])
+    return {str(whole.relative_to(common)): Run(given) for whole, given in paths.items()}
+
+
+def _panel_groups(runs: dict[str, Run], most: int | None) -> list[Callable[[], Iterable[Panel]]]:
+    if len(runs) > 1:
+        return [lambda: comparison_panels(runs)]
+    (run,) = runs.values()
+    observed = {name for variables in run.summary["sources"].values() for name in variables}
+    names = sorted(run.summary["fields"], key=lambda name: name not in observed)[:most]
+    return [
+        lambda: field_panels(run, names),
+        lambda: charts.error_panels(run, names),
+        lambda: (panel for one in run.series[:most] for panel in charts.series_panels(run, one)),
+        lambda: charts.use_panels(run),
+        lambda: station_panels(run, worst_stations(run)),
+        lambda: target_panels(run),
+        lambda: learnt_panels(run),
+    ]
+
+
+def _heading(run: Run) -> dict[str, Any]:
+    summary, count = run.summary, run.summary["analyses"]
+    facts = [
+        f"{count:,} {'analysis' if count == 1 else 'analyses'}",
+        counted(summary["members"], "member"),
+        run.recipe["analysis"]["filter"].upper(),
+        f"{counted(summary['observations'].get('assimilated', 0), 'observation')} assimilated",
+    ]
+    notes = [f"The verdict and the charts are from {run.sampling}."] if run.sampling else []
+    if max(len(summary["fields"]), len(run.series)) > _MOST_SHOWN:
+        notes.append(
+            f"At most {_MOST_SHOWN} fields and {_MOST_SHOWN} series are drawn here. In "
+            "Python, da_pipeline.figures draws all."
+        )
+    return {
+        "title": run.title,
+        "facts": facts,
+        "notes": notes,
+        "verdict": verdict_of(run),
+        "recipe": run.recipe_text,
+    }
+
+
+def _pictures(panel: Panel) -> Iterator[_Picture]:
+    buffer = io.BytesIO()
+    panel.draw().savefig(
+        buffer,
+        format="png",
+        dpi=_DOTS_PER_INCH,
+        metadata={"Software": None},
+        pil_kwargs={"compress_level": 3},
+    )
+    yield _Picture(panel.name, panel.caption, base64.b64encode(buffer.getvalue()).decode())
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8"))
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.is_file():
+        with path.open(encoding="utf-8", errors="replace") as file:
+            if _SIGNATURE in file.read(500):
+                return
+    if path.exists():
+        raise InputError(path, "this exists, and is not a report", "Choose another `--output`.")
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".report") as aside:
+            (whole := Path(aside, REPORT)).write_text(text, "utf-8", errors="replace")
+            whole.replace(path)
+    except OSError as error:
+        cause = f"it cannot be written ({error.strerror})"
+        raise InputError(path, cause, "Choose another `--output`.") from error

@@ -1,0 +1,87 @@
+"""Any two-dimensional grid or mesh as an image, in which each pixel shows its nearest point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import cKDTree
+
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.geometry.grids import Space
+from da_pipeline.reporting.fields import FieldView
+
+_PIXELS = 480  # along the longer side
+
+
+@dataclass(frozen=True)
+class Plane:
+    is_geographic: bool
+    extent: tuple[float, float, float, float]  # west, east, south, north
+    nearest: Integers  # (row, column): a flat index into the grid, or −1 beyond it
+
+    @classmethod
+    def of(cls, view: FieldView) -> "Plane":
+        y, x = (
+            one.transpose(*view.dims).values.astype(float)
+            for one in xr.broadcast(*view.coordinates)
+        )
+        is_regular = all(one.ndim == 1 for one in view.coordinates) and len(view.dims) == 2
+        if view.is_geographic:
+            x = _unwrapped(x)
+        if is_regular:
+            (south, north), rows = _along(y[:, 0])
+            (west, east), columns = _along(x[0])
+            nearest = rows[:, None] * x.shape[1] + columns
+        else:
+            west, east, south, north = np.nanmin(x), np.nanmax(x), np.nanmin(y), np.nanmax(y)
+            sides = np.array([north - south, east - west])
+            shape = np.maximum(_PIXELS * 0.75 * sides / sides.max(), 2).astype(int)
+            pixels = np.meshgrid(
+                _centres(south, north, shape[0]), _centres(west, east, shape[1]), indexing="ij"
+            )
+            space = Space(("y", "x"), view.is_geographic)
+            points = space.positions(np.stack([y, x], axis=-1)).reshape(-1, 3)
+            nearest = _nearest(points, space.positions(np.stack(pixels, axis=-1)))
+        return cls(view.is_geographic, (west, east, south, north), nearest)
+
+    def image(self, values: np.ndarray) -> Floats:
+        return np.where(self.nearest >= 0, values.ravel()[self.nearest], np.nan)
+
+    def within(self, x: np.ndarray) -> Floats:
+        """Longitudes, in the range that is shown."""
+        return (x - self.extent[0]) % 360 + self.extent[0] if self.is_geographic else x
+
+
+def _unwrapped(longitudes: Floats) -> Floats:
+    """Cut at their widest gap, or at the date line if they go all the way round."""
+    distinct = np.unique(longitudes[np.isfinite(longitudes)] % 360)
+    gaps = np.diff(distinct, append=distinct[0] + 360)
+    is_round = gaps.max() < max(1.5 * np.median(gaps), 10)
+    west = -180 if is_round else (distinct[gaps.argmax()] + gaps.max() / 2 + 180) % 360 - 180
+    unwrapped = (longitudes - west) % 360 + west
+    return unwrapped - 360 * (np.nanmin(unwrapped) >= 180)
+
+
+def _centres(low: float, high: float, count: int) -> Floats:
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def _along(nodes: Floats) -> tuple[tuple[float, float], Integers]:
+    """The ends of one axis of a regular grid, and each pixel's nearest node."""
+    order = np.argsort(nodes)
+    nodes = nodes[order]
+    steps = np.diff(nodes) if len(nodes) > 1 else np.ones(1)
+    ends = nodes[0] - steps[0] / 2, nodes[-1] + steps[-1] / 2
+    return ends, order[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, _centres(*ends, _PIXELS))]
+
+
+def _nearest(points: Floats, pixels: Floats) -> Integers:
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
+    tree = cKDTree(points[known], balanced_tree=False, compact_nodes=False)
+    some = points[known[:: -(-len(known) // 5000)]]
+    widest = tree.query(some, k=[min(5, len(known))])[0].max()
+    distances, nearest = tree.query(pixels, distance_upper_bound=widest)
+    shown, place = np.unique(nearest.clip(max=len(known) - 1), return_inverse=True)
+    spacings = tree.query(points[known[shown]], k=[min(5, len(known))])[0][:, 0]
+    place = place.reshape(nearest.shape)
+    return np.where(distances <= 0.8 * spacings[place], known[shown][place], -1)

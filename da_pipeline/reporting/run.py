@@ -1,0 +1,178 @@
+"""A finished run, read as far as a report needs. Of a long run, a sample of files is read."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import yaml
+
+from da_pipeline.errors import InputError
+from da_pipeline.files.netcdf import reading
+from da_pipeline.observations.table import Status
+from da_pipeline.products.folder import RECIPE, SUMMARY, Folder
+from da_pipeline.products.opening import open_product
+from da_pipeline.reporting.fields import FieldView
+
+_MOST_FILES, _MOST_BYTES = 100, 200e6
+_RECENT_TIMES = 150
+
+
+@dataclass(frozen=True)
+class Series:
+    """The usable rows of one variable of one source: the assimilated ones, or the monitored."""
+
+    source: str
+    variable: str
+    is_assimilated: bool
+    units: str
+    rows: pd.DataFrame
+
+    @property
+    def label(self) -> str:
+        return f"{self.source}, {self.variable}" + ("" if self.is_assimilated else " (monitored)")
+
+
+class Run:
+    def __init__(self, path: Path) -> None:
+        self.path, self._folder = path, Folder(path)
+        if not (path / SUMMARY).is_file():
+            remedy = "Give a run's `output.path`, and let the run finish first."
+            raise InputError(path, f"it holds no {SUMMARY}", remedy)
+        try:
+            self.summary: dict[str, Any] = json.loads((path / SUMMARY).read_text("utf-8"))
+            self.recipe_text = (path / RECIPE).read_text("utf-8")
+            self.recipe: dict[str, Any] = yaml.safe_load(self.recipe_text)
+            self.title, self.is_cycled = str(self.summary["title"]), "model" in self.recipe
+        except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError) as error:
+            cause = f"its {SUMMARY} or {RECIPE} is damaged ({error!r})"
+            raise InputError(path, cause, "Restore it.") from error
+        if not (self._folder.files("analysis") and self._folder.files("feedback")):
+            raise InputError(path, "its analysis or feedback files are gone", "Restore them.")
+
+    def _sample(self, group: str, share: float = 1.0) -> list[Path]:
+        """`share` is how much of each file is to be read."""
+        files = self._folder.files(group)
+        if not files:
+            return []
+        parts = files[-1].rglob("*") if files[-1].is_dir() else files[-1:]
+        size = share * sum(one.stat().st_size for one in parts)
+        count = int(np.clip(_MOST_BYTES // size, 2, _MOST_FILES))
+        return [
+            files[n] for n in np.unique(np.linspace(0, len(files) - 1, count).round().astype(int))
+        ]
+
+    def _datasets(self, files: Sequence[Path]) -> Iterator[xr.Dataset]:
+        for path in files:
+            with reading(path), open_product(path) as dataset:
+                yield dataset
+
+    @property
+    def sampling(self) -> str | None:
+        read, total = len(self._sample("feedback")), len(self._folder.files("feedback"))
+        return f"{read} of its {total:,} feedback files, evenly spaced" if read < total else None
+
+    @cached_property
+    def feedback(self) -> pd.DataFrame:
+        """With `before`, `after` and `left_out`, the three departures, and `expected`, the variance
+        that the first should have."""
+        frames = [
+            pd.DataFrame(
+                {name: one.values for name, one in dataset.variables.items() if name != "time"}
+            )
+            for dataset in self._datasets(self._sample("feedback"))
+        ]
+        rows = pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
+        value = rows.value - (rows["bias"].fillna(0) if "bias" in rows else 0)
+        factor = self.recipe["analysis"]["inflation"]["variance_factor"]
+        spread = np.sqrt(factor) * rows.background_spread  # all that an early format has
+        spread = rows.get("inflated_spread", spread).fillna(spread)
+        return rows.assign(
+            before=value - rows.background,
+            after=value - rows.analysis,
+            left_out=value - rows.get("leave_one_out", np.nan),
+            expected=spread**2 + rows.error_std**2,
+        )
+
+    @cached_property
+    def axes(self) -> list[str]:
+        """The names of the horizontal coordinates."""
+        for dataset in self._datasets(self._folder.files("feedback")[-1:]):
+            names = [str(name) for name in dataset.coords]
+        vertical = {"time", "pressure_pa", "height_m", "depth_m", *self.model_levels}
+        return [name for name in names if name not in vertical]
+
+    @cached_property
+    def model_levels(self) -> list[str]:
+        for dataset in self._datasets(self._folder.files("feedback")[-1:]):
+            names = [
+                str(n)
+                for n, one in dataset.coords.items()
+                if one.attrs.get("long_name") == "model level"
+            ]
+        return names
+
+    @cached_property
+    def series(self) -> list[Series]:
+        """The largest first."""
+        rows = self.feedback[self.feedback.status <= Status.monitored]
+        found = [
+            Series(source, variable, status == Status.assimilated, str(own.units.iloc[0]), own)
+            for (source, variable, status), own in rows.groupby(["source", "variable", "status"])
+        ]
+        return sorted(found, key=lambda one: -len(one.rows))
+
+    def settled(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Those after the spin-up: a twin's own, or else the first fifth of a cycled run."""
+        times = self._times
+        share = self.summary.get("spin_up", 0) / self.summary["analyses"] or 0.2 * self.is_cycled
+        return rows[rows.analysis_time >= times[int(share * len(times))]] if len(times) else rows
+
+    @cached_property
+    def _times(self) -> np.ndarray:
+        return np.unique(self.feedback.analysis_time)
+
+    @cached_property
+    def fields(self) -> dict[str, FieldView]:
+        """At the last time; or, along a line, at the last many."""
+        files, parts = self._folder.files("analysis"), list[xr.Dataset]()
+        for dataset in self._datasets(files[::-1][:_MOST_FILES]):
+            statistics = dataset.drop_dims("realization", errors="ignore")
+            wanted = _RECENT_TIMES if len(self.axes) < 2 else 1
+            parts.insert(0, statistics.isel(time=slice(-wanted, None)).load())
+            if sum(one.sizes["time"] for one in parts) >= wanted:
+                break
+        joined = _along_time(parts)
+        return {name: FieldView(name, joined, self.axes) for name in self.summary["fields"]}
+
+    @cached_property
+    def errors(self) -> dict[str, pd.DataFrame]:
+        """In a twin, each field's error and spread, by time."""
+        if "analysis_rmse" not in self.summary:
+            return {}
+        share = 3 / (5 + self.summary["members"] * self.recipe["output"]["members"])
+        found: dict[str, list[pd.DataFrame]] = {name: [] for name in self.fields}
+        for dataset in self._datasets(self._sample("analysis", share)):
+            for name, view in self.fields.items():
+                error = dataset[f"{name}_mean"] - dataset[f"{name}_truth"]
+                own = {"error": view.rms(error), "spread": view.rms(dataset[f"{name}_spread"])}
+                found[name].append(pd.DataFrame(own, dataset.time.values))
+        return {name: pd.concat(parts) for name, parts in found.items()}
+
+    @cached_property
+    def estimates(self) -> xr.Dataset:
+        parts = [one.load() for one in self._datasets(self._sample("estimates"))]
+        return _along_time(parts) if parts else xr.Dataset()
+
+
+def _along_time(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    if len(parts) == 1:
+        return parts[0]
+    return xr.concat(
+        parts, "time", data_vars="minimal", coords="minimal", compat="override", join="outer"
+    )

@@ -1,0 +1,85 @@
+"""The stations that did worst, and the best places for new ones."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.observations.table import Status
+from da_pipeline.reporting import style
+from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.style import Panel
+
+_MOST = 10
+
+
+def _named(rows: pd.DataFrame, run: Run) -> pd.Series:
+    """A row with no station is named for its place."""
+    places = rows[run.axes].apply(lambda row: ", ".join(f"{one:.5g}" for one in row), axis=1)
+    return rows.station.where(rows.station != "", places) if len(rows) else rows.station
+
+
+def _by_station(rows: pd.DataFrame, run: Run) -> "pd.api.typing.DataFrameGroupBy":
+    places = [rows[axis].where(rows.station == "", 0).rename(f"at {axis}") for axis in run.axes]
+    return rows.groupby(["source", "variable", "station", *places], sort=False)
+
+
+def worst_stations(run: Run) -> pd.DataFrame:
+    """By their harm to the forecast, if that is known; else by their distance from the others."""
+    rows = run.feedback
+    rows = run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful])])
+    unseen = rows.left_out.fillna(rows.before)
+    rows = rows.assign(unseen=unseen, squares=(unseen / rows.error_std) ** 2)
+    has_impact = "impact" in rows and rows.impact.notna().any()
+    kinds = {
+        "reports": ("value", "size"),
+        "bias": ("unseen", "mean"),
+        "misfit": ("squares", "mean"),
+    }
+    kinds |= {name: (name, "first") for name in ["units", *run.axes]}
+    kinds |= {"impact": ("impact", "mean")} if has_impact else {}
+    found = (
+        _by_station(rows, run)
+        .agg(**kinds)
+        .nlargest(_MOST, "impact" if has_impact else "misfit")
+        .reset_index()
+    )
+    return found.assign(station=_named(found, run), misfit=np.sqrt(found.misfit))
+
+
+def best_targets(run: Run) -> pd.DataFrame:
+    rows = run.feedback
+    if "target_rank" not in rows:
+        return pd.DataFrame()
+    kinds = {
+        name: (name, "mean")
+        for name in ("target_rank", "background_spread", "expected_reduction", *run.axes)
+    }
+    found = (
+        _by_station(rows[rows.target_rank > 0], run)
+        .agg(**kinds)
+        .nsmallest(_MOST, "target_rank")
+        .reset_index()
+    )
+    return found.assign(place=_named(found.assign(station=""), run))
+
+
+def station_panels(run: Run, worst: pd.DataFrame) -> Iterator[Panel]:
+    if not len(worst):
+        return
+    labels = (
+        worst.station
+        if worst.source.nunique() == worst.variable.nunique() == 1
+        else worst.station + " (" + worst.variable + ")"
+    )
+    if "impact" in worst:
+        values, label = worst.impact, "mean change in the forecast's squared error"
+        colours, caption = np.where(values > 0, style.RED, style.BLUE).tolist(), "Red does harm."
+    else:
+        values, label, colours = worst.misfit, "RMS misfit, in units of its error", style.ORANGE
+        caption = (
+            "How far each is from an analysis that lacks the report. A source's `deny` drops it."
+        )
+    draw = partial(style.bars, "The worst stations", label, values.set_axis(labels), colours)
+    yield Panel("Observations", "worst_stations", caption.replace("`", ""), draw)

@@ -1,0 +1,177 @@
+"""The look that all figures share."""
+
+import re
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib import dates, rcsetup, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart for most kinds of colour vision.
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
+_MOST_POINTS = 200
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SETTINGS: dict[Any, Any] = {
+    "text.parse_math": False,  # users' names may hold dollar signs
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "lines.linewidth": 1.6,
+}
+
+
+class Panel(NamedTuple):
+    section: str
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Whatever the user's own settings are."""
+    defaults: Any = {
+        key: one for key, one in matplotlib.rcParamsDefault.items() if "backend" not in key
+    }
+    with matplotlib.rc_context(defaults | _SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def plain(text: object, width: int = 60) -> str:
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def units_text(units: object) -> str:
+    """As in m² s⁻¹."""
+    text = (
+        "" if units in (None, "1") else str(units).replace("degC", "°C").replace("degrees_C", "°C")
+    )
+    return re.sub(
+        r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?!\w)", lambda one: one[1].translate(_RAISED), text
+    )
+
+
+def with_units(words: object, units: object) -> str:
+    return plain(words, 40) + (f" ({plain(units_text(units), 24)})" if units_text(units) else "")
+
+
+def canvas(title: str, x: str = "", y: str = "", height: float = 3.5) -> tuple[Figure, Axes]:
+    figure = Figure((5.4, height), layout="constrained")
+    axes = figure.subplots()
+    lines = (textwrap.fill(plain(line, 104), 54) for line in title.split("\n"))
+    # At a fixed height, or matplotlib would measure every tick label to place it.
+    axes.set_title("\n".join(lines), y=1)
+    axes.set(xlabel=x, ylabel=y)
+    return figure, axes
+
+
+def legend(axes: Axes, labels: Sequence[str], handles: Sequence[Any] | None = None) -> None:
+    """Below the axes, where it hides nothing. A leading underscore would hide a label."""
+    labels = [re.sub("^_", " _", plain(one, 44)) for one in labels]
+    columns = max(min(66 // (max(map(len, labels)) + 6), len(labels)), 1)
+    axes.figure.legend(
+        handles or axes.lines,
+        labels,
+        loc="outside lower center",
+        ncols=columns,
+        handlelength=1.6,
+        columnspacing=1.2,
+    )
+
+
+def time_text(time: Any) -> str:
+    return str(np.datetime_as_string(time, "m") if isinstance(time, np.datetime64) else time)[
+        :16
+    ].replace("T", " ")
+
+
+def time_numbers(times: Any, axis: Any) -> np.ndarray:
+    """For this axis, which is made to show dates, or years if the calendar is a model's."""
+    times = np.asarray(times)
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axis.set_major_locator(locator)
+        formatter: Any = dates.ConciseDateFormatter(locator)
+        if axis.axis_name == "y":  # which has no room for the year and month apart
+            formatter = dates.AutoDateFormatter(locator)
+        axis.set_major_formatter(formatter)
+        return np.asarray(dates.date2num(times))
+    axis.set_label_text("year")
+    axis.set_major_locator(ticker.MaxNLocator(5))
+    lengths = {"360_day": 360, "noleap": 365}
+    return np.array(
+        [
+            one.year + (one.dayofyr - 1 + one.hour / 24) / lengths.get(one.calendar, 366)
+            for one in times
+        ]
+    )
+
+
+def plot_series(axes: Axes, series: pd.Series, **look: Any) -> None:
+    """Along time. A long one is averaged over runs of neighbouring times."""
+    x, y = time_numbers(series.index, axes.xaxis), series.to_numpy(float)
+    means = (
+        pd.DataFrame({"x": x, "y": y})
+        .groupby(np.arange(len(x)) // -(-len(x) // _MOST_POINTS))
+        .mean()
+    )
+    axes.plot(means.x, means.y, marker="o" if len(x) < 12 else None, markersize=4, **look)
+
+
+def plain_log(axis: Any) -> None:
+    """Ticks for a logarithmic axis, with no formulas."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def fit_errors(axes: Axes) -> None:
+    """From zero; or logarithmic, if a spin-up would flatten all the rest."""
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
+    values = values[values > 0]
+    if len(values) and values.max() > 6 * np.median(values):
+        axes.set_yscale("log")
+        plain_log(axes.yaxis)
+    else:
+        axes.set_ylim(0, 1.08 * values.max(initial=1e-30))
+
+
+def bars(
+    title: str, x: str, values: pd.Series, colours: Any = BLUE, form: str = "{:,.3g}"
+) -> Figure:
+    figure, axes = canvas(title, x, height=min(1.3 + 0.3 * len(values), 5))
+    drawn = axes.barh(np.arange(len(values)), values.to_numpy(), color=colours, height=0.7)
+    axes.set_yticks(
+        np.arange(len(values)), [plain(one, 34) for one in values.index], parse_math=False
+    )
+    axes.bar_label(drawn, [form.format(one) for one in values], padding=3, fontsize=9)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.margins(x=0.3)
+    axes.locator_params(axis="x", nbins=4)
+    axes.invert_yaxis()
+    return figure

@@ -1,0 +1,126 @@
+"""The report's tables, as text."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.stations import best_targets
+from da_pipeline.reporting.style import units_text
+
+
+class TextTable(NamedTuple):
+    section: str
+    caption: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    @classmethod
+    def of(cls, section: str, caption: str, records: Sequence[dict[str, Any]]) -> "TextTable":
+        """Columns with nothing in them are left out."""
+        texts = [{name: _text(value) for name, value in one.items()} for one in records]
+        headings = list(dict.fromkeys(name for one in texts for name in one))
+        headings = [name for name in headings if any(one.get(name) for one in texts)]
+        return cls(
+            section, caption, headings, [[one.get(name, "") for name in headings] for one in texts]
+        )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return (
+            ""
+            if math.isnan(value)
+            else f"{value:,.0f}"
+            if 1e3 <= abs(value) < 1e9
+            else f"{value:.3g}"
+        )
+    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def units_of(figures: dict[str, Any]) -> str:
+    return units_text(figures["units"])
+
+
+def run_tables(run: Run, worst: pd.DataFrame) -> Iterator[TextTable]:
+    caption = (
+        "Departures over the whole run. Before and after are the RMS misfits of the "
+        "background and the analysis, and "
+        "expected is what the first should be. Left out is that of an analysis without the "
+        "observation."
+    )
+    yield TextTable.of("Scores", caption, list(_departures(run)))
+    yield TextTable.of("Scores", "Errors against the truth, after any spin-up.", list(_errors(run)))
+    stations = [
+        {
+            "source": f"{one['source']}, {one['variable']}",
+            "station": one["station"],
+            "reports": one["reports"],
+            "mean departure": one["bias"],
+            "units": units_of(one),
+            "misfit over error": one["misfit"],
+            "impact": one.get("impact"),
+        }
+        for one in worst.to_dict("records")
+    ]
+    yield TextTable.of("Observations", "The worst stations.", stations)
+    targets = [
+        {
+            "station": one["station"],
+            ", ".join(run.axes): one["place"],
+            "mean rank": one["target_rank"],
+            "spread": one["background_spread"],
+            "expected reduction": one["expected_reduction"],
+        }
+        for one in best_targets(run).to_dict("records")
+    ]
+    yield TextTable.of("Targets", "The best candidates.", targets)
+
+
+def uses(run: Run) -> Iterator[tuple[str, str, dict[str, Any], dict[str, Any]]]:
+    """Each series' label, use, entry in the summary, and figures."""
+    for source, variables in run.summary["sources"].items():
+        for variable, entry in variables.items():
+            for use in ("assimilated", "monitored"):
+                if use in entry:
+                    yield f"{source}, {variable}", use, entry, entry[use]
+
+
+def _departures(run: Run) -> Iterator[dict[str, Any]]:
+    for label, use, entry, one in uses(run):
+        is_used = use == "assimilated"
+        yield {
+            "source": label,
+            "use": use,
+            "rows": entry["counts"][use],
+            "units": units_of(entry),
+            "bias": one.get("background_bias"),
+            "before": one["background_rms"],
+            "expected": one.get("expected_rms"),
+            "after": one["analysis_rms"],
+            "left out": one.get("leave_one_out_rms") if is_used else None,
+            "stated error": one.get("error_std"),
+            "Desroziers error": one.get("desroziers_error_std") if is_used else None,
+            "CRPS before": one.get("background_crps"),
+            "CRPS after": one.get("analysis_crps"),
+        }
+
+
+def _errors(run: Run) -> Iterator[dict[str, Any]]:
+    for name, one in run.summary["fields"].items():
+        if "analysis_rmse" in one:
+            yield {
+                "field": name,
+                "units": units_of(one),
+                "background error": one["background_rmse"],
+                "background spread": one["background_spread"],
+                "analysis error": one["analysis_rmse"],
+                "analysis spread": one["analysis_spread"],
+                "smoother error": one.get("smoother_rmse"),
+                **{
+                    method: errors[name]
+                    for method, errors in run.summary.get("yardsticks", {}).items()
+                },
+            }

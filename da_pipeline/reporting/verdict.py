@@ -1,0 +1,203 @@
+"""Whether a run can be trusted, judged by its departures. Each warning names its remedy."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.observations.table import Status
+from da_pipeline.reporting.run import Run, Series
+
+_FEWEST_ROWS, _FEWEST_TIMES = 20, 8
+_WRONG_SPREAD = 1.4  # the misfit over the expected one, or the reverse
+_LARGE_BIAS, _SIGNIFICANT = 0.3, 4  # of the misfit; in standard errors
+_MANY_REJECTED = 0.2
+_BY_DESIGN = {
+    Status.assimilated,
+    Status.monitored,
+    Status.other_variable,
+    Status.denied,
+    Status.thinned,
+    Status.averaged,
+    Status.too_few_raining,
+    Status.dry_report,
+    Status.harmful,
+    Status.candidate,
+}
+_FOR_REJECTIONS = {
+    "outlier": (
+        "If the spread is too small, mend that first; else raise `screening.outlier_sigmas`."
+    ),
+    "in_no_window": "Check `analysis.times` and `analysis.window`.",
+    "outside_grid": "If the table should lie within the grid, check the source's `columns`.",
+    "flagged": "Check the source's `quality`.",
+    "missing_value": "Check the source's `columns`, and its markers of missing values.",
+    "duplicate": "Check that no file is listed twice.",
+}
+
+
+class Concern(NamedTuple):
+    title: str
+    evidence: str
+    remedy: str  # with options between backticks; it holds none of the user's text
+    is_grave: bool = False
+
+
+class Verdict(NamedTuple):
+    level: str  # good, doubtful or bad
+    headline: str
+    concerns: list[Concern]
+
+
+def verdict_of(run: Run) -> Verdict:
+    concerns, judged = list(_rejections(run)), 0
+    if not run.summary["observations"].get("assimilated"):
+        cause = "The analysis is only the background."
+        concerns.append(
+            Concern("Nothing was assimilated", cause, "`da-pipeline check` says why.", True)
+        )
+    for series in run.series:
+        if len(rows := run.settled(series.rows)) >= _FEWEST_ROWS:
+            judged += 1
+            lost = list(_divergence(run, series))
+            concerns += lost or [
+                *_bias(series, rows),
+                *_spread(run, series, rows),
+                *_skill(run, series, rows),
+            ]
+    concerns += _against_truth(run)
+    concerns.sort(key=lambda one: not one.is_grave)
+    if concerns and concerns[0].is_grave:
+        return Verdict("bad", "Do not trust this analysis yet.", concerns)
+    if concerns:
+        count = "one warning" if len(concerns) == 1 else f"{len(concerns)} warnings"
+        return Verdict("doubtful", f"Use this analysis with care: it has {count}.", concerns)
+    if not judged:
+        return Verdict("doubtful", "There are too few observations to judge this analysis.", [])
+    return Verdict(
+        "good",
+        "This analysis looks healthy: its misfits are what its spread and errors predict.",
+        [],
+    )
+
+
+def rms(values: pd.Series) -> float:
+    return float(np.sqrt((values**2).mean()))
+
+
+def surprise(rows: pd.DataFrame) -> float:
+    """The background's misfit, over what the spread and the errors predict."""
+    return float(np.sqrt((rows.before**2).where(rows.expected > 0).mean() / rows.expected.mean()))
+
+
+def _amount(value: float, series: Series) -> str:
+    return f"{value:.3g} {series.units if series.units != '1' else ''}".strip()
+
+
+def _divergence(run: Run, series: Series) -> Iterator[Concern]:
+    times = np.unique(series.rows.analysis_time)
+    if not run.is_cycled or len(times) < _FEWEST_TIMES:
+        return
+    parts = [series.rows[series.rows.analysis_time.isin(one)] for one in np.array_split(times, 8)]
+    last, best = surprise(pd.concat(parts[-2:])), min(map(surprise, parts))
+    if last > 3 or last > max(2, 1.5 * best):
+        yield Concern(
+            "The filter is diverging",
+            f"{series.label}: in the last quarter of the run the forecasts miss by {last:.1f} "
+            "times "
+            f"what they expect to. At best it was {best:.1f}.",
+            "Use `inflation: {adaptive: true}` or a larger `variance_factor`, and a shorter "
+            "cutoff. "
+            "`da-pipeline tune` searches both.",
+            True,
+        )
+
+
+def _bias(series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
+    mean = rows.before.mean()
+    if abs(mean) > max(_LARGE_BIAS * rms(rows.before), _SIGNIFICANT * rows.before.sem()):
+        yield Concern(
+            "A source is biased against the background",
+            f"{series.label}: on average {_amount(abs(mean), series)} "
+            f"{'above' if mean > 0 else 'below'} "
+            f"it, out of a misfit of {_amount(rms(rows.before), series)}.",
+            "If other sources disagree with it, give it `bias: true` and one of them "
+            "`unbiased: true`. "
+            "If they agree, the model is biased: see `analysis.model_bias`.",
+        )
+
+
+def _spread(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
+    ratio, margin = surprise(rows), max(_WRONG_SPREAD, 1 + 3 / np.sqrt(2 * len(rows)))
+    evidence = (
+        f"{series.label}: the background misses by {_amount(rms(rows.before), series)}, where its "
+        f"spread and the errors explain {_amount(np.sqrt(rows.expected.mean()), series)}."
+    )
+    if not series.is_assimilated:
+        return
+    if ratio > margin:
+        larger = (
+            "Use `inflation: {adaptive: true}`"
+            if run.is_cycled
+            else "Raise `inflation.variance_factor`"
+        )
+        remedy = (
+            f"{larger}, or run `da-pipeline tune`. If the errors are in doubt, raise `error_std`."
+        )
+        yield Concern("The spread is too small", evidence, remedy)
+    elif ratio < 1 / margin:
+        remedy = "Lower `inflation.variance_factor` or `error_std`, or use `estimate_error: true`."
+        yield Concern("The spread or the errors are too large", evidence, remedy)
+
+
+def _skill(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
+    unseen = rows.left_out if series.is_assimilated else rows.after
+    gains = rows.before**2 - unseen**2
+    if gains.mean() < -2 * gains.sem() and rms(unseen) > 1.02 * rms(rows.before):
+        yield Concern(
+            "The analysis is worse than the background where it is not told the answer",
+            f"{series.label}: {_amount(rms(rows.before), series)} before, and "
+            f"{_amount(rms(unseen), series)} from an analysis that lacks the observation.",
+            "Shorten the cutoff in `analysis.localization`, or run `da-pipeline tune`.",
+        )
+
+
+def _rejections(run: Run) -> Iterator[Concern]:
+    for source, counts in rejections(run).items():
+        faults = {
+            name: n for name, n in counts.items() if Status.__members__.get(name) not in _BY_DESIGN
+        }
+        total = sum(counts.values()) - counts.get("other_variable", 0)
+        if sum(faults.values()) > _MANY_REJECTED * total:
+            reason = max(faults, key=faults.__getitem__)
+            yield Concern(
+                "Many observations were rejected",
+                f"{source}: {sum(faults.values()):,} of {total:,}, most often as "
+                f"{reason.replace('_', ' ')}.",
+                _FOR_REJECTIONS.get(
+                    reason, "`da-pipeline check` counts the reasons, and the manual explains each."
+                ),
+            )
+
+
+def rejections(run: Run) -> dict[str, dict[str, int]]:
+    """Each source's count for each status."""
+    found: dict[str, dict[str, int]] = {}
+    for source, variables in run.summary["sources"].items():
+        for one in variables.values():
+            for name, count in one["counts"].items():
+                own = found.setdefault(source, {})
+                own[name] = own.get(name, 0) + count
+    return found
+
+
+def _against_truth(run: Run) -> Iterator[Concern]:
+    for name, field in run.summary["fields"].items() if run.is_cycled else ():
+        error, spread = field.get("analysis_rmse", 0), field.get("analysis_spread", 0)
+        if error > 2.5 * spread:
+            yield Concern(
+                "The truth is outside the ensemble",
+                f"{name}: the error is {error:.3g}, and the spread only {spread:.3g}.",
+                "Use more `inflation`. If the run is still settling, raise `twin.spin_up`.",
+            )

@@ -1,0 +1,1 @@
+"""Textbook methods with explicit covariances, to measure the filters by on small models."""
