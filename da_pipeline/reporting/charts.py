@@ -12,7 +12,6 @@ from da_pipeline.reporting import style
 from da_pipeline.reporting.maps import points_down
 from da_pipeline.reporting.run import Run, Series
 from da_pipeline.reporting.style import Panel
-from da_pipeline.reporting.verdict import rejections
 
 _BINS, _MOST_BARS = 15, 12
 _MISFITS: dict[str, dict[str, Any]] = {
@@ -120,11 +119,10 @@ def use_panels(run: Run) -> Iterator[Panel]:
         draw = partial(
             style.bars, "What became of the observations", "rows", counts, colours, "{:,.0f}"
         )
-        sources = len(rejections(run))
         yield Panel(
             "Observations",
             "rejections",
-            "Orange is rejected." + " All sources together." * (sources > 1),
+            "All sources together. Orange is rejected.",
             draw,
         )
     used = {

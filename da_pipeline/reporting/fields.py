@@ -16,6 +16,7 @@ class FieldView:
     name: str
     dataset: xr.Dataset
     axes: Sequence[str]
+    has_coasts: bool
 
     def __getitem__(self, statistic: str) -> xr.DataArray:
         return self.dataset[f"{self.name}_{statistic}"]

@@ -21,6 +21,10 @@ from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.style import Panel
 
 _MOST_MARKS, _MOST_LINES = 1500, 4
+_CAPTIONS = {
+    "spread": "The members' standard deviation.",
+    "increment": "The analysis less the background.",
+}
 _STATISTICS = {
     "mean": ("analysis mean", "viridis"),
     "spread": ("analysis spread", "YlOrBr"),
@@ -38,9 +42,7 @@ def field_panels(run: Run, names: list[str]) -> Iterator[Panel]:
         ):
             marks = _marks(run, name) if statistic == "increment" else None
             draw = partial(picture, view, plane, view[statistic], words, colours, marks)
-            caption = f"{view.long_name}: {words}."
-            if marks is not None:
-                caption += " It is the analysis less the background."
+            caption = _CAPTIONS.get(statistic, view.long_name)
             yield Panel("Fields", f"{name}_{statistic}", caption, draw)
         if view.levels is not None:
             caption = (
@@ -163,7 +165,7 @@ def _map(
     )
     bar.locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=colours == "RdBu_r")
     if plane.is_geographic:
-        _draw_geography(axes, plane)
+        _draw_geography(axes, plane, view.has_coasts)
     else:
         y, x = (style.with_units(one.name, one.attrs.get("units")) for one in view.coordinates)
         axes.set(xlabel=x, ylabel=y)
@@ -176,8 +178,9 @@ def _map(
     return figure
 
 
-def _draw_geography(axes: Axes, plane: Plane) -> None:
-    axes.plot(*coastlines(*plane.extent).T, color="#222222", linewidth=0.6)
+def _draw_geography(axes: Axes, plane: Plane, has_coasts: bool) -> None:
+    if has_coasts:
+        axes.plot(*coastlines(*plane.extent).T, color="#222222", linewidth=0.6)
     for axis, sides in ((axes.xaxis, "WE"), (axes.yaxis, "SN")):
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 3, 5, 6, 10]))
         axis.set_major_formatter(partial(_degrees, sides))
@@ -268,7 +271,7 @@ def _targets(run: Run, means: pd.DataFrame) -> Figure:
         axes.plot(means.iloc[:, 0], values, "o")
         axes.set_ylim(bottom=0)
         return figure
-    plane = Plane.of(next(iter(run.fields.values())))
+    plane = Plane.of(view := next(iter(run.fields.values())))
     x, y = plane.within(means.iloc[:, 1].to_numpy()), means.iloc[:, 0].to_numpy()
     drawn = axes.scatter(
         x,
@@ -281,7 +284,7 @@ def _targets(run: Run, means: pd.DataFrame) -> Figure:
         edgecolors="grey",
     )
     if plane.is_geographic:
-        _draw_geography(axes, plane)
+        _draw_geography(axes, plane, view.has_coasts)
     axes.plot(x[values.argmax()], y[values.argmax()], "*", color=style.BLUE, markersize=13)
     axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
     figure.colorbar(drawn, label=label)

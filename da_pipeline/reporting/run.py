@@ -148,7 +148,10 @@ class Run:
             if sum(one.sizes["time"] for one in parts) >= wanted:
                 break
         joined = _along_time(parts)
-        return {name: FieldView(name, joined, self.axes) for name in self.summary["fields"]}
+        has_coasts = self.recipe.get("model", {}).get("name") != "quasigeostrophic"
+        return {
+            name: FieldView(name, joined, self.axes, has_coasts) for name in self.summary["fields"]
+        }
 
     @cached_property
     def errors(self) -> dict[str, pd.DataFrame]:

@@ -25,7 +25,7 @@ def _by_station(rows: pd.DataFrame, run: Run) -> "pd.api.typing.DataFrameGroupBy
     return rows.groupby(["source", "variable", "station", *places], sort=False)
 
 
-def worst_stations(run: Run) -> pd.DataFrame:
+def worst_stations(run: Run, fewest_reports: int = 1) -> pd.DataFrame:
     """By their harm to the forecast, if that is known; else by their distance from the others."""
     rows = run.feedback
     rows = run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful])])
@@ -39,9 +39,9 @@ def worst_stations(run: Run) -> pd.DataFrame:
     }
     kinds |= {name: (name, "first") for name in ["units", *run.axes]}
     kinds |= {"impact": ("impact", "mean")} if has_impact else {}
+    found = _by_station(rows, run).agg(**kinds)
     found = (
-        _by_station(rows, run)
-        .agg(**kinds)
+        found[found.reports >= fewest_reports]
         .nlargest(_MOST, "impact" if has_impact else "misfit")
         .reset_index()
     )
@@ -78,8 +78,6 @@ def station_panels(run: Run, worst: pd.DataFrame) -> Iterator[Panel]:
         colours, caption = np.where(values > 0, style.RED, style.BLUE).tolist(), "Red does harm."
     else:
         values, label, colours = worst.misfit, "RMS misfit, in units of its error", style.ORANGE
-        caption = (
-            "How far each is from an analysis that lacks the report. A source's `deny` drops it."
-        )
+        caption = "How far each is from an analysis that lacks its report."
     draw = partial(style.bars, "The worst stations", label, values.set_axis(labels), colours)
-    yield Panel("Observations", "worst_stations", caption.replace("`", ""), draw)
+    yield Panel("Observations", "worst_stations", caption, draw)

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from da_pipeline.errors import listed
 from da_pipeline.observations.table import Status
 from da_pipeline.reporting.run import Run, Series
+from da_pipeline.reporting.stations import worst_stations
+from da_pipeline.reporting.style import units_text
 
 _FEWEST_ROWS, _FEWEST_TIMES = 20, 8
 _WRONG_SPREAD = 1.4  # the misfit over the expected one, or the reverse
@@ -66,7 +69,7 @@ def verdict_of(run: Run) -> Verdict:
                 *_spread(run, series, rows),
                 *_skill(run, series, rows),
             ]
-    concerns += _against_truth(run)
+    concerns += [*_stations(run), *_against_truth(run)]
     concerns.sort(key=lambda one: not one.is_grave)
     if concerns and concerns[0].is_grave:
         return Verdict("bad", "Do not trust this analysis yet.", concerns)
@@ -92,7 +95,7 @@ def surprise(rows: pd.DataFrame) -> float:
 
 
 def _amount(value: float, series: Series) -> str:
-    return f"{value:.3g} {series.units if series.units != '1' else ''}".strip()
+    return f"{value:.3g} {units_text(series.units)}".strip()
 
 
 def _divergence(run: Run, series: Series) -> Iterator[Concern]:
@@ -116,7 +119,9 @@ def _divergence(run: Run, series: Series) -> Iterator[Concern]:
 
 def _bias(series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
     mean = rows.before.mean()
-    if abs(mean) > max(_LARGE_BIAS * rms(rows.before), _SIGNIFICANT * rows.before.sem()):
+    # Many rows share the background's errors, so a window's mean departure need not be zero.
+    shared = np.sqrt(rows.background_spread.pow(2).mean() / rows.analysis_time.nunique()) / 2
+    if abs(mean) > max(_LARGE_BIAS * rms(rows.before), _SIGNIFICANT * rows.before.sem(), shared):
         yield Concern(
             "A source is biased against the background",
             f"{series.label}: on average {_amount(abs(mean), series)} "
@@ -124,7 +129,7 @@ def _bias(series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
             f"it, out of a misfit of {_amount(rms(rows.before), series)}.",
             "If other sources disagree with it, give it `bias: true` and one of them "
             "`unbiased: true`. "
-            "If they agree, the model is biased: see `analysis.model_bias`.",
+            "If they agree, the model is biased: a cycled run can use `analysis.model_bias`.",
         )
 
 
@@ -190,6 +195,19 @@ def rejections(run: Run) -> dict[str, dict[str, int]]:
                 own = found.setdefault(source, {})
                 own[name] = own.get(name, 0) + count
     return found
+
+
+def _stations(run: Run) -> Iterator[Concern]:
+    """One report can be unlucky, so this takes several."""
+    worst = worst_stations(run, fewest_reports=5)
+    if len(worst) > 2 and len(bad := worst[worst.misfit > max(3, 2 * worst.misfit.min())]):
+        names = listed(bad.station + " of " + bad.source, most=5)
+        yield Concern(
+            "Some stations disagree with the rest",
+            f"{names}: by up to {bad.misfit.max():.1f} times the stated error.",
+            "List them in the source's `deny`, or use `screening.outlier_sigmas` or "
+            "`impact.proactive_qc`.",
+        )
 
 
 def _against_truth(run: Run) -> Iterator[Concern]:

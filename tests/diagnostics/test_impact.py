@@ -178,7 +178,8 @@ def test_the_energy_norm_with_vertical_localisation_and_a_region(here):
         }
         departure = (feedback.value - feedback.background)[row].item() / one.error_std**2
         assert feedback.impact[row] == pytest.approx(
-            departure * ((terms["t"] * vertical).sum() + terms["ps"].sum()), abs=1e-9
+            departure * ((terms["t"] * vertical).sum() + (terms["ps"] * vertical[0]).sum()),
+            abs=1e-9,
         )
 
 
