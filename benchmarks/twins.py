@@ -27,12 +27,13 @@ def cycles(count: int, hours: int) -> Settings:
 
 
 def run(recipe: str, overrides: Settings, measure: Measure | None, seed: int) -> dict[str, Any]:
-    """The summary, with each estimate's mean at the top under its name."""
+    """The summary, with each estimate's mean and each yardstick's error at the top."""
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         summary = dap.run(
             recipe, output=folder, overrides=overrides | {"seed": seed, "output.report": False}
         )
         means = {name: one["mean"] for name, one in summary.get("estimates", {}).items()}
+        means |= {name: one["state"] for name, one in summary.get("yardsticks", {}).items()}
         return summary | means | (measure(folder) if measure else {})
 
 
@@ -41,10 +42,11 @@ def over_seeds(recipe: str, overrides: Settings, *keys: str, measure: Measure | 
     with ProcessPoolExecutor() as pool:
         summaries = list(pool.map(partial(run, recipe, overrides, measure), SEEDS))
     columns = ([float(one[key]) for one in summaries if key in one] for key in keys)
-    return " | ".join(
-        f"{statistics.mean(one):.3g} ({min(one):.3g}–{max(one):.3g})" if one else ""
-        for one in columns
-    )
+    return " | ".join(mean_and_range(one) if one else "" for one in columns)
+
+
+def mean_and_range(values: list[float]) -> str:
+    return f"{statistics.mean(values):#.3g} ({min(values):#.3g}–{max(values):#.3g})"
 
 
 def heading(*columns: str) -> None:

@@ -88,6 +88,15 @@ def test_h_of_a_smooth_field(data, name):
         assert np.nanmax(errors) < 0.1
 
 
+def assert_the_map_peaks_at(lat, lon, cutoff, name):
+    (drawn,) = dap.figures("out")[f"{name}_increment"].axes[0].images
+    west, east, south, north = drawn.get_extent()
+    pixels = drawn.get_array()
+    y, x = (np.argwhere(pixels == pixels.max()).mean(axis=0) + 0.5) / pixels.shape
+    peak = south + y * (north - south), west + x * (east - west)
+    assert textbook.haversine_km(lat, lon, *peak) < cutoff / 4
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_one_observation_makes_an_increment_that_ends_at_the_cutoff(here, data, name):
     case = CASES[name]
@@ -132,6 +141,7 @@ def test_one_observation_makes_an_increment_that_ends_at_the_cutoff(here, data, 
         increment[known], np.where(sea, taper / (1 + taper), np.nan)[known], atol=2e-3
     )
     assert (increment[sea & known & (taper == 0)] == 0).mean() > 0.999
+    assert_the_map_peaks_at(lat, lon, cutoff, case.variable)
     assert_products_follow_cf()
 
 

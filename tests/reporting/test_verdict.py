@@ -1,0 +1,46 @@
+"""Each warning appears when its fault is planted, and not otherwise."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import da_pipeline as dap
+from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.verdict import verdict_of
+from tests import ring
+
+TIMES = 12
+
+
+def verdict():
+    return verdict_of(Run(Path("out")))
+
+
+@pytest.mark.parametrize(
+    ("change", "title", "remedy"),
+    [
+        (lambda one: one.value, None, None),
+        (lambda one: 2 * one.value, "The spread is too small", "variance_factor"),
+        (lambda one: one.value / 2, "The spread or the errors are too large", "error_std"),
+        (lambda one: one.value + 1, "A source is biased against the background", "`bias: true`"),
+        (lambda one: one.value.where(one.site > 3), "Many observations were rejected", "columns"),
+        (lambda one: one.value + 6 * (one.site == 3), "Some stations disagree with the rest", "deny"),
+    ],
+)
+def test_a_planted_fault(here, change, title, remedy):
+    table = ring.reports(TIMES, std=np.sqrt(2))  # what a spread and an error of 1 explain
+    dap.run(ring.write_ring_case(ring.members(TIMES, count=40), table.assign(value=change)))
+    found = verdict()
+    assert found.level == ("doubtful" if title else "good")
+    if title:
+        assert remedy in {one.title: one.remedy for one in found.concerns}[title]
+
+
+@pytest.mark.parametrize(("cutoff", "level"), [(14.6, "good"), (None, "bad")])
+def test_a_diverging_filter(here, cutoff, level):
+    overrides = {"analysis.localization.cutoff": cutoff, "analysis.times.end": "2000-02-01T00:00"}
+    dap.run("lorenz96", output="out", overrides=overrides | {"twin.spin_up": 20})
+    found = verdict()
+    assert found.level == level
+    assert [one.title for one in found.concerns[:1]] == ["The filter is diverging"] * (not cutoff)
