@@ -134,10 +134,8 @@ def nedas(case: Case, columns: np.ndarray) -> None:
 
     identity = np.eye(columns.shape[2])
     for point, rows, near, taper in local_problems(case):
-        prior, use_eigen = (
-            np.ascontiguousarray(case.perturbations[near].T),
-            len(near) >= len(identity),
-        )
+        prior = np.ascontiguousarray(case.perturbations[near].T)
+        use_eigen = len(near) >= len(identity)
         # It squares its taper. Its SVD is the faster with fewer observations than members.
         weights = ensemble_transform_weights(
             case.departures[near], np.ones(len(near)), prior, np.sqrt(taper), identity, use_eigen

@@ -97,7 +97,9 @@ def write_drawn_case(is_cycled, random):
     at([6, 12], 40).isel(member=0).to_netcdf("outside.nc")
     for seed, name in enumerate(("first", "second")):
         table = soundings(10, seed).assign(station=list("ABCDEFGHIJ"))
-        series = [table.assign(time=NOON + n * HOUR, value=table.value + n / 20) for n in (2, 6, 9, 12)]
+        series = [
+            table.assign(time=NOON + n * HOUR, value=table.value + n / 20) for n in (2, 6, 9, 12)
+        ]
         pd.concat(series).to_csv(f"{name}.csv", index=False)
     first = {"files": "first.csv", **draw(SOURCE, random, 0.2)}
     analysis = draw(ANALYSIS, random, 0.27) | (draw(CYCLING, random, 0.25) if is_cycled else {})
@@ -129,7 +131,9 @@ def test_a_drawn_recipe(here, is_cycled, seed):
     dap.run(recipe, output="out", overrides={"compute.chunks": {"lat": 4, "lon": 7}})
     for group in ("analysis", "feedback", "smoother", "estimates"):
         if Path("whole", group).exists():
-            xr.testing.assert_allclose(read("out", group), read("whole", group), rtol=1e-8, atol=1e-8)
+            xr.testing.assert_allclose(
+                read("out", group), read("whole", group), rtol=1e-8, atol=1e-8
+            )
     analysis, feedback = read(), read(group="feedback")
     for name in ("t_mean", "t_spread", "ps_mean", "ps_spread"):
         masked = 4 if name.startswith("t") and not is_cycled else 0

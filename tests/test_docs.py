@@ -1,20 +1,24 @@
 """The manual says what the code does."""
 
+import contextlib
 import glob
 import re
 import runpy
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import da_pipeline as dap
+from da_pipeline.analysis.filters import FILTERS
+from da_pipeline.models.builtin import DYNAMICS
 from da_pipeline.observations.table import Status
-from da_pipeline.recipe.documents import parse_document
-from da_pipeline.recipe.model import Recipe
+from da_pipeline.recipe.loading import load_recipe
 from tests.linear import START, observations, write_linear_case
-from tests.samples import ROOT, cli, read
+from tests.manual import write_project
+from tests.samples import ROOT, cli, globe, read, soundings, statuses, write_recipe
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -33,18 +37,82 @@ def test_every_status_is_explained():
     assert [status.name for status in Status if f"`{status.name}`" not in text] == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/cycling.md"])
-def test_recipes_in_the_manual_are_valid(page):
-    texts = [text for language, text in blocks(page) if language == "yaml"]
-    recipes = [Recipe.parse(parse_document(text, page).content) for text in texts]
-    assert recipes
-    assert all(recipe.analysis.localization.cutoff_km for recipe in recipes)
+def recipes():
+    """Every YAML example, but for the tutorial's and the catalog, which have tests of their own."""
+    return [
+        pytest.param(text, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, (language, text) in enumerate(blocks(page))
+        if language == "yaml" and page.stem not in ("tutorial", "members")
+    ]
 
 
-def test_the_operators_of_the_manual_are_valid():
-    text = next(text for language, text in blocks("docs/observations.md") if language == "yaml")
-    settings = parse_document(text, "observations.md").content | {"background": {"files": "x.nc"}}
-    assert all(source.operator for source in Recipe.parse(settings).observations)
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("manual")):
+        write_project()
+    return folder
+
+
+@pytest.mark.parametrize("text", recipes())
+def test_a_recipe_of_the_manual_runs(here, project, text):
+    """With the sections that it lacks filled in, and only two analyses."""
+    shutil.copytree(project, here, dirs_exist_ok=True)
+    own = parse_document(text, "the manual").content
+    if "yardsticks" in text:
+        changes = {"twin": own["twin"], "analysis.times.end": "2000-01-01T12:00"}
+        assert len(dap.run("lorenz96", overrides=changes)["yardsticks"]) == 3
+        return
+    recipe = {"background": {"files": "members/*.nc"}, "observations": [{"files": "stations.csv"}]}
+    analysis = {"localization": {"cutoff_km": 500}} | own.get("analysis", {})
+    if re.search("model_bias|parameters|proactive_qc", text):
+        recipe |= {
+            "background": {"files": "initial/*.nc"},
+            "model": {"python": "model.py:forecast"},
+        }
+        analysis["times"] = {"start": "2020-01-01T06:00", "end": "2020-01-02T06:00", "every": "6h"}
+    if "times" in own.get("analysis", {}):
+        analysis["times"]["end"] = "1001-07-01" if "static" in text else "2020-01-01T12:00"
+    Path("recipe.yml").write_text(dump(recipe | own | {"analysis": analysis}))
+    if "slurm" in text:
+        assert "#SBATCH" in cli("check", "recipe.yml").stdout
+        return
+    for variables in dap.run("recipe.yml")["sources"].values():
+        assert any({"assimilated", "candidate"} & set(one["counts"]) for one in variables.values())
+
+
+def test_the_catalog_of_the_manual_is_read(here):
+    Path("catalog.yml").write_text(blocks("docs/members.md")[0][1])
+    sections = {"background": {"catalog": "my-forecast"}, "observations": [{"catalog": "my-buoys"}]}
+    recipe = load_recipe(write_recipe(catalogs=["catalog.yml"], **sections), {}).recipe
+    assert recipe.background.rename == {"TEMP": "t"}
+    assert recipe.observations[0].error_std == 0.3
+
+
+def test_the_python_of_the_readme_runs():
+    names = {"background": globe(step=5), "observations": soundings()}
+    exec(next(text for language, text in blocks("README.md") if language == "python"), names)
+    assert names["result"].analysis.t_increment.any()
+
+
+def test_the_extensions_of_the_manual_work(here, monkeypatch):
+    names = {}
+    for _, text in blocks("docs/extending.md"):
+        exec(text, names)
+    monkeypatch.setitem(DYNAMICS, "lorenz96", names["Drift"])
+    monkeypatch.setitem(FILTERS, "getkf", names["MeanOnly"])
+    changes = {"analysis.filter": "getkf", "analysis.times.end": "2000-01-01T12:00"}
+    dap.run("lorenz96", output="out", overrides=changes)
+    found = read()
+    np.testing.assert_array_equal(found.state_truth[1], np.roll(found.state_truth[0], 1))
+    np.testing.assert_allclose(found.state_spread, 1.08**0.5 * found.state_background_spread)
+    assert found.state_increment.all()
+
+    table = soundings(2).rename(columns={"value": "obs", "error_std": "sigma"})
+    table.assign(qc=["good", "bad"]).to_json("table.json", orient="records", lines=True)
+    reader = "da_pipeline.pipeline.in_memory.read_file"
+    monkeypatch.setattr(reader, lambda path, _: [names["read_json_lines"](path)])
+    assert statuses(dap.assimilate(globe(), "table.json").feedback) == ["assimilated", "flagged"]
 
 
 def test_the_forecast_function_of_the_manual_cycles(here):
@@ -54,9 +122,11 @@ def test_the_forecast_function_of_the_manual_cycles(here):
     np.testing.assert_allclose(read().u[:, -1], START * np.exp(-12 / 48))
 
 
-def test_the_tutorial_and_the_python_page_run(here):
+def test_the_tutorial_and_the_commands_that_follow_from_it_run(here):
     names = {}
-    for language, text in blocks("docs/tutorial.md") + blocks("docs/python.md"):
+    commands = [one for page in ("diagnostics", "filters") for one in blocks(f"docs/{page}.md")]
+    commands = [one for one in commands if one[0] == "sh"]
+    for language, text in blocks("docs/tutorial.md") + blocks("docs/python.md") + commands:
         if language == "python":
             exec(text, names)
         elif language == "yaml":

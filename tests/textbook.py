@@ -22,11 +22,9 @@ def box(distance, cutoff):
 
 
 def haversine_km(latitude, longitude, other_latitude, other_longitude):
-    a, b, across = (
-        np.radians(latitude),
-        np.radians(other_latitude),
-        np.radians(other_longitude - longitude),
-    )
+    a = np.radians(latitude)
+    b = np.radians(other_latitude)
+    across = np.radians(other_longitude - longitude)
     h = np.sin((b - a) / 2) ** 2 + np.cos(a) * np.cos(b) * np.sin(across / 2) ** 2
     return 2 * 6371 * np.arcsin(np.sqrt(np.minimum(h, 1)))
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
+from da_pipeline.files.locations import Library
+from da_pipeline.geometry.windows import TimeRange
 from da_pipeline.options import Options, nested_options
 from da_pipeline.recipe.documents import dump
 from da_pipeline.recipe.model import Recipe
@@ -25,6 +27,10 @@ number or its `name`: `--set observations.stations.error_std=2`.
 """
 
 
+# Sections that stand under several unrelated keys.
+SHARED = {Library: "STATES", TimeRange: "TIMES"}
+
+
 def _one_line(text: str | None) -> str:
     return " ".join((text or "").split())
 
@@ -40,7 +46,9 @@ def _default(field: FieldInfo) -> str:
         return "required"
     if field.default in (None, {}, []) or isinstance(field.default, Options):
         return ""
-    return f"`{dump(to_jsonable_python(field.default), inline=True)}`"
+    value = to_jsonable_python(field.default)
+    items = value if isinstance(value, list) else [value]
+    return ", ".join(f"`{dump(one, inline=True)}`" for one in items)
 
 
 def _section(model: type[Options], path: str, seen: dict[type, str]) -> Iterator[str]:
@@ -65,7 +73,9 @@ def _section(model: type[Options], path: str, seen: dict[type, str]) -> Iterator
 
 
 def reference() -> str:
-    return "\n".join([INTRODUCTION, *_section(Recipe, "", {})]) + "\n"
+    seen: dict[type, str] = dict(SHARED)
+    shared = [line for model, name in SHARED.items() for line in _section(model, name, seen)]
+    return "\n".join([INTRODUCTION, *_section(Recipe, "", seen), *shared]) + "\n"
 
 
 if __name__ == "__main__":

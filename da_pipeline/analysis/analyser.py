@@ -115,13 +115,13 @@ class Analyser:
             (heights,) = compute(heights)
         return layer_of_row, heights
 
-    def analyse(self, ensemble: Ensemble, times: Integers, observed: Any) -> Analysis:
-        """Analyse the ensemble at these of its times. `observed` may be a Dask `Delayed`."""
+    def analyse(self, ensemble: Ensemble, times: Integers, evidence: Any) -> Analysis:
+        """Analyse the ensemble at these of its times. The `Evidence` may be a Dask `Delayed`."""
         groups: dict[tuple[Grid, Deafness, bool], list[Field]] = {}  # fields that share solves
         for name, one in ensemble.fields.items():
             key = one.grid, self.deafness.get(name, frozenset()), name in self.uninflated
             groups.setdefault(key, []).append(one)
-        evidence, grids = deferred(self.evidence, observed), []
+        grids = []
         ensembles = [ensemble, *self.companions(ensemble).values()]
         for (grid, deafness, is_uninflated), fields in groups.items():
             own = self.without_inflation() if is_uninflated else self

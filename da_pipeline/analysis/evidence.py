@@ -26,7 +26,8 @@ class Evidence:
     the localised R⁻¹ is R^(−1/2)ᵀ·taper·R^(−1/2).
     """
 
-    rows: Integers  # in the window's table
+    observed: Observed  # the whole window's
+    rows: Integers  # in its table
     table: Table  # those rows, transformed if they are rain
     perturbations: Floats  # (observation, member): Y, before any inflation
     departures: Floats
@@ -54,7 +55,9 @@ class Evidence:
         companions = {
             name: perturbations_of(one[:, rows]).T for name, one in observed.companions.items()
         }
-        return cls(rows, table, perturbations, departures, footprints, decorrelation, companions)
+        return cls(
+            observed, rows, table, perturbations, departures, footprints, decorrelation, companions
+        )
 
     @cached_property
     def precisions(self) -> Floats:

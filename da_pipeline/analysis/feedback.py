@@ -58,11 +58,11 @@ class Feedback(NamedTuple):
         )
 
 
-def feedback_of(analyser: Analyser, observed: Observed, keeps_gains: bool = False) -> Feedback:
-    table, evidence = observed.table, analyser.evidence(observed)
+def feedback_of(analyser: Analyser, evidence: Evidence, keeps_gains: bool = False) -> Feedback:
+    observed, table = evidence.observed, evidence.observed.table
     mean, spread = mean_and_spread(observed.members)
     rows = np.flatnonzero(np.isfinite(mean))
-    after = analyse_observed(analyser, observed, evidence, rows, keeps_gains)
+    after = analyse_observed(analyser, evidence, rows, keeps_gains)
 
     growth = np.full(len(table), np.sqrt(analyser.variance_factor))
     if analyser.factors:
@@ -75,7 +75,7 @@ def feedback_of(analyser: Analyser, observed: Observed, keeps_gains: bool = Fals
         growth * (spread if covariance is None else mean_and_spread(covariance)[1]),
         after.mean,
         after.spread,
-        *_influence(evidence, after, observed),
+        *_influence(evidence, after),
         crps(observed.members, table.corrected),
         after.crps,
         _ranks(observed, mean, growth, analyser.random("ranks")),
@@ -98,7 +98,7 @@ def _fit(evidence: Evidence, after: Posterior) -> Fit:
     )
 
 
-def _influence(evidence: Evidence, after: Posterior, observed: Observed) -> tuple[Floats, Floats]:
+def _influence(evidence: Evidence, after: Posterior) -> tuple[Floats, Floats]:
     """The self-sensitivity, and the analysis had the observation been left out.
 
     With Q = (HPHᵀ + R)⁻¹ = R⁻¹ − cov(g), leaving out i takes cov(x, gᵢ)·(Qd)ᵢ/Qᵢᵢ from x. For
@@ -110,7 +110,7 @@ def _influence(evidence: Evidence, after: Posterior, observed: Observed) -> tupl
     remaining = precisions - variance
     own_part = covariance * residual / np.where(remaining > 0, remaining, np.nan)
     # A transformed observation is sensitive to itself in the transformed units.
-    is_transformed = evidence.table.error_std != observed.table.error_std[rows]
+    is_transformed = evidence.table.error_std != evidence.observed.table.error_std[rows]
     own = np.where(is_transformed, variance / precisions, covariance)
     sensitivity, left_out = np.where(np.isnan(after.mean), np.nan, 0), after.mean.copy()
     heard = after.is_heard[rows]

@@ -138,10 +138,8 @@ class HybridGain(Filter):
     weight: float
 
     def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
-        prepared, footprints = (
-            self.first.prepared(innovations, metric, factor),
-            innovations.footprints,
-        )
+        prepared = self.first.prepared(innovations, metric, factor)
+        footprints = innovations.footprints
         rows = {"": innovations.perturbations, **innovations.others}
         rows = {name: np.array(one.T[:, None], order="C") for name, one in rows.items()}
         places = Places.of_row(footprints.positions, metric, footprints.heights)

@@ -18,7 +18,6 @@ from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.scores import crps
 from da_pipeline.kernels.search import spatial_order
 from da_pipeline.lazy import deferred, opaque, streamed
-from da_pipeline.observations.table import Observed
 
 _OBSERVATIONS_PER_TASK, _FEWEST_TO_SHARE = 10_000, 500
 
@@ -38,9 +37,10 @@ class Posterior(NamedTuple):
 
 
 def analyse_observed(
-    analyser: Analyser, observed: Observed, evidence: Evidence, rows: Integers, keeps_gains: bool
+    analyser: Analyser, evidence: Evidence, rows: Integers, keeps_gains: bool
 ) -> Posterior:
     """It is NaN except at these `rows` of the table."""
+    observed = evidence.observed
     table, metric = observed.table, analyser.localizer.space.metric
     footprints = analyser.localizer.footprints(table.take(rows))
     own_factors = analyser.factors_at(evidence.footprints.positions)
@@ -57,10 +57,8 @@ def analyse_observed(
         is_used = in_evidence[own] >= 0
         for name, (members, weighted) in ensembles.items():
             states[name] = state = np.zeros((len(members), 2, len(part)))
-            state[:, 0], state[:, 1, is_used] = (
-                members[:, own],
-                weighted[in_evidence[own[is_used]]].T,
-            )
+            state[:, 0] = members[:, own]
+            state[:, 1, is_used] = weighted[in_evidence[own[is_used]]].T
         factors = None
         if analyser.factors:
             factors = np.array([analyser.factors.at(positions), np.ones(len(part))])

@@ -7,15 +7,7 @@ from pydantic import Field, model_validator
 
 from da_pipeline.analysis.localization import Localization
 from da_pipeline.files.locations import Library
-from da_pipeline.options import (
-    Count,
-    Fraction,
-    Number,
-    Options,
-    Paths,
-    Positive,
-    Refusal,
-)
+from da_pipeline.options import Count, Fraction, Number, Options, Paths, Positive, Refusal
 
 
 class Inflation(Options):

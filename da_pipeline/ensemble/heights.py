@@ -30,10 +30,8 @@ def level_heights(
         if variable in ensemble.constants:
             symbols[symbol] = ensemble.constants[variable].reshape(column) * factor
         else:
-            symbols[symbol], grid = (
-                ensemble.values(variable, times).astype(float) * factor,
-                ensemble.field(variable).grid,
-            )
+            symbols[symbol] = ensemble.values(variable, times).astype(float) * factor
+            grid = ensemble.field(variable).grid
     heights = upward(
         "pressure" if formula.role == "pressure" else "height",
         evaluate(formula.expression, symbols),

@@ -132,10 +132,8 @@ def decode_times(
         name = getattr(values.flat[0], "calendar", None) if values.size else None
         calendar = Calendar.named(name or attributes.get("calendar") or Calendar.name)
         return calendar.times(read_dates(values.ravel()))[0].reshape(values.shape), calendar
-    units, calendar = (
-        attributes["units"],
-        Calendar.named(str(attributes.get("calendar", "standard"))),
-    )
+    units = attributes["units"]
+    calendar = Calendar.named(str(attributes.get("calendar", "standard")))
     try:
         with _any_year():
             origin, next_one = cftime.num2date([0, 1], units, calendar.name)

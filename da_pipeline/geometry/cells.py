@@ -50,11 +50,9 @@ class CellGrid(Grid):
                 possible = ~stencil.inside[rows] & (distance <= 1.1 * radii[cell])
                 row, corner = rows[possible], corners[cell[possible]]
                 weights, inside = weigh(self._flattened(corner, targets[row]))
-                stencil.points[row], stencil.weights[row], stencil.inside[row] = (
-                    corner,
-                    weights,
-                    inside,
-                )
+                stencil.points[row] = corner
+                stencil.weights[row] = weights
+                stencil.inside[row] = inside
             tried = tries
         return stencil
 

@@ -10,12 +10,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from da_pipeline.arrays import Floats
-from da_pipeline.geometry.stencils import (
-    CircularAxis,
-    Stencil,
-    linear_stencil,
-    product,
-)
+from da_pipeline.geometry.stencils import CircularAxis, Stencil, linear_stencil, product
 from da_pipeline.kernels.search import Metric
 
 EARTH_RADIUS_KM = 6371.0

@@ -20,10 +20,8 @@ def _meshes(dataset: xr.Dataset) -> list[str]:
 def faces_over(finder: Finder, node_dim: str) -> tuple[Integers, str] | None:
     """The nodes of each face, from 0 and padded with −1, and the faces' dimension."""
     for mesh in _meshes(finder.dataset):
-        name, nodes = (
-            finder.attribute(mesh, "face_node_connectivity"),
-            finder.attribute(mesh, "node_coordinates").split(),
-        )
+        name = finder.attribute(mesh, "face_node_connectivity")
+        nodes = finder.attribute(mesh, "node_coordinates").split()
         if name in finder.known and any(
             one in finder.known and finder.dims(one) == (node_dim,) for one in nodes
         ):

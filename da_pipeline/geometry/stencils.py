@@ -58,10 +58,8 @@ class CircularAxis:
         self._start, self._period = distinct[first], period
         self._nodes, self._labels = (distinct - self._start) % period, labels
         if self.closed:
-            self._nodes, self._labels = (
-                np.append(self._nodes, period),
-                np.append(labels, labels[first]),
-            )
+            self._nodes = np.append(self._nodes, period)
+            self._labels = np.append(labels, labels[first])
 
     def stencil(self, targets: Floats) -> Stencil:
         margin = (self._period - self._nodes.max()) / 2

@@ -13,10 +13,7 @@ import numpy as np
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels import search, transform
 from da_pipeline.kernels.compiled import compiled, inner, runtime
-from da_pipeline.kernels.lanes import (
-    WIDTH,
-    aligned_zeros,
-)
+from da_pipeline.kernels.lanes import WIDTH, aligned_zeros
 from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.quadrature import LARGEST_EIGENVALUE
 from da_pipeline.kernels.rows import Layers, is_masked, load_rows, store_rows

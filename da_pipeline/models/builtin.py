@@ -15,7 +15,7 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.models.dynamics import Dynamics, Fields, Leg
 from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, State
+from da_pipeline.models.protocol import Arrays, State, is_sound
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
 from da_pipeline.models.speedy import Speedy
 from da_pipeline.randomness import whole_seed
@@ -75,7 +75,7 @@ class BuiltIn:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             values = self.dynamics.trajectory(starts, leg)
             sums = sum(one[:, -1].reshape(len(one), -1).sum(axis=1) for one in values.values())
-        for member in np.flatnonzero(~np.isfinite(sums)):
+        for member in np.flatnonzero(~is_sound(sums)):
             label = state.labels[int(member)]
             raise SettingError(
                 self._key,

@@ -77,10 +77,8 @@ class Forecaster:
         """From the start, by steps that land on the analysis time, to the window's end."""
         if not self.step:
             return np.unique([start, window.time, max(window.end, window.time)])
-        first, last = (
-            (start - window.time) // self.step + 1,
-            -((window.time - window.end) // self.step),
-        )
+        first = (start - window.time) // self.step + 1
+        last = -((window.time - window.end) // self.step)
         return np.append(start, window.time + self.step * np.arange(first, max(last, 0) + 1))
 
     def through(self, state: State, window: Window, stops: Sequence[int] = ()) -> Trajectory:

@@ -97,7 +97,7 @@ class FunctionModel:
                     for name, one in self._fields.items()
                 }
                 if name := spoilt_field(before, fields):
-                    raise _Failure(f"'{name}' has NaN or infinity")
+                    raise _Failure(f"'{name}' has NaN, infinity or numbers beyond 1e60")
             except _Failure as failure:
                 self._logs.write(state.labels[member], state.time, str(failure))
                 raise self._logs.error(

@@ -91,11 +91,9 @@ class Lorenz96(Dynamics):
 def _tendency(model: int, parameters: Floats, x: Floats, out: Floats) -> None:
     if model == 63:
         sigma, r, b = parameters[0], parameters[1], parameters[2]
-        out[0], out[1], out[2] = (
-            sigma * (x[1] - x[0]),
-            x[0] * (r - x[2]) - x[1],
-            x[0] * x[1] - b * x[2],
-        )
+        out[0] = sigma * (x[1] - x[0])
+        out[1] = x[0] * (r - x[2]) - x[1]
+        out[2] = x[0] * x[1] - b * x[2]
     else:
         for i in range(len(x)):
             out[i] = (x[i + 1 - len(x)] - x[i - 2]) * x[i - 1] - x[i] + parameters[i]

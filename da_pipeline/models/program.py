@@ -78,10 +78,8 @@ class Program:
             for match in _PLACEHOLDER.finditer(one)
         }
         for name in {*options.parameters, *numbers} - used:
-            cause, section = (
-                f"the command has no {{{name}}}",
-                "analysis" if name in numbers else key,
-            )
+            cause = f"the command has no {{{name}}}"
+            section = "analysis" if name in numbers else key
             raise SettingError(f"{section}.parameters.{name}", cause, "Use it there, or remove it.")
 
     @cached_property
@@ -199,7 +197,7 @@ class Program:
         except InputError as error:
             return f"{error.place}: {error.cause}"
         if name := spoilt_field(before, fields):
-            return f"'{name}' has NaN or infinity"
+            return f"'{name}' has NaN, infinity or numbers beyond 1e60"
         with tempfile.NamedTemporaryFile(dir=self._folder, suffix=".nc", delete=False) as kept:
             return masked_like(before, fields), _Forecast(restarts[0].replace(kept.name))
 

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.timeline import Timeline
 
 Arrays = Mapping[str, np.ndarray]
+_LARGEST = np.float64(1e60)
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,15 @@ class Model(Protocol):
         """The `rest` that `save` kept."""
 
 
+def is_sound(values: ArrayLike) -> np.ndarray:
+    """A model that blows up may pass through numbers whose squares would overflow."""
+    return np.abs(values) < _LARGEST
+
+
 def spoilt_field(before: Arrays, after: Arrays) -> str | None:
-    """A field of one member whose trajectory is not finite where its start was."""
+    """A field of one member whose trajectory is not sound where its start had a value."""
     for name, trajectory in after.items():
-        if (~np.isfinite(trajectory) & np.isfinite(before[name])).any():
+        if (~is_sound(trajectory) & np.isfinite(before[name])).any():
             return name
     return None
 

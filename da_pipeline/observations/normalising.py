@@ -153,11 +153,9 @@ class Normaliser:
         return names[codes], np.array([field is not None for field in fields], bool)[codes]
 
     def _field_for(self, word: str) -> str | None:
-        fields, own, mapped = (
-            self.target.fields,
-            self.options.variable,
-            mapped_name(word, self.options),
-        )
+        fields = self.target.fields
+        own = self.options.variable
+        mapped = mapped_name(word, self.options)
         if self._is_supplied:  # H is given, so any name will do
             name = mapped or word
             return name if own is None or fnmatchcase(name, own) else None
@@ -231,11 +229,9 @@ class Normaliser:
         return found
 
     def _errors(self) -> Floats:
-        (variable, is_wanted), given, key = (
-            self.variables,
-            self.options.error_std,
-            f"{self.key}.error_std",
-        )
+        (variable, is_wanted) = self.variables
+        given = self.options.error_std
+        key = f"{self.key}.error_std"
         if isinstance(given, dict):
             errors = np.full(len(variable), np.nan)
             for name, error in given.items():

@@ -59,8 +59,6 @@ def _combine(
         served = result.table.reject(
             ~np.isfinite(result.members.sum(axis=0)), Status.operator_failed
         )
-        members[:, rows], status[rows] = (
-            np.where(served.is_usable, result.members, np.nan),
-            served.status,
-        )
+        members[:, rows] = np.where(served.is_usable, result.members, np.nan)
+        status[rows] = served.status
     return Observed(replace(table, status=status), members)

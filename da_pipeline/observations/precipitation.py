@@ -81,11 +81,9 @@ def transform_rain(
             amounts[:, column] = normal_scores(amounts[:, column], samples, options.dry_below)
     else:
         amounts = normal_scores(amounts, observed.members[:, own].ravel(), options.dry_below)
-    members, value, error = (
-        seen.members.copy(),
-        seen.table.value.copy(),
-        seen.table.error_std.copy(),
-    )
+    members = seen.members.copy()
+    value = seen.table.value.copy()
+    error = seen.table.error_std.copy()
     members[:, rows], value[rows] = amounts[:-3], amounts[-3]
     error[rows] = np.maximum((amounts[-1] - amounts[-2]) / 2, _SMALLEST_ERROR)
     table = replace(observed.table, value=value, error_std=error)

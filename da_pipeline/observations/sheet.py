@@ -28,9 +28,7 @@ class Sheet:
     decimal_comma: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)  # columns that the format identifies
     blocks: Mapping[str, np.ndarray] = field(default_factory=dict)  # several numbers for each row
-    aliases: Mapping[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  # variables' standard names
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # standard names
     flagged: Booleans | None = None  # as bad, by the format's own quality flags
     passive: Booleans | None = None  # as only to be compared
 

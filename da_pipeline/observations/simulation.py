@@ -67,12 +67,10 @@ def with_errors(
     exact: Observed, options: Origin, number: int, random: np.random.Generator
 ) -> Table:
     """From H of the truth to one source's observations of it."""
-    table, truth, network, rain = (
-        exact.table,
-        exact.members[0],
-        options.simulate,
-        options.precipitation,
-    )
+    table = exact.table
+    truth = exact.members[0]
+    network = options.simulate
+    rain = options.precipitation
     assert network
     noise, bias = random.normal(size=len(table)), np.zeros(len(table))
     if options.error_correlation:

@@ -49,10 +49,8 @@ class SourceReader:
         if options.operator and (
             derived := building.derived_field(options.operator, options.variable, target, key)
         ):
-            options, target = (
-                options.replace(variable=derived.name),
-                replace(target, fields={derived.name: derived}),
-            )
+            options = options.replace(variable=derived.name)
+            target = replace(target, fields={derived.name: derived})
         for name in ("thin", "superob"):
             if (bins := getattr(options, name)) and bool(
                 bins.size_km
@@ -97,12 +95,10 @@ class SourceReader:
         )
 
     def read(self, sheets: Iterable[Sheet], needs_values: bool = True) -> Source:
-        tables, extras, kinds, origin = (
-            [Table.of(np.empty((0, len(self.target.space.axes))))],
-            [],
-            {},
-            "",
-        )
+        tables = [Table.of(np.empty((0, len(self.target.space.axes))))]
+        extras = []
+        kinds = {}
+        origin = ""
         for sheet in sheets:
             part = Normaliser(
                 self._with_constants(sheet), self.options, self.target, self.key, needs_values

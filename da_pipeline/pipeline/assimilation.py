@@ -1,6 +1,6 @@
 """The steps of one window, which recipes and the Python call both take."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.building import build_analyser
 from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.heights import level_heights
-from da_pipeline.ensemble.opening import Needs
-from da_pipeline.errors import SettingError, log
+from da_pipeline.errors import log
 from da_pipeline.geometry.calendars import NO_TIME
 from da_pipeline.geometry.dates import DAY
 from da_pipeline.geometry.fields import Field
@@ -23,31 +21,15 @@ from da_pipeline.lazy import deferred
 from da_pipeline.observations import binning
 from da_pipeline.observations.interpolation import State
 from da_pipeline.observations.observing import observe
-from da_pipeline.observations.operators.averaging import Averaged
-from da_pipeline.observations.precipitation import (
-    Precipitation,
-    screen_rain,
-    transform_rain,
-)
+from da_pipeline.observations.precipitation import Precipitation, screen_rain, transform_rain
 from da_pipeline.observations.screening import reject_duplicates, screen
-from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Observed, Table
-from da_pipeline.observations.target import Target
-from da_pipeline.pipeline.libraries import Libraries
-from da_pipeline.pipeline.remedies import Remedies, climatologies
+from da_pipeline.pipeline.remedies import Remedies
 from da_pipeline.pipeline.timetable import Timetable
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.sources import Use
-
-
-def needs_of(uses: Sequence[Use], options: AnalysisOptions) -> Needs:
-    """What the parameters and the sources' operators ask of the members' files."""
-    operators = {
-        f"observations.{n}.operator": use.operator for n, use in enumerate(uses) if use.operator
-    }
-    inputs = {name: key for key, one in operators.items() for name in one.inputs}
-    return Needs(inputs, fields=list(options.parameters))
 
 
 @dataclass(frozen=True)
@@ -59,62 +41,12 @@ class Assimilation:
     uses: Sequence[Use]
     names: Sequence[str]
     sources: Sequence[Source]
+    observables: Mapping[str, Field]  # the fields, and the other quantities that are observed
     windows: Sequence[Window]
     analyser: Analyser
     remedies: Remedies
     climatologies: Mapping[int, Ensemble]
     seed: int
-
-    @classmethod
-    def prepare(
-        cls,
-        ensemble: Ensemble,
-        options: AnalysisOptions,
-        uses: Sequence[Use],
-        names: Sequence[str],
-        libraries: Libraries,
-        read: Callable[[SourceReader], Source],
-    ) -> "Assimilation":
-        seed, remedies = libraries.seed, Remedies.of(options, ensemble, libraries)
-        windows, static, centre = options.windows(ensemble.timeline), None, None
-        if options.hybrid:
-            state = ensemble.fields.keys() - options.parameters.keys()
-            static = libraries.covering(options.hybrid.static, "analysis.hybrid.static", state)
-        if options.recentre:
-            centre = libraries.centre(options.recentre, windows)
-        reaches = [use.localization for use in uses]
-        analyser = build_analyser(options, ensemble, reaches, static, centre, seed)
-        _check_uses(uses, options, bool(analyser.covariances))
-        target = Target(
-            ensemble.fields,
-            {**ensemble.fields, **ensemble.auxiliaries},
-            ensemble.space,
-            ensemble.timeline.calendar,
-            windows[0].time_within if len(windows) == 1 else None,
-            (len(ensemble.labels), ensemble.members),
-            seed,
-        )
-        sources = [
-            read(
-                SourceReader.of(
-                    use, target, n, use.bias.columns(target.space.axes) if use.bias else ()
-                )
-            )
-            for n, use in enumerate(uses)
-        ]
-        kernels = {
-            n: one.operator for n, one in enumerate(sources) if isinstance(one.operator, Averaged)
-        }
-        analyser = replace(analyser, localizer=analyser.localizer.with_kernels(kernels))
-        analyser = remedies.extended(
-            analyser, ensemble.fields, _observables(ensemble, sources), uses
-        )
-        rain = climatologies(uses, sources, libraries)
-        return cls(ensemble, options, uses, names, sources, windows, analyser, remedies, rain, seed)
-
-    @cached_property
-    def observables(self) -> Mapping[str, Field]:
-        return _observables(self.ensemble, self.sources)
 
     @cached_property
     def _rain(self) -> dict[int, Precipitation]:
@@ -225,29 +157,6 @@ class Assimilation:
         if own.serves_any_time and bounds is not None:
             bounds = np.column_stack([starts, ends])
         return Timeline(times, own.calendar, bounds, own.is_dated or self.options.times is not None)
-
-
-def _check_uses(uses: Sequence[Use], options: AnalysisOptions, has_companions: bool) -> None:
-    for number, use in enumerate(uses):
-        key, is_supplied = f"observations.{number}", use.operator and use.operator.supplied
-        if is_supplied and options.timing != "4d":
-            cause = f"H comes with {key}, so it cannot be taken at another time"
-            raise SettingError("analysis.timing", cause, "Use `4d`.")
-        faults = {
-            "operator": is_supplied and "the table has no H of them",
-            "precipitation": use.precipitation and "their rain can be negative",
-            "target": use.target and "candidates are ranked by the members alone",
-        }
-        for name, fault in faults.items() if has_companions else ():
-            if fault:
-                cause = f"`getkf` and hybrids take their covariance from other states, and {fault}"
-                raise SettingError(f"{key}.{name}", cause, "Keep one of the two.")
-
-
-def _observables(ensemble: Ensemble, sources: Sequence[Source]) -> Mapping[str, Field]:
-    """The fields, and the other quantities that are observed."""
-    quantities = {name: one for source in sources for name, one in source.quantities.items()}
-    return {**ensemble.auxiliaries, **quantities, **ensemble.fields}
 
 
 def index_of(ensemble: Ensemble, window: Window) -> Integers:

@@ -95,11 +95,11 @@ class Cycle:
         background, analyser = self.corrected(forecast), self._analyser
         observed, index = self._observe(background, table), background.index
         first = self._pass(analyser, background, observed, self._times_needed(background))
-        feedback = feedback_of(analyser, observed, bool(self.job.verification))
+        feedback = feedback_of(analyser, first.evidence, bool(self.job.verification))
         last, count = self._iterate(first, analyser.without_inflation())
         if count > 1:
             feedback = feedback.with_analysis_of(
-                feedback_of(analyser.without_inflation(), last.observed)
+                feedback_of(analyser.without_inflation(), last.evidence)
             )
         members = {name: one.members[:, 0] for name, one in last.at(index).items()}
         state = last.background.state.with_fields(members)
@@ -120,16 +120,18 @@ class Cycle:
     def _pass(
         self, analyser: Analyser, background: Trajectory, observed: Observed, times: Integers
     ) -> Pass:
-        fields = analyser.analyse(background.as_ensemble(self._like), times, observed).computed()
-        return Pass(
-            background, observed, times, self.job.assimilation.remedies.parameters.averaged(fields)
+        evidence, parameters = (
+            analyser.evidence(observed),
+            self.job.assimilation.remedies.parameters,
         )
+        fields = analyser.analyse(background.as_ensemble(self._like), times, evidence).computed()
+        return Pass(background, evidence, times, parameters.averaged(fields))
 
     def _iterate(self, last: Pass, analyser: Analyser) -> tuple[Pass, int]:
         """Analyse again for as long as that improves the forecast. Give the last, and the count."""
         assimilation, options, window = self.job.assimilation, self.job.recipe.analysis, self.window
         loop = options.running_in_place or options.outer_loop
-        if not (loop and last.background.index and passes.misfit(last.observed)):
+        if not (loop and last.background.index and passes.misfit(last.evidence.observed)):
             return last, 1
         again: Callable[[Pass], Trajectory] = partial(
             passes.outer_loop, start=self.start, forecast=self.forecast
@@ -144,10 +146,12 @@ class Cycle:
                 limits=analyser.limits,
             )
         for count in range(1, loop.max_passes):
-            background, table = again(last), last.observed.table
+            background, table = again(last), last.evidence.observed.table
             observed = assimilation.observe(background.as_ensemble(self._like), table, window)
             (observed,) = compute(assimilation.transformed(observed, table))
-            if passes.misfit(observed) >= (1 - loop.min_gain) * passes.misfit(last.observed):
+            if passes.misfit(observed) >= (1 - loop.min_gain) * passes.misfit(
+                last.evidence.observed
+            ):
                 return last, count
             last = self._pass(analyser, background, observed, last.times)
         return last, loop.max_passes

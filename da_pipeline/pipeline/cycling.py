@@ -98,11 +98,9 @@ class Cycling:
 
     def _starts(self, position: Position, window: Window) -> tuple[State, State | None]:
         """Of the members and of the truth."""
-        parameters, state, truth = (
-            self._job.assimilation.remedies.parameters,
-            position.state,
-            position.truth,
-        )
+        parameters = self._job.assimilation.remedies.parameters
+        state = position.state
+        truth = position.truth
         if not state:
             state, truth = self._models.first_states()
         if not parameters.options:
@@ -125,12 +123,10 @@ class Cycling:
         return impact_of(self._job.assimilation.analyser, step.done.feedback, forecasts, norm)
 
     def _outcome(self, step: Step, window: Window) -> Outcome:
-        done, forecast, nature, options = (
-            step.done,
-            step.forecast,
-            step.nature,
-            self._job.recipe.analysis,
-        )
+        done = step.done
+        forecast = step.forecast
+        nature = step.nature
+        options = self._job.recipe.analysis
 
         def estimate(at: Window, index: int, true_index: int, members: Arrays | None) -> Estimate:
             fields = final_fields(done.first, done.last, index, members)

@@ -15,11 +15,12 @@ from da_pipeline.analysis.feedback import feedback_of
 from da_pipeline.ensemble.libraries import Shelf
 from da_pipeline.ensemble.opening import from_dataset
 from da_pipeline.errors import InputError, SettingError, counted, log
-from da_pipeline.lazy import compute
+from da_pipeline.lazy import compute, deferred
 from da_pipeline.observations.readers.formats import read_data, read_file
 from da_pipeline.observations.sources import Source, SourceReader
-from da_pipeline.pipeline.assimilation import Assimilation, index_of, needs_of
+from da_pipeline.pipeline.assimilation import index_of
 from da_pipeline.pipeline.libraries import Libraries
+from da_pipeline.pipeline.preparing import needs_of, prepare
 from da_pipeline.pipeline.timetable import warn_if_empty
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
@@ -99,29 +100,27 @@ def assimilate(
             return reader.read(read_file(table, reader.request))
         return reader.read(read_data(table, f"the table of {reader.key}", reader.request))
 
-    assimilation = Assimilation.prepare(ensemble, options, uses, names, libraries, read)
+    assimilation = prepare(ensemble, options, uses, names, libraries, read)
     timetable = assimilation.timetable
     if len(timetable.outside):
         log.warning("No window holds %s.", counted(len(timetable.outside), "observation"))
 
     attributes, calendar = provenance("Ensemble analysis"), ensemble.timeline.calendar
     product = AnalysisProduct(ensemble, attributes)
-    observed, datasets = {}, []
+    evidence, datasets = {}, []
     for window in assimilation.windows:
         table = assimilation.binned(timetable.within(window), window)
-        members = assimilation.background(window)
-        observed[window] = seen = assimilation.screen(
-            assimilation.observe(members, table, window), table
-        )
+        members, analyser = assimilation.background(window), assimilation.analyser_for(window)
+        seen = assimilation.screen(assimilation.observe(members, table, window), table)
         warn_if_empty(table if dask.is_dask_collection(seen) else seen.table, window, calendar)
-        analyser = assimilation.analyser_for(window)
-        fields = analyser.analyse(members, index_of(members, window), seen).fields()
+        evidence[window] = deferred(analyser.evidence, seen)
+        fields = analyser.analyse(members, index_of(members, window), evidence[window]).fields()
         datasets.append(product.dataset(fields, assimilation.timeline([window])))
 
     def compute_feedback() -> xr.Dataset:
-        computed = zip(observed, compute(*observed.values()), strict=True)
+        computed = zip(evidence, compute(*evidence.values()), strict=True)
         windows = {
-            one.time: feedback_of(assimilation.analyser_for(one), seen) for one, seen in computed
+            one.time: feedback_of(assimilation.analyser_for(one), own) for one, own in computed
         }
         return decoded(
             feedback_dataset(windows, ensemble, assimilation.observables, names, attributes),

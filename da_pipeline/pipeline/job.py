@@ -23,14 +23,11 @@ from da_pipeline.observations.readers.formats import read_file
 from da_pipeline.observations.sources import Source, SourceReader
 from da_pipeline.observations.table import Observed, Table
 from da_pipeline.pipeline import twin
-from da_pipeline.pipeline.assimilation import (
-    Assimilation,
-    index_of,
-    needs_of,
-)
+from da_pipeline.pipeline.assimilation import Assimilation, index_of
 from da_pipeline.pipeline.chunking import choose_chunks
 from da_pipeline.pipeline.libraries import Libraries
 from da_pipeline.pipeline.models import Models, as_carried, placeholder_ensemble, set_up_models
+from da_pipeline.pipeline.preparing import needs_of, prepare
 from da_pipeline.pipeline.remedies import learning_for
 from da_pipeline.pipeline.training import training_cases
 from da_pipeline.pipeline.verification import Verification
@@ -118,10 +115,8 @@ def open_job(
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
     else:
         background = open_background(recipe.background, recipe.seed, files, needs)
-    background, truth = (
-        replace(background, chunks=choose_chunks(background, recipe.compute, workers)),
-        None,
-    )
+    background = replace(background, chunks=choose_chunks(background, recipe.compute, workers))
+    truth = None
     if recipe.twin and recipe.twin.truth_member is not None:
         background, truth = twin.split_truth(background, recipe.twin.truth_member)
 
@@ -130,7 +125,7 @@ def open_job(
         ensemble = background.loaded()
     shelf = Shelf(ensemble, recipe.background, files)
     libraries = Libraries(shelf, recipe.model, recipe.seed)
-    assimilation = Assimilation.prepare(
+    assimilation = prepare(
         ensemble,
         recipe.analysis,
         recipe.observations,

@@ -31,17 +31,18 @@ class Offline:
             values = compute(*(job.truth.values(name, index)[0] for name in job.truth.fields))
             truth = dict(zip(job.truth.fields, values, strict=True))
         analyser = self._learning.tuned(assimilation.analyser_for(window))
-        feedback, impacts = feedback_of(analyser, observed, bool(job.verification)), []
+        evidence = analyser.evidence(observed)
+        feedback, impacts = feedback_of(analyser, evidence, bool(job.verification)), []
         if job.verification:
             with job.verification.forecasts(window) as forecasts:
                 impact = Impact.unknown(feedback)
                 if forecasts:
                     impact = impact_of(analyser, feedback, forecasts, job.verification.norm)
             if (harmful := impact.harmful(job.verification.options.proactive_qc)).any():
-                observed = observed.reject(harmful, Status.harmful)
-                feedback = feedback_of(analyser, observed)
+                evidence = analyser.evidence(observed.reject(harmful, Status.harmful))
+                feedback = feedback_of(analyser, evidence)
             feedback, impacts = with_impact(feedback, impact), totals(impact)
-        tiles = self._tiles(analyser.analyse(background, index_of(background, window), observed))
+        tiles = self._tiles(analyser.analyse(background, index_of(background, window), evidence))
         self._learning = self._learning.after(feedback)
         return Outcome(
             feedback, Estimate(window, tiles, truth), [*self._learning.learnt(), *impacts]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from da_pipeline.analysis.blocks import FieldAnalysis
+from da_pipeline.analysis.evidence import Evidence
 from da_pipeline.arrays import Integers
 from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.models.forecaster import Forecaster, Trajectory
@@ -21,7 +22,7 @@ class Pass:
     """One analysis, at some of a forecast's times. The earlier ones are the no-cost smoother."""
 
     background: Trajectory
-    observed: Observed
+    evidence: Evidence
     times: Integers  # indices into the background's
     fields: Mapping[str, FieldAnalysis]
 

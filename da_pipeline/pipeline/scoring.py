@@ -54,7 +54,7 @@ class CrossValidation:
         misfits = []
         for window, observed, rows in self._folds:
             own = self._job.learning.tuned(analyser.at(window.time, len(observed.members)))
-            after = analyse_observed(own, observed, own.evidence(observed), rows, False)
+            after = analyse_observed(own, own.evidence(observed), rows, False)
             misfits.append(
                 ((observed.table.corrected - after.mean) / observed.table.error_std)[rows]
             )
@@ -67,10 +67,8 @@ class ForecastMisfit:
     meaning = "RMS misfit of the forecasts in the later half of the cycles, in units of the errors"
 
     def __init__(self, job: Job, most_windows: int) -> None:
-        self._job, self._windows = (
-            replace(job, yardsticks=[]),
-            job.assimilation.windows[:most_windows],
-        )
+        self._job = replace(job, yardsticks=[])
+        self._windows = job.assimilation.windows[:most_windows]
         if len(self._windows) < 2:
             cause = "one analysis starts no forecast to be judged by"
             raise SettingError("analysis.times", cause, "Give more, and at least two `--cycles`.")

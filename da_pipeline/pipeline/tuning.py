@@ -26,24 +26,7 @@ from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
 _FACTOR = "analysis.inflation.variance_factor"
 # A cycled run compounds its factor, and so needs finer steps near 1.
 _OFFLINE_FACTORS = (0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 8, 11, 16, 23, 32, 45, 64, 90, 128)
-_CYCLED_FACTORS = (
-    1,
-    1.01,
-    1.02,
-    1.035,
-    1.05,
-    1.075,
-    1.1,
-    1.15,
-    1.2,
-    1.3,
-    1.45,
-    1.7,
-    2,
-    2.5,
-    3.2,
-    4,
-)
+_CYCLED_FACTORS = (1, 1.01, 1.02, 1.035, 1.05, 1.07, 1.1, 1.15, 1.2, 1.3, 1.45, 1.7, 2, 2.5, 3, 4)
 _STRETCHES = tuple(2 ** (step / 2) for step in range(-8, 9))
 _SMALLEST_GAIN = 1e-3  # of the score, for the search to go on
 

@@ -127,10 +127,8 @@ class Yardsticks:
         options, start = method.options, track.start
         if options.method == "3dvar":
             start = self._forecaster.through(start, window).state
-        problem, mean = (
-            self._problem(start, track, window, options.method == "3dvar"),
-            self._vectors(start.fields)[0],
-        )
+        problem = self._problem(start, track, window, options.method == "3dvar")
+        mean = self._vectors(start.fields)[0]
         if options.method.endswith("kf"):
             prior = Belief(mean, track.root)
             analysis, root = kalman(problem, prior, options.variance_factor, options.method == "kf")
@@ -161,10 +159,8 @@ class Yardsticks:
                 ensemble, first, last = states.as_ensemble(self._like), vectors, vectors
             else:
                 run = self._forecaster.through(states, window, track.ends)
-                ensemble, index = (
-                    run.as_ensemble(self._like),
-                    np.searchsorted(run.times, track.ends[0]),
-                )
+                ensemble = run.as_ensemble(self._like)
+                index = np.searchsorted(run.times, track.ends[0])
                 first = self._vectors({name: one[:, index] for name, one in run.fields.items()})
                 last = self._vectors(run.state.fields)
             misfits = (assimilation.h(ensemble, table).members - table.value) / table.error_std

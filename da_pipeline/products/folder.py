@@ -73,10 +73,8 @@ class Folder:
         """Lock the folder for one run. If that publishes nothing, the folder is left as it was."""
         created = [path for path in (self.path, *self.path.parents) if not path.exists()]
         # The system drops the lock with its process, so a dead run never blocks the next.
-        lock, staging = (
-            filelock.FileLock(self.path / ".lock", blocking=False),
-            self.path / ".staging",
-        )
+        lock = filelock.FileLock(self.path / ".lock", blocking=False)
+        staging = self.path / ".staging"
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire()

@@ -62,10 +62,8 @@ def _engine(path: Path) -> dict[str, Any]:
 
 
 def _checked(dataset: xr.Dataset) -> xr.Dataset:
-    version, place = (
-        dataset.attrs.get("da_pipeline_format"),
-        dataset.encoding.get("source", "a product"),
-    )
+    version = dataset.attrs.get("da_pipeline_format")
+    place = dataset.encoding.get("source", "a product")
     if version is None:
         raise InputError(place, "it is not a product of da-pipeline", "Move it out of the folder.")
     if version > FORMAT_VERSION:

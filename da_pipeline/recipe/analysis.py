@@ -11,12 +11,7 @@ from da_pipeline.estimation.model_bias import ModelBias
 from da_pipeline.estimation.parameters import Parameter
 from da_pipeline.geometry.windows import Schedule
 from da_pipeline.observations.screening import Screening
-from da_pipeline.options import (
-    Fraction,
-    Number,
-    Options,
-    Refusal,
-)
+from da_pipeline.options import Fraction, Number, Options, Refusal
 
 
 class Iteration(Options):

@@ -6,11 +6,7 @@ from typing import Any, Self
 from dask.utils import parse_bytes
 from pydantic import model_validator
 
-from da_pipeline.options import (
-    Count,
-    Options,
-    Refusal,
-)
+from da_pipeline.options import Count, Options, Refusal
 
 QUEUES = ("slurm", "pbs")
 

@@ -8,13 +8,7 @@ from da_pipeline.diagnostics.impact import FILE_KEYS
 from da_pipeline.ensemble.options import Background
 from da_pipeline.files.locations import Library
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.options import (
-    Count,
-    OneOrMany,
-    Options,
-    PathText,
-    Refusal,
-)
+from da_pipeline.options import Count, OneOrMany, Options, PathText, Refusal
 from da_pipeline.products.options import Storage
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.compute import Compute

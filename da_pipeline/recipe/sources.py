@@ -11,11 +11,7 @@ from da_pipeline.errors import SettingError
 from da_pipeline.estimation.error_variances import ErrorEstimation
 from da_pipeline.estimation.observation_bias import ObservationBias
 from da_pipeline.observations.options import Origin, Reading
-from da_pipeline.options import (
-    Names,
-    Refusal,
-    Switch,
-)
+from da_pipeline.options import Names, Refusal, Switch
 
 
 class Use(Reading):

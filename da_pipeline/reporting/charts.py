@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from da_pipeline.reporting import style
-from da_pipeline.reporting.maps import points_down
 from da_pipeline.reporting.run import Run, Series
 from da_pipeline.reporting.style import Panel
 
@@ -32,12 +31,7 @@ def series_panels(run: Run, series: Series) -> Iterator[Panel]:
         is_layered = view is None or view.levels is not None
         if is_layered and column in series.rows and series.rows[column].nunique() > 1:
             is_down = column in ("pressure_pa", "depth_m")
-            is_down |= (
-                column in run.model_levels
-                and view is not None
-                and view.levels is not None
-                and points_down(view.levels)
-            )
+            is_down |= column in run.model_levels and view is not None and view.points_down
             yield Panel(
                 "Profiles",
                 f"{name}_profile",

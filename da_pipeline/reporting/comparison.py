@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from da_pipeline.reporting import style
 from da_pipeline.reporting.charts import misfits
-from da_pipeline.reporting.maps import points_down
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.style import Panel
 from da_pipeline.reporting.tables import TextTable, units_of, uses
@@ -159,7 +158,7 @@ def _profile(runs: Runs, own: Runs, field: str) -> Figure:
         axes.plot(errors, [float(one) for one in levels], marker=".", **_look(runs, name))
     axes.set_xlim(left=0)
     axes.locator_params(axis="x", nbins=5)
-    axes.yaxis.set_inverted(points_down(view.levels))
+    axes.yaxis.set_inverted(view.points_down)
     style.legend(axes, list(own))
     return figure
 

@@ -61,6 +61,17 @@ class FieldView:
         ]
         return mean[others[0]] if others else None
 
+    @property
+    def size(self) -> int:
+        """How many points a level has."""
+        return int(np.prod([self.dataset.sizes[dim] for dim in self.dims]))
+
+    @property
+    def points_down(self) -> bool:
+        attributes = {} if self.levels is None else self.levels.attrs
+        is_pressure = attributes.get("standard_name") == "air_pressure"
+        return is_pressure or attributes.get("positive") == "down"
+
     @cached_property
     def busiest_level(self) -> int:
         """Where the last increment is largest beside the spread."""

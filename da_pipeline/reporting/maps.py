@@ -1,7 +1,7 @@
-"""Fields as pictures: maps, or for a line of points their course in time, and profiles."""
+"""One field as a picture: a map, or for a line of points their course in time."""
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,59 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from da_pipeline.observations.table import Status
 from da_pipeline.reporting import style
 from da_pipeline.reporting.coastlines import coastlines
 from da_pipeline.reporting.fields import FieldView
 from da_pipeline.reporting.planes import Plane
-from da_pipeline.reporting.run import Run
-from da_pipeline.reporting.style import Panel
 
 _MOST_MARKS, _MOST_LINES = 1500, 4
-_CAPTIONS = {
-    "spread": "The members' standard deviation.",
-    "increment": "The analysis less the background.",
-}
-_STATISTICS = {
-    "mean": ("analysis mean", "viridis"),
-    "spread": ("analysis spread", "YlOrBr"),
-    "increment": ("increment", "RdBu_r"),
-}
-
-
-def field_panels(run: Run, names: list[str]) -> Iterator[Panel]:
-    planes: dict[tuple[str, ...], Callable[[], Plane]] = {}
-    for name in names:
-        view = run.fields[name]
-        plane = planes.setdefault(tuple(view.dims), cache(partial(Plane.of, view)))
-        for statistic, (words, colours) in (
-            _STATISTICS.items() if _size(view) > 1 or view.levels is None else ()
-        ):
-            marks = _marks(run, name) if statistic == "increment" else None
-            draw = partial(picture, view, plane, view[statistic], words, colours, marks)
-            caption = _CAPTIONS.get(statistic, view.long_name)
-            yield Panel("Fields", f"{name}_{statistic}", caption, draw)
-        if view.levels is not None:
-            caption = (
-                "Root mean squares at the last time. The maps show the level that changed "
-                "most for its spread."
-            )
-            yield Panel("Profiles", f"{name}_profile", caption, partial(_profile, view))
-
-
-def _size(view: FieldView) -> int:
-    return int(np.prod([view.dataset.sizes[dim] for dim in view.dims]))
-
-
-def _marks(run: Run, name: str) -> pd.DataFrame:
-    """The last window's observations: of this field, if there are any."""
-    rows = run.feedback
-    rows = rows[
-        (rows.analysis_time == run.fields[name].dataset.time.values[-1])
-        & (rows.status != Status.candidate)
-    ]
-    own = rows[rows.variable == name]
-    return (own if len(own) else rows)[[*run.axes, "status"]].drop_duplicates()
 
 
 def picture(
@@ -76,20 +29,18 @@ def picture(
     marks: pd.DataFrame | None = None,
 ) -> Figure:
     """Of `values`, which lie on the view's grid. Red and blue are centred on zero."""
-    layer, label = (
-        view.layer(values),
-        style.with_units(words, values.attrs.get("units", view.units)),
-    )
+    layer = view.layer(values)
+    label = style.with_units(words, values.attrs.get("units", view.units))
     is_layered = view.levels is not None and view.levels.name in values.dims
     when = style.time_text(layer.time.values[-1]) if "comment" not in layer.time.attrs else ""
     where = view.level_label if is_layered else ""
     heading = f"{style.plain(view.name, 30)}: {words}"
-    if len(view.axes) == 2 and _size(view) > 1:
+    if len(view.axes) == 2 and view.size > 1:
         title = f"{heading}\n{', '.join(filter(None, [where, when]))}".strip()
         return _map(view, plane(), layer.values[-1], title, label, colours, marks)
     title = f"{heading}\n{where}".strip()
     rows = layer.values.reshape(len(layer), -1)
-    x = view.coordinates[0] if _size(view) > 1 else xr.DataArray([0], name=view.name)
+    x = view.coordinates[0] if view.size > 1 else xr.DataArray([0], name=view.name)
     if rows.shape[1] <= _MOST_LINES and (len(rows) > 1 or rows.shape[1] == 1):
         figure, axes = style.canvas(title, y=label)
         for column in rows.T:
@@ -165,7 +116,7 @@ def _map(
     )
     bar.locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=colours == "RdBu_r")
     if plane.is_geographic:
-        _draw_geography(axes, plane, view.has_coasts)
+        draw_geography(axes, plane, view.has_coasts)
     else:
         y, x = (style.with_units(one.name, one.attrs.get("units")) for one in view.coordinates)
         axes.set(xlabel=x, ylabel=y)
@@ -178,7 +129,7 @@ def _map(
     return figure
 
 
-def _draw_geography(axes: Axes, plane: Plane, has_coasts: bool) -> None:
+def draw_geography(axes: Axes, plane: Plane, has_coasts: bool) -> None:
     if has_coasts:
         axes.plot(*coastlines(*plane.extent).T, color="#222222", linewidth=0.6)
     for axis, sides in ((axes.xaxis, "WE"), (axes.yaxis, "SN")):
@@ -225,67 +176,3 @@ def _draw_marks(axes: Axes, plane: Plane, marks: pd.DataFrame) -> None:
         labelspacing=0.1,
         handletextpad=0,
     )
-
-
-def _profile(view: FieldView) -> Figure:
-    levels = view.levels
-    assert levels is not None
-    y = style.with_units(levels.name, levels.attrs.get("units"))
-    figure, axes = style.canvas(
-        f"{view.name} by level", style.with_units("root mean square", view.units), y
-    )
-    for statistic, colour in (
-        ("background_spread", style.RED),
-        ("spread", style.BLUE),
-        ("increment", style.GREEN),
-    ):
-        axes.plot(view.profile(statistic), levels.values, marker=".", color=colour)
-    axes.set_xlim(left=0)
-    axes.locator_params(axis="x", nbins=5)
-    axes.yaxis.set_inverted(points_down(levels))
-    style.legend(axes, ["background spread", "analysis spread", "increment"])
-    return figure
-
-
-def points_down(levels: xr.DataArray) -> bool:
-    return (
-        levels.attrs.get("positive") == "down"
-        or levels.attrs.get("standard_name") == "air_pressure"
-    )
-
-
-def target_panels(run: Run) -> Iterator[Panel]:
-    rows = run.feedback
-    if "expected_reduction" in rows and len(rows := rows[rows.target_rank > 0]) and run.axes:
-        caption = "The variance that one observation there would remove, averaged over the windows."
-        means = rows.groupby(run.axes, as_index=False).expected_reduction.mean()
-        yield Panel("Targets", "targets", caption, partial(_targets, run, means))
-
-
-def _targets(run: Run, means: pd.DataFrame) -> Figure:
-    label, values = "expected reduction of variance", means.expected_reduction
-    figure, axes = style.canvas(
-        "Where to observe", run.axes[-1], label if len(run.axes) == 1 else run.axes[0]
-    )
-    if len(run.axes) == 1:
-        axes.plot(means.iloc[:, 0], values, "o")
-        axes.set_ylim(bottom=0)
-        return figure
-    plane = Plane.of(view := next(iter(run.fields.values())))
-    x, y = plane.within(means.iloc[:, 1].to_numpy()), means.iloc[:, 0].to_numpy()
-    drawn = axes.scatter(
-        x,
-        y,
-        np.clip(20000 / len(x), 2, 50),
-        values,
-        cmap="YlOrBr",
-        vmin=0,
-        linewidths=0.2,
-        edgecolors="grey",
-    )
-    if plane.is_geographic:
-        _draw_geography(axes, plane, view.has_coasts)
-    axes.plot(x[values.argmax()], y[values.argmax()], "*", color=style.BLUE, markersize=13)
-    axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
-    figure.colorbar(drawn, label=label)
-    return figure

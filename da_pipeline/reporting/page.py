@@ -19,11 +19,12 @@ from da_pipeline.products.folder import REPORT
 from da_pipeline.reporting import charts, style
 from da_pipeline.reporting.comparison import comparison_panels, comparison_tables
 from da_pipeline.reporting.learnt import learnt_panels
-from da_pipeline.reporting.maps import field_panels, target_panels
 from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.states import field_panels
 from da_pipeline.reporting.stations import station_panels, worst_stations
 from da_pipeline.reporting.style import Panel
 from da_pipeline.reporting.tables import run_tables
+from da_pipeline.reporting.targets import target_panels
 from da_pipeline.reporting.verdict import verdict_of
 
 _SECTIONS = (

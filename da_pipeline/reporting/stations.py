@@ -1,4 +1,4 @@
-"""The stations that did worst, and the best places for new ones."""
+"""Stations ranked: the worst that there are, and the best candidates for new ones."""
 
 from collections.abc import Iterator
 from functools import partial

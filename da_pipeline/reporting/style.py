@@ -104,9 +104,8 @@ def legend(axes: Axes, labels: Sequence[str], handles: Sequence[Any] | None = No
 
 
 def time_text(time: Any) -> str:
-    return str(np.datetime_as_string(time, "m") if isinstance(time, np.datetime64) else time)[
-        :16
-    ].replace("T", " ")
+    text = np.datetime_as_string(time, "m") if isinstance(time, np.datetime64) else time
+    return str(text)[:16].replace("T", " ")
 
 
 def time_numbers(times: Any, axis: Any) -> np.ndarray:

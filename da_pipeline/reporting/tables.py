@@ -29,15 +29,11 @@ class TextTable(NamedTuple):
 
 
 def _text(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     if isinstance(value, float):
-        return (
-            ""
-            if math.isnan(value)
-            else f"{value:,.0f}"
-            if 1e3 <= abs(value) < 1e9
-            else f"{value:.3g}"
-        )
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def units_of(figures: dict[str, Any]) -> str:
@@ -47,9 +43,8 @@ def units_of(figures: dict[str, Any]) -> str:
 def run_tables(run: Run, worst: pd.DataFrame) -> Iterator[TextTable]:
     caption = (
         "Departures over the whole run. Before and after are the RMS misfits of the "
-        "background and the analysis, and "
-        "expected is what the first should be. Left out is that of an analysis without the "
-        "observation."
+        "background and the analysis, and expected is what the first should be. Left out is that "
+        "of an analysis without the observation."
     )
     yield TextTable.of("Scores", caption, list(_departures(run)))
     yield TextTable.of("Scores", "Errors against the truth, after any spin-up.", list(_errors(run)))

@@ -108,11 +108,9 @@ def _divergence(run: Run, series: Series) -> Iterator[Concern]:
         yield Concern(
             "The filter is diverging",
             f"{series.label}: in the last quarter of the run the forecasts miss by {last:.1f} "
-            "times "
-            f"what they expect to. At best it was {best:.1f}.",
+            f"times what they expect to. At best it was {best:.1f}.",
             "Use `inflation: {adaptive: true}` or a larger `variance_factor`, and a shorter "
-            "cutoff. "
-            "`da-pipeline tune` searches both.",
+            "cutoff. `da-pipeline tune` searches both.",
             True,
         )
 
@@ -125,11 +123,11 @@ def _bias(series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
         yield Concern(
             "A source is biased against the background",
             f"{series.label}: on average {_amount(abs(mean), series)} "
-            f"{'above' if mean > 0 else 'below'} "
-            f"it, out of a misfit of {_amount(rms(rows.before), series)}.",
+            f"{'above' if mean > 0 else 'below'} it, out of a misfit of "
+            f"{_amount(rms(rows.before), series)}.",
             "If other sources disagree with it, give it `bias: true` and one of them "
-            "`unbiased: true`. "
-            "If they agree, the model is biased: a cycled run can use `analysis.model_bias`.",
+            "`unbiased: true`. If they agree, the model is biased: a cycled run can use "
+            "`analysis.model_bias`.",
         )
 
 

@@ -85,10 +85,8 @@ def test_unlocalised_square_roots_are_the_kalman_filter(name, chunks):
 def test_the_enkf_approaches_the_kalman_filter_as_members_grow():
     errors = []
     for members in (25, 100, 400, 1600):
-        found, (mean, covariance) = (
-            analysed(members=members, filter="enkf"),
-            kalman(flat(columns(members))),
-        )
+        found = analysed(members=members, filter="enkf")
+        (mean, covariance) = kalman(flat(columns(members)))
         np.testing.assert_allclose(found.mean(axis=0), mean, atol=1e-10)
         errors.append(np.linalg.norm(np.cov(found.T) - covariance) / np.linalg.norm(covariance))
     assert errors == sorted(errors, reverse=True)
@@ -157,10 +155,8 @@ def test_the_getkf_tapers_the_covariance_between_levels(chunks, weight, climate)
 @CHUNKS
 @pytest.mark.parametrize("weight", [0.4, 1])
 def test_a_hybrid_covariance(chunks, weight, climate):
-    members, hybrid = (
-        flat(columns()),
-        {"static": {"files": "climate.nc"}, "weight": weight, "scale": 0.5},
-    )
+    members = flat(columns())
+    hybrid = {"static": {"files": "climate.nc"}, "weight": weight, "scale": 0.5}
     expected = by_gain(members, (1 - weight) * np.cov(members.T) + weight * 0.5 * climate, TAPERS)
     np.testing.assert_allclose(
         analysed(chunks, localization=LOCAL, hybrid=hybrid), expected, atol=1e-9

@@ -159,10 +159,8 @@ def test_the_energy_norm_with_vertical_localisation_and_a_region(here):
     areas = inside * np.cos(np.radians(background.lat))
     errors = (forecast + baseline - 2 * reference).mean("member") * areas / areas.sum()
     errors = errors.assign(t=errors.t * 1005.7 / 560 / 3, ps=errors.ps * 287.04 * 140 / 1e10)
-    analysis, feedback = (
-        read().t[:, 0].rename(realization="member").drop_vars("member"),
-        read(group="feedback"),
-    )
+    analysis = read().t[:, 0].rename(realization="member").drop_vars("member")
+    feedback = read(group="feedback")
     for row, one in table.iterrows():
         taper = textbook.gaspari_cohn(
             textbook.haversine_km(

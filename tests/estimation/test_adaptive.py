@@ -39,10 +39,8 @@ def test_a_field_learns_from_its_own_reach_and_inflates_the_covariance(here):
     (_, first), (_, second) = table.groupby("time")
     prior = background.u.values[:, 0, :3]
     tapers = np.array([ring.taper(site, first.site, 4) for site in range(ring.SITES)])
-    excess, spread = (
-        tapers @ ((first.value - prior.mean(axis=0)) ** 2 - 1),
-        tapers @ prior.var(axis=0, ddof=1),
-    )
+    excess = tapers @ ((first.value - prior.mean(axis=0)) ** 2 - 1)
+    spread = tapers @ prior.var(axis=0, ddof=1)
     weight = np.minimum(tapers.sum(axis=1), 1)
     factors = (1 + weight * np.clip(excess / np.maximum(spread, 1e-30), 0.1, 100)) / (1 + weight)
     assert_close(read(group="estimates").variance_factor[0], factors)

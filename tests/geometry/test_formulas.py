@@ -26,12 +26,10 @@ def column(*values, **attributes):
     return xr.DataArray(np.array(values, float), dims="k", attrs=attributes)
 
 
-PS, ETA, DEPTH, OROG = (
-    plane(950, 1030, True, units="hPa"),
-    plane(-1, 1, True),
-    plane(300, 400),
-    plane(0, 100),
-)
+PS = plane(950, 1030, True, units="hPa")
+ETA = plane(-1, 1, True)
+DEPTH = plane(300, 400)
+OROG = plane(0, 100)
 SIGMA, S, B = column(0.2, 0.5, 0.9), column(-0.9, -0.5, -0.1), column(0, 0.3, 0.9)
 C, AP = -(S**2), column(2e4, 1.5e4, 0, units="Pa")
 G1 = 20 * S + (DEPTH - 20) * C

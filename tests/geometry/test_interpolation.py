@@ -53,10 +53,8 @@ def test_a_global_curvilinear_grid_closes_its_seam_and_its_poles():
         smooth(axis("lat", np.arange(-90, 91, 2.0)), axis("lon", np.arange(0, 360, 2.0)))
     )
     table = soundings(500)
-    lat, lon = (
-        np.append(table.latitude, [90, -89.9, 89, 5]),
-        np.append(table.longitude, [0, 33, 181, 359]),
-    )
+    lat = np.append(table.latitude, [90, -89.9, 89, 5])
+    lon = np.append(table.longitude, [0, 33, 181, 359])
     np.testing.assert_allclose(
         probe(around(field), lat=lat, lon=lon).background, smooth(lat, lon), atol=4e-4
     )

@@ -48,10 +48,8 @@ def test_quadrature_gives_the_inverse_root(octave):
 )
 def test_equals_the_textbook(members, rows, points, count, error, cutoff, factor, seed):
     random = np.random.default_rng(seed)
-    state, observed = (
-        50 + random.normal(size=(members, rows, points)),
-        random.normal(size=(members, count)),
-    )
+    state = 50 + random.normal(size=(members, rows, points))
+    observed = random.normal(size=(members, count))
     places, stations = random.uniform(0, PERIOD, points), random.uniform(0, PERIOD, count)
     values, errors = random.normal(size=count), error * random.uniform(1, 2, count)
     result = analyse(

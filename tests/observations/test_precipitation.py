@@ -35,10 +35,8 @@ def test_the_transform_is_finite_and_never_falls(samples):
 
 @pytest.mark.parametrize("chunks", [None, {"site": 5}])
 def test_each_report_is_transformed_by_its_own_places_climate(here, chunks):
-    background, climate = (
-        rain(),
-        rain(times=50, count=2, seed=7) * xr.DataArray(range(1, 13), dims="site"),
-    )
+    background = rain()
+    climate = rain(times=50, count=2, seed=7) * xr.DataArray(range(1, 13), dims="site")
     climate.to_netcdf("climate.nc")
     table = ring.reports(sites=[1, 5, 9]).assign(value=[0, 0.7, 3], error_std=0.3)
     options = {"dry_below": 0.1, "climatology": {"files": "climate.nc"}, "relative_error": 0.5}

@@ -232,10 +232,8 @@ def plain_obs_seq(path):
     ]
     rows = []
     for at in (n + 1 for n, line in enumerate(lines) if line.startswith("OBS")):
-        numbers, rest = (
-            np.array(lines[at : at + copies + flags], float),
-            lines[at + copies + flags :][:8],
-        )
+        numbers = np.array(lines[at : at + copies + flags], float)
+        rest = lines[at + copies + flags :][:8]
         seconds, days = map(int, rest[6].split())
         time = np.datetime64("1601-01-01", "s") + np.timedelta64(days * 86400 + seconds, "s")
         rows.append(
@@ -258,10 +256,8 @@ def plain_obs_seq(path):
 @pytest.mark.parametrize(("name", "count"), [("1000", 1000), ("ascii.small", 10), ("wrfhydro", 3)])
 def test_dart_text(data, name, count):
     path = data / f"observations/obs_seq.final.{name}"
-    feedback, plain = (
-        everything(world(members=80, t={}), path, operator={"supplied": "hofx"}),
-        plain_obs_seq(path),
-    )
+    feedback = everything(world(members=80, t={}), path, operator={"supplied": "hofx"})
+    plain = plain_obs_seq(path)
     assert len(plain) == count
     assert_columns(
         feedback,

@@ -143,4 +143,6 @@ def test_a_static_ensemble_reconstructs_other_years(example):
 
 def test_tuning_uwme_on_its_assimilated_rows_helps_the_withheld(example):
     best = dap.tune(shutil.copy(ROOT / "examples/uwme.yaml", "."))["best"]
-    assert example("uwme", **best)["sources"]["stations"]["t2m"]["monitored"]["analysis_rms"] <= 2.22
+    assert (
+        example("uwme", **best)["sources"]["stations"]["t2m"]["monitored"]["analysis_rms"] <= 2.22
+    )

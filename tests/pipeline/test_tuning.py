@@ -21,7 +21,9 @@ def test_each_score_is_that_of_really_leaving_stations_out(here):
         cutoff, factor = trial["settings"][CUTOFF], trial["settings"][FACTOR]
         misfits = [
             one.value
-            - ring.analysed(prior, TABLE.drop(row), cutoff, variance_factor=factor)[:, one.site].mean()
+            - ring.analysed(prior, TABLE.drop(row), cutoff, variance_factor=factor)[
+                :, one.site
+            ].mean()
             for row, one in TABLE.iterrows()
         ]
         assert trial["score"] == pytest.approx(np.sqrt(np.mean(np.square(misfits))), abs=1e-9)
@@ -42,7 +44,9 @@ def test_the_printed_lines_are_the_best_settings(here):
     source = {"localization": {"cutoff": 3}}
     recipe = ring.write_ring_case(ring.members(), TABLE, source)
     best, lines = dap.tune(recipe)["best"], cli("tune", recipe).stdout.split("in the recipe\n")[1]
-    analysis, source = (yaml.safe_load(one) for one in lines.split("# in the source observations.0:"))
+    analysis, source = (
+        yaml.safe_load(one) for one in lines.split("# in the source observations.0:")
+    )
     assert analysis["analysis"]["inflation"]["variance_factor"] == best[FACTOR]
     assert source["localization"]["cutoff"] == best["observations.0.localization.cutoff"]
 

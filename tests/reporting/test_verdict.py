@@ -25,7 +25,11 @@ def verdict():
         (lambda one: one.value / 2, "The spread or the errors are too large", "error_std"),
         (lambda one: one.value + 1, "A source is biased against the background", "`bias: true`"),
         (lambda one: one.value.where(one.site > 3), "Many observations were rejected", "columns"),
-        (lambda one: one.value + 6 * (one.site == 3), "Some stations disagree with the rest", "deny"),
+        (
+            lambda one: one.value + 6 * (one.site == 3),
+            "Some stations disagree with the rest",
+            "deny",
+        ),
     ],
 )
 def test_a_planted_fault(here, change, title, remedy):

@@ -27,10 +27,8 @@ class Averaged:
 
     def combine(self, table: Table, probed: Observed) -> Observed:
         weights, shape = self.weights[table.row].T, (-1, len(table))
-        values, statuses = (
-            probed.members.reshape(len(probed.members), *shape),
-            probed.table.status.reshape(shape),
-        )
+        values = probed.members.reshape(len(probed.members), *shape)
+        statuses = probed.table.status.reshape(shape)
         found = probed.table.is_usable.reshape(shape)
         size = np.abs(weights)
         worst = statuses[np.where(found, -1, size).argmax(axis=0), np.arange(len(table))]

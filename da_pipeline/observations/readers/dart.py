@@ -203,10 +203,8 @@ def _sheet(origin: str, sequence: _Sequence) -> Sheet:
     for name, flags in zip(sequence.flags, numbers[:, len(copies) :].T, strict=True):
         columns[name] = flags
         if name.lower() == "dart quality control":
-            flagged, passive = (
-                flagged | ((flags >= _FIRST_FAILURE) & (flags != _NOT_ASKED_FOR)),
-                np.isin(flags, _EVALUATED_ONLY),
-            )
+            flagged = flagged | ((flags >= _FIRST_FAILURE) & (flags != _NOT_ASKED_FOR))
+            passive = np.isin(flags, _EVALUATED_ONLY)
         elif name == sequence.flags[0]:
             flagged |= flags > _LARGEST_INPUT_QC
     members = [n for n, name in enumerate(copies) if name.startswith("prior ensemble member")]

@@ -83,10 +83,8 @@ def _sheet(
     members: list[str],
     channels: xr.Variable | None,
 ) -> Sheet:
-    values, errors = (
-        groups[str(_first_with(name, _VALUES, groups))],
-        _first_with(name, _ERRORS, groups),
-    )
+    values = groups[str(_first_with(name, _VALUES, groups))]
+    errors = _first_with(name, _ERRORS, groups)
     observed = values.variables[name]
     rows = Rows(values, observed.dims, origin)
     # Some converters write a sounding's pressure among its values.
