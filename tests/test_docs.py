@@ -15,6 +15,7 @@ import da_pipeline as dap
 from da_pipeline.analysis.filters import FILTERS
 from da_pipeline.models.builtin import DYNAMICS
 from da_pipeline.observations.table import Status
+from da_pipeline.recipe.documents import dump, parse_document
 from da_pipeline.recipe.loading import load_recipe
 from tests.linear import START, observations, write_linear_case
 from tests.manual import write_project

@@ -27,7 +27,8 @@ def test_shipped_recipes_pass_their_check(here, name):
     if name == "era5":
         assert "once a run has downloaded" in cli("check", name).stdout
         return
-    assert cli("check", name, "--set", "analysis.times.end=2000-01-05").exit_code == 0
+    end = "1982-01-02" if name.startswith("speedy") else "2000-01-05"
+    assert cli("check", name, "--set", f"analysis.times.end={end}").exit_code == 0
 
 
 def test_the_summary_is_the_products_error_after_the_spin_up(here):
