@@ -59,6 +59,7 @@ def reports(value, **columns):
 
 
 def write_project():
+    starts = TIMES[:3] - pd.Timedelta("6h")
     files = {
         "members/all.nc": states(TIMES[:2]),
         "initial/all.nc": states(TIMES[:1]),
@@ -67,7 +68,7 @@ def write_project():
         "reanalysis/all.nc": states(TIMES, 3, 1),
         "past/forecast-all.nc": states(pd.date_range("2019", periods=120, freq="6h"), 4, 1),
         "past/reanalysis-all.nc": states(pd.date_range("2019", periods=120, freq="6h"), 5, 1),
-        **{f"forecasts/{one:%Y%m%d%H}/members.nc": states(TIMES, 6) for one in TIMES[:3] - pd.Timedelta("6h")},
+        **{f"forecasts/{one:%Y%m%d%H}/members.nc": states(TIMES, 6) for one in starts},
         "control-run.nc": states(pd.date_range("1890", periods=70, freq="YS"), 7, 1)[["t2m"]],
         "stations.csv": reports(280, variable="t2m", elevation=120),
         "stations/all.csv": reports(280, variable="t2m"),

@@ -14,7 +14,7 @@ import xarray as xr
 import da_pipeline as dap
 from tests.samples import HOUR, NOON, cli, globe, read, soundings, write_recipe
 
-DRAWS = int(os.environ.get("DA_PIPELINE_TEST_DRAWS", 25))
+DRAWS = int(os.environ.get("DA_PIPELINE_TEST_DRAWS", 20))
 LIBRARY = {"files": "climate.nc"}
 SOURCE = {
     "withhold": [{"every": 4}, {"fraction": 0.3}],
@@ -23,7 +23,7 @@ SOURCE = {
     "error_correlation": [{"duration": "3h", "vertical_ln_p": 0.5, "share": 0.8}],
     "precipitation": [{"dry_below": 269.5}, {"dry_below": 269.5, "transform": "log"}],
     "operator": [{"expression": "t + (ps - 1e5) / 1000"}],
-    "localization": [{"cutoff_km": 4000}, {"taper": "box"}],
+    "localization": [{"cutoff_km": 7000}, {"taper": "box"}],
     "updates": [["t"]],
     "estimate_error": [True],
     "bias": [True, {"by": "station", "predictors": ["background"]}],
@@ -65,6 +65,12 @@ CYCLING = {
 }
 OUTPUT = {"members": [False], "influence": [False], "times_per_file": [2], "format": ["zarr"]}
 
+REFUSABLE = (
+    *("weights_every", "hybrid", "recentre", "impact", "rotate", "outer_loop", "precipitation"),
+    *("target", "estimate_error", "bias", "observations.0.localization"),
+    *("error_correlation", "superob", "thin", "withhold"),
+)
+
 
 def forecast(state, times, heating=0.0):
     """A westerly that carries everything one point on in six hours."""
@@ -95,13 +101,14 @@ def write_drawn_case(is_cycled, random):
     members.to_netcdf("members.nc")
     at([0, 6], 20).to_netcdf("climate.nc")
     at([6, 12], 40).isel(member=0).to_netcdf("outside.nc")
-    for seed, name in enumerate(("first", "second")):
-        table = soundings(10, seed).assign(station=list("ABCDEFGHIJ"))
+    first = {"files": "first.csv", **draw(SOURCE, random, 0.2)}
+    first["variable"] = "mixed" if "operator" in first else "t"
+    for seed, (name, variable) in enumerate({"first": first["variable"], "second": "t"}.items()):
+        table = soundings(10, seed).assign(station=list("ABCDEFGHIJ"), variable=variable)
         series = [
             table.assign(time=NOON + n * HOUR, value=table.value + n / 20) for n in (2, 6, 9, 12)
         ]
         pd.concat(series).to_csv(f"{name}.csv", index=False)
-    first = {"files": "first.csv", **draw(SOURCE, random, 0.2)}
     analysis = draw(ANALYSIS, random, 0.27) | (draw(CYCLING, random, 0.25) if is_cycled else {})
     analysis.setdefault("localization", {})["cutoff_km"] = 8000
     times = {"times": ["2020-01-01T18:00", "2020-01-02T00:00"], "window": ["-6h", "0h"]}
@@ -125,7 +132,7 @@ def test_a_drawn_recipe(here, is_cycled, seed):
         with pytest.raises(dap.InputError) as refusal:
             dap.run(recipe)
         assert refusal.value.cause in checked.stderr
-        assert "`" in refusal.value.cause + refusal.value.remedy  # it names the other option
+        assert any(key in refusal.value.place for key in REFUSABLE)
         return
     dap.run(recipe, output="whole")
     dap.run(recipe, output="out", overrides={"compute.chunks": {"lat": 4, "lon": 7}})

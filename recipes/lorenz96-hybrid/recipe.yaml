@@ -12,9 +12,9 @@ observations:
 analysis:
   times: {start: 2000-01-01T06:00, end: 2000-10-27T00:00, every: 6h}   # 1,200 cycles
   window: [-6h, 0h]
-  localization: {cutoff: 8}
+  localization: {cutoff: 10}
   inflation: {variance_factor: 1.1}
   hybrid:
     static: {from_model: 100}
     scale: 0.02
-    weight: 0.2
+    weight: 0.05

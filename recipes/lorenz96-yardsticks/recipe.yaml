@@ -6,9 +6,9 @@ background:
 twin:
   spin_up: 200
   yardsticks:
-    - {method: ekf, variance_factor: 1.12}
+    - {method: ekf, variance_factor: 1.08}
     - {method: 3dvar, scale: 0.02}
-    - {method: 4dvar, scale: 0.002, windows: 8}
+    - {method: 4dvar, scale: 0.0005, windows: 12}
 observations:
   - name: all-sites
     simulate: {every: 1}
@@ -17,5 +17,5 @@ analysis:
   times: {start: 2000-01-01T06:00, end: 2000-09-07T00:00, every: 6h}   # 1,000 cycles
   window: [-6h, 0h]
   filter: letkf
-  localization: {cutoff: 25}
+  localization: {cutoff: 35}
   inflation: {variance_factor: 1.04}

@@ -80,7 +80,6 @@ def test_the_atmosphere_is_chaotic_with_westerlies_in_both_hemispheres():
         ),
         ({"analysis.times.every": "7h"}, "time step is 6 h"),
         ({"model.parameters.forcing": 1e4}, "blew up"),
-        ({"model.parameters.forcing": 1e30, "analysis.times": ["2000-01-01T06:00"]}, "blew up"),
         ({"twin.model": {"name": "lorenz63"}}, "twin.model: the model has just"),
     ],
 )

@@ -231,3 +231,11 @@ def test_what_cannot_be_cycled_is_refused(here, overrides, message):
     with pytest.raises(dap.InputError, match=message):
         dap.run(write_linear_case(), overrides=overrides)
     assert not Path("out").exists()
+
+
+def test_a_forecast_that_is_vast_but_finite_has_blown_up(here):
+    def exploding(state, times):
+        return 1e200 * state.drop_vars("time").expand_dims(time=times)
+
+    with pytest.raises(dap.InputError, match="numbers beyond 1e60"):
+        dap.run(write_linear_case(), model=exploding)
