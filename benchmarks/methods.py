@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import xarray as xr
-from twins import SEEDS, heading, mean_and_range, row
+from twins import SEEDS, cycles, heading, main, mean_and_range, over_seeds, row
 
 import da_pipeline as dap
 

@@ -1,10 +1,12 @@
 """The twin experiments of the options that learn.
 
     python benchmarks/self_tuning.py [adaptive] [model-error] [model-bias] [planted] [flux] [rain]
+        [wrf-rain]
 
 Each figure is the mean over five seeds, on which no setting was chosen.
 """
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from twins import cycles, heading, main, over_seeds, row
 
 import da_pipeline as dap
 
+EXAMPLES = Path(__file__).parent.parent / "examples"
 SHORTER = cycles(1200, 6) | {"twin.spin_up": 400}
 FIGURES = "analysis_rmse", "variance_factor", "R"
 STEP = 0.05  # Lorenz-96's, in its own units of time
@@ -152,6 +155,22 @@ def rain() -> None:
         row(name, over_seeds("lorenz96-rain", overrides, "analysis_rmse"))
 
 
+def wrf_rain() -> None:
+    heading("transform", "RMS misfit of the withheld gauges", "mean absolute misfit")
+    for transform in (None, "none", "log", "gaussian"):
+        rain = {"dry_below": 0.254, "relative_error": 0.5, "transform": transform}
+        settings = {"observations.0.precipitation": rain} if transform else {}
+        with tempfile.TemporaryDirectory() as folder:
+            dap.run(EXAMPLES / "wrf-rain.yaml", output=folder, overrides=settings)
+            with dap.open_reanalysis(folder, group="feedback") as rows:
+                misses = (rows.value - rows.analysis).values[rows.status.values == 1]
+        row(
+            transform or "as the example is",
+            f"{np.mean(misses**2) ** 0.5:.2f}",
+            f"{abs(misses).mean():.2f}",
+        )
+
+
 if __name__ == "__main__":
-    experiments = adaptive, model_error, model_bias, planted, flux, rain
+    experiments = adaptive, model_error, model_bias, planted, flux, rain, wrf_rain
     main({one.__name__.replace("_", "-"): one for one in experiments}, __doc__)

@@ -13,6 +13,7 @@ from da_pipeline.reporting.run import Run, Series
 from da_pipeline.reporting.style import Panel
 
 _BINS, _MOST_BARS = 15, 12
+_NOT_REJECTED = {"assimilated": style.BLUE, "monitored": style.GREEN, "candidate": style.GREY}
 _MISFITS: dict[str, dict[str, Any]] = {
     "background misfit": {"color": style.RED},
     "analysis misfit": {"color": style.BLUE},
@@ -105,10 +106,7 @@ def _ranks(series: Series, counts: list[int]) -> Figure:
 def use_panels(run: Run) -> Iterator[Panel]:
     counts = pd.Series(run.summary["observations"], dtype=float)
     if len(counts):
-        colours = [
-            {"assimilated": style.BLUE, "monitored": style.GREEN}.get(one, style.ORANGE)
-            for one in counts.index
-        ]
+        colours = [_NOT_REJECTED.get(one, style.ORANGE) for one in counts.index]
         counts.index = counts.index.str.replace("_", " ")
         draw = partial(
             style.bars, "What became of the observations", "rows", counts, colours, "{:,.0f}"

@@ -91,9 +91,7 @@ def _map(
     marks: pd.DataFrame | None,
 ) -> Figure:
     west, east, south, north = plane.extent
-    is_regional = plane.is_geographic and east - west < 300
-    aspect = 1 / max(np.cos(np.radians((south + north) / 2)), 0.25) if is_regional else 1
-    shape = aspect * (north - south) / (east - west)
+    shape = plane.aspect * (north - south) / (east - west)
     is_to_scale = plane.is_geographic and 0.15 < shape < 2.5
     figure, axes = style.canvas(
         title, height=1.75 + 4.7 * (min(shape, 0.75) if is_to_scale else 0.55)
@@ -106,7 +104,7 @@ def _map(
         image,
         colours,
         scale,
-        aspect=aspect if is_to_scale else "auto",
+        aspect=plane.aspect if is_to_scale else "auto",
         origin="lower",
         extent=plane.extent,
         interpolation="nearest",

@@ -44,6 +44,13 @@ class Plane:
             nearest = _nearest(points, space.positions(np.stack(pixels, axis=-1)))
         return cls(view.is_geographic, (west, east, south, north), nearest)
 
+    @property
+    def aspect(self) -> float:
+        """That which keeps shapes true at the middle of a regional map."""
+        west, east, south, north = self.extent
+        is_regional = self.is_geographic and east - west < 300
+        return 1 / max(np.cos(np.radians((south + north) / 2)), 0.25) if is_regional else 1
+
     def image(self, values: np.ndarray) -> Floats:
         return np.where(self.nearest >= 0, values.ravel()[self.nearest], np.nan)
 

@@ -30,7 +30,11 @@ def worst_stations(run: Run, fewest_reports: int = 1) -> pd.DataFrame:
     rows = run.feedback
     rows = run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful])])
     unseen = rows.left_out.fillna(rows.before)
-    rows = rows.assign(unseen=unseen, squares=(unseen / rows.error_std) ** 2)
+    # With no neighbours to tell it, an analysis misses by more than the error: by R/(1 − S).
+    expected = (rows.error_std**2 / (1 - rows.get("self_sensitivity", np.nan))).fillna(
+        rows.expected
+    )
+    rows = rows.assign(unseen=unseen, squares=unseen**2 / expected)
     has_impact = "impact" in rows and rows.impact.notna().any()
     kinds = {
         "reports": ("value", "size"),
@@ -68,16 +72,17 @@ def best_targets(run: Run) -> pd.DataFrame:
 def station_panels(run: Run, worst: pd.DataFrame) -> Iterator[Panel]:
     if not len(worst):
         return
-    labels = (
-        worst.station
-        if worst.source.nunique() == worst.variable.nunique() == 1
-        else worst.station + " (" + worst.variable + ")"
-    )
+    labels = worst.station
+    for name in ("source", "variable"):
+        if worst[name].nunique() > 1 and (
+            name == "source" or (worst.variable != worst.source).any()
+        ):
+            labels = labels + ", " + worst[name]
     if "impact" in worst:
         values, label = worst.impact, "mean change in the forecast's squared error"
         colours, caption = np.where(values > 0, style.RED, style.BLUE).tolist(), "Red does harm."
     else:
-        values, label, colours = worst.misfit, "RMS misfit, in units of its error", style.ORANGE
+        values, label, colours = worst.misfit, "RMS misfit, over the expected one", style.ORANGE
         caption = "How far each is from an analysis that lacks its report."
     draw = partial(style.bars, "The worst stations", label, values.set_axis(labels), colours)
     yield Panel("Observations", "worst_stations", caption, draw)

@@ -55,7 +55,7 @@ def run_tables(run: Run, worst: pd.DataFrame) -> Iterator[TextTable]:
             "reports": one["reports"],
             "mean departure": one["bias"],
             "units": units_of(one),
-            "misfit over error": one["misfit"],
+            "misfit over expected": one["misfit"],
             "impact": one.get("impact"),
         }
         for one in worst.to_dict("records")

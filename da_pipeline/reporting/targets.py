@@ -25,7 +25,7 @@ def target_panels(run: Run) -> Iterator[Panel]:
 def _targets(run: Run, means: pd.DataFrame) -> Figure:
     label, values = "expected reduction of variance", means.expected_reduction
     figure, axes = style.canvas(
-        "Where to observe", run.axes[-1], label if len(run.axes) == 1 else run.axes[0]
+        "Where to observe", run.axes[-1], label if len(run.axes) == 1 else run.axes[0], 4.2
     )
     if len(run.axes) == 1:
         axes.plot(means.iloc[:, 0], values, "o")
@@ -45,7 +45,8 @@ def _targets(run: Run, means: pd.DataFrame) -> Figure:
     )
     if plane.is_geographic:
         draw_geography(axes, plane, view.has_coasts)
+        axes.set(xlabel="", ylabel="", aspect=plane.aspect)
     axes.plot(x[values.argmax()], y[values.argmax()], "*", color=style.BLUE, markersize=13)
     axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:])
-    figure.colorbar(drawn, label=label)
+    figure.colorbar(drawn, label=label, location="bottom", aspect=32)
     return figure

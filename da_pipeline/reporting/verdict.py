@@ -28,6 +28,7 @@ _BY_DESIGN = {
     Status.harmful,
     Status.candidate,
 }
+_OFF_THE_GRID = ("outside_grid", "on_land_or_masked", "below_floor", "above_top")
 _FOR_REJECTIONS = {
     "outlier": (
         "If the spread is too small, mend that first; else raise `screening.outlier_sigmas`."
@@ -167,7 +168,10 @@ def _skill(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
 
 
 def _rejections(run: Run) -> Iterator[Concern]:
+    simulated = {one.get("name") for one in run.recipe["observations"] if "simulate" in one}
     for source, counts in rejections(run).items():
+        if source in simulated:  # a made-up network takes no notice of coasts
+            counts = {name: n for name, n in counts.items() if name not in _OFF_THE_GRID}
         faults = {
             name: n for name, n in counts.items() if Status.__members__.get(name) not in _BY_DESIGN
         }
@@ -202,7 +206,7 @@ def _stations(run: Run) -> Iterator[Concern]:
         names = listed(bad.station + " of " + bad.source, most=5)
         yield Concern(
             "Some stations disagree with the rest",
-            f"{names}: by up to {bad.misfit.max():.1f} times the stated error.",
+            f"{names}: by up to {bad.misfit.max():.1f} times what is expected.",
             "List them in the source's `deny`, or use `screening.outlier_sigmas` or "
             "`impact.proactive_qc`.",
         )
