@@ -3,6 +3,7 @@
     pip install ".[bench]"; python benchmarks/cycle_cost.py
 
 Our time is the whole recipe's: the nature run, the observations, the feedback and the files too.
+Only the report, which is drawn once, is left out.
 """
 
 import gc
@@ -19,7 +20,7 @@ from da_pipeline.pipeline.running import run_recipe
 from da_pipeline.recipe.loading import load_recipe
 
 CYCLES, ROUNDS = 1000, 5
-THOUSAND_CYCLES = {"analysis.times.end": "2000-09-07T00:00"}
+THOUSAND_CYCLES = {"analysis.times.end": "2000-09-07T00:00", "output.report": False}
 
 
 def ours(progress: Callable[[str, float], None] = lambda *_: None, **overrides: object) -> None:

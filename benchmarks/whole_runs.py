@@ -1,6 +1,6 @@
 """Time whole analyses, from a Python call to an ensemble larger than its workers' memory.
 
-    python benchmarks/whole_runs.py [call] [start] [scaling] [cluster] [repeats]
+    python benchmarks/whole_runs.py [call] [start] [scaling] [diagnostics] [cluster] [repeats]
 
 `scaling` and `cluster` write up to 17 GB in the temporary folder.
 """
@@ -121,6 +121,19 @@ def scaling(folder: Path) -> None:
     print(f"Ten times the points: {fine / coarse:.1f}×. The observations: {coarse / few:.1f}×.")
 
 
+def diagnostics(folder: Path) -> None:
+    recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
+    without = "--set=output.report=false", "--set=output.influence=false"
+    rounds = []
+    for _ in range(5):
+        rounds.append([])
+        for flags in (without, ()):
+            rounds[-1].append(measured("run", recipe, "--set=compute.memory=2GB", *flags)[0])
+            shutil.rmtree(recipe.parent / "out")
+    bare, whole = map(statistics.median, zip(*rounds, strict=True))
+    print(f"With report and influence {whole:.1f} s, without {bare:.1f}: {whole / bare - 1:+.0%}")
+
+
 def cluster(folder: Path) -> None:
     recipe = write_recipe(write_members(folder / "large", 0.5, "tuvqwxy"), 3000)
     size = sum(one.stat().st_size for one in recipe.parent.glob("*.nc")) / 1e9
@@ -143,7 +156,7 @@ def repeats(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (call, start, scaling, cluster, repeats)}
+    parts = {one.__name__: one for one in (call, start, scaling, diagnostics, cluster, repeats)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", nargs="*", default=list(parts))
     for name in parser.parse_args().which:

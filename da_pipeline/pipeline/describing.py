@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from da_pipeline.analysis.filters import COVARIANCE
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import counted, listed
 from da_pipeline.geometry.calendars import NO_TIME, Calendar
@@ -36,6 +37,15 @@ def describe_counts(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
 
 
+def _describe_filter(assimilation: Assimilation) -> Iterator[str]:
+    options = assimilation.options
+    hybrid = f", with a hybrid {options.hybrid.method}" if options.hybrid else ""
+    yield f"Filter: {options.filter}{hybrid}{', recentred' * bool(options.recentre)}"
+    if options.is_modulated:
+        states = assimilation.analyser.covariances[COVARIANCE].size(assimilation.ensemble.size)
+        yield f"The covariance is tapered between levels, by modulating it to {states:,} states"
+
+
 def describe_analysis(assimilation: Assimilation) -> Iterator[str]:
     ensemble, windows = assimilation.ensemble, assimilation.windows
     text, first = ensemble.timeline.calendar.text, windows[0]
@@ -46,6 +56,7 @@ def describe_analysis(assimilation: Assimilation) -> Iterator[str]:
         yield span if len(windows) > 1 else f"One analysis, at {text(first.time)}"
         which = "first window" if len(windows) > 1 else "window"
         yield f"The {which} is after {text(first.start)}, up to {text(first.end)}"
+    yield from _describe_filter(assimilation)
     localizer = assimilation.analyser.localizer
     unit = " km" if ensemble.space.is_geographic else ""
     reaches = zip(assimilation.names, localizer.cutoffs, localizer.vertical_cutoffs, strict=True)
