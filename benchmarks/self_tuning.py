@@ -64,13 +64,18 @@ def model_error() -> None:
         (biased, 4, 2.0, ("0.59, 2.00", "0.61, 1.78", "0.61, 1.77, 1.01")),
         (biased, 7, 2.5, ("0.68, 2.50", "0.71, 2.11", "0.80, 1.81, 1.36")),
     ):
+        joint, limits = (
+            {"observations.0.estimate_error": True},
+            [1, 2] if factor < 2 else [1.5, 2.5],
+        )
         filters = {
             "published ρ": {"analysis.inflation": {"variance_factor": factor}},
             "adaptive ρ": {},
-            "adaptive ρ and R": {"observations.0.estimate_error": True},
+            f"ρ within {limits} and R": joint | {"analysis.inflation.adaptive": {"limits": limits}},
+            "ρ and R, with no limits": joint,
         }
         truth = SHORTER | {f"twin.model.parameters.{key}": unit * amplitude}
-        for (name, own), theirs in zip(filters.items(), published, strict=True):
+        for (name, own), theirs in zip(filters.items(), (*published, ""), strict=True):
             cells = over_seeds(recipe, truth | own, *FIGURES, measure=error_variance)
             row(f"{'random' if unit == 1 else 'bias'} {amplitude}", name, cells, theirs)
 
