@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from da_pipeline.reporting import style
-from da_pipeline.reporting.run import Run, Series
+from da_pipeline.reporting.run import Run, Series, series_name
 from da_pipeline.reporting.style import Panel
 
 _BINS, _MOST_BARS = 15, 12
@@ -118,7 +118,7 @@ def use_panels(run: Run) -> Iterator[Panel]:
             draw,
         )
     used = {
-        f"{source}, {variable}": one["assimilated"]
+        series_name(source, variable): one["assimilated"]
         for source, variables in run.summary["sources"].items()
         for variable, one in variables.items()
         if "assimilated" in one

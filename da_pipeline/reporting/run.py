@@ -19,8 +19,12 @@ from da_pipeline.products.folder import RECIPE, SUMMARY, Folder
 from da_pipeline.products.opening import open_product
 from da_pipeline.reporting.fields import FieldView
 
-_MOST_FILES, _MOST_BYTES = 100, 200e6
+_FEWEST_FILES, _MOST_FILES, _MOST_BYTES = 16, 100, 200e6
 _RECENT_TIMES = 150
+
+
+def series_name(source: str, variable: str) -> str:
+    return source if source == variable else f"{source}, {variable}"
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,9 @@ class Series:
 
     @property
     def label(self) -> str:
-        return f"{self.source}, {self.variable}" + ("" if self.is_assimilated else " (monitored)")
+        return series_name(self.source, self.variable) + (
+            "" if self.is_assimilated else " (monitored)"
+        )
 
 
 class Run:
@@ -55,17 +61,23 @@ class Run:
         if not (self._folder.files("analysis") and self._folder.files("feedback")):
             raise InputError(path, "its analysis or feedback files are gone", "Restore them.")
 
+    def _bytes_of_one(self, group: str) -> int:
+        last = self._folder.files(group)[-1]
+        return sum(one.stat().st_size for one in (last.rglob("*") if last.is_dir() else [last]))
+
     def _sample(self, group: str, share: float = 1.0) -> list[Path]:
         """`share` is how much of each file is to be read."""
-        files = self._folder.files(group)
-        if not files:
+        if not (files := self._folder.files(group)):
             return []
-        parts = files[-1].rglob("*") if files[-1].is_dir() else files[-1:]
-        size = share * sum(one.stat().st_size for one in parts)
-        count = int(np.clip(_MOST_BYTES // size, 2, _MOST_FILES))
-        return [
-            files[n] for n in np.unique(np.linspace(0, len(files) - 1, count).round().astype(int))
-        ]
+        count = _MOST_BYTES // (share * self._bytes_of_one(group))
+        numbers = np.linspace(0, len(files) - 1, int(np.clip(count, _FEWEST_FILES, _MOST_FILES)))
+        return [files[n] for n in np.unique(numbers.round().astype(int))]
+
+    @cached_property
+    def _share_of_rows(self) -> float:
+        """Of each feedback file but the last, which is kept whole."""
+        earlier = max(len(self._sample("feedback")) - 1, 1)
+        return min(_MOST_BYTES / (earlier * self._bytes_of_one("feedback")), 1)
 
     def _datasets(self, files: Sequence[Path]) -> Iterator[xr.Dataset]:
         for path in files:
@@ -75,18 +87,22 @@ class Run:
     @property
     def sampling(self) -> str | None:
         read, total = len(self._sample("feedback")), len(self._folder.files("feedback"))
-        return f"{read} of its {total:,} feedback files, evenly spaced" if read < total else None
+        files = f"{read} of its {total:,} feedback files, evenly spaced" if read < total else None
+        if read > 1 and self._share_of_rows < 1:
+            return f"{self._share_of_rows:.0%} of the rows in {files or 'its feedback files'}"
+        return files
 
     @cached_property
     def feedback(self) -> pd.DataFrame:
         """With `before`, `after` and `left_out`, the three departures, and `expected`, the variance
         that the first should have."""
-        frames = [
-            pd.DataFrame(
-                {name: one.values for name, one in dataset.variables.items() if name != "time"}
-            )
-            for dataset in self._datasets(self._sample("feedback"))
-        ]
+        frames: list[pd.DataFrame] = []
+        for dataset in self._datasets(self._sample("feedback")):
+            if frames and self._share_of_rows < 1:
+                # One seed for all, so that a fixed network keeps the same stations throughout.
+                frames[-1] = frames[-1].sample(frac=self._share_of_rows, random_state=0)
+            columns = dataset.drop_vars("time").variables
+            frames.append(pd.DataFrame({name: one.values for name, one in columns.items()}))
         rows = pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
         value = rows.value - (rows["bias"].fillna(0) if "bias" in rows else 0)
         factor = self.recipe["analysis"]["inflation"]["variance_factor"]

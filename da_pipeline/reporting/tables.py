@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.run import Run, series_name
 from da_pipeline.reporting.stations import best_targets
 from da_pipeline.reporting.style import units_text
 
@@ -50,7 +50,7 @@ def run_tables(run: Run, worst: pd.DataFrame) -> Iterator[TextTable]:
     yield TextTable.of("Scores", "Errors against the truth, after any spin-up.", list(_errors(run)))
     stations = [
         {
-            "source": f"{one['source']}, {one['variable']}",
+            "source": series_name(one["source"], one["variable"]),
             "station": one["station"],
             "reports": one["reports"],
             "mean departure": one["bias"],
@@ -80,7 +80,7 @@ def uses(run: Run) -> Iterator[tuple[str, str, dict[str, Any], dict[str, Any]]]:
         for variable, entry in variables.items():
             for use in ("assimilated", "monitored"):
                 if use in entry:
-                    yield f"{source}, {variable}", use, entry, entry[use]
+                    yield series_name(source, variable), use, entry, entry[use]
 
 
 def _departures(run: Run) -> Iterator[dict[str, Any]]:

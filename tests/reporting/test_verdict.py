@@ -48,3 +48,12 @@ def test_a_diverging_filter(here, cutoff, level):
     found = verdict()
     assert found.level == level
     assert [one.title for one in found.concerns[:1]] == ["The filter is diverging"] * (not cutoff)
+
+
+def test_a_run_too_large_to_read_is_sampled_throughout(here, monkeypatch):
+    dap.run(ring.write_ring_case(ring.members(20), ring.reports(20)))
+    size = max(Path("out/feedback").iterdir()).stat().st_size
+    monkeypatch.setattr("da_pipeline.reporting.run._MOST_BYTES", 5 * size)
+    run = Run(Path("out"))
+    assert run.sampling == "33% of the rows in 16 of its 20 feedback files, evenly spaced"
+    assert run.feedback.groupby("analysis_time").size().tolist() == [4] * 15 + [12]
