@@ -50,6 +50,7 @@ def hybrid() -> None:
         ("letkf", {"analysis.hybrid": None}, 12, 1.2),
         ("letkf", {"analysis.hybrid": None}, 8, 1.15),
         ("hybrid covariance", {}, 10, 1.1),
+        ("hybrid covariance", {}, 8, 1.1),
         ("hybrid gain", gain, 10, 1.12),
     ):
         tuned = {

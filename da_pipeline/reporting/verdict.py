@@ -16,6 +16,7 @@ _FEWEST_ROWS, _FEWEST_TIMES = 20, 8
 _WRONG_SPREAD = 1.4  # the misfit over the expected one, or the reverse
 _LARGE_BIAS, _SIGNIFICANT = 0.3, 4  # of the misfit; in standard errors
 _MANY_REJECTED = 0.2
+_GROWN_ERROR = 1.5  # in variance
 _BY_DESIGN = {
     Status.assimilated,
     Status.monitored,
@@ -70,7 +71,7 @@ def verdict_of(run: Run) -> Verdict:
                 *_spread(run, series, rows),
                 *_skill(run, series, rows),
             ]
-    concerns += [*_stations(run), *_against_truth(run)]
+    concerns += [*_stations(run), *_learnt_errors(run), *_against_truth(run)]
     concerns.sort(key=lambda one: not one.is_grave)
     if concerns and concerns[0].is_grave:
         return Verdict("bad", "Do not trust this analysis yet.", concerns)
@@ -210,6 +211,20 @@ def _stations(run: Run) -> Iterator[Concern]:
             "List them in the source's `deny`, or use `screening.outlier_sigmas` or "
             "`impact.proactive_qc`.",
         )
+
+
+def _learnt_errors(run: Run) -> Iterator[Concern]:
+    """An estimate of R can make any misfit look consistent, so the other checks cannot see this."""
+    if run.is_cycled and "error_variance_factor" in run.estimates:
+        factors = run.estimates.error_variance_factor
+        recent = factors.isel(time=slice(factors.sizes["time"] // 2, None)).mean("time")
+        for label, factor in recent.to_series()[lambda one: one > _GROWN_ERROR].items():
+            yield Concern(
+                "The learnt observation errors may be hiding the model's",
+                f"{label}: they have grown to {np.sqrt(factor):.2g} times the stated ones.",
+                "If that is implausible, hold the inflation up with `inflation.adaptive.limits`, "
+                "or remove `estimate_error`.",
+            )
 
 
 def _against_truth(run: Run) -> Iterator[Concern]:

@@ -12,7 +12,7 @@ observations:
 analysis:
   times: {start: 2000-01-01T06:00, end: 2000-10-27T00:00, every: 6h}   # 1,200 cycles
   window: [-6h, 0h]
-  localization: {cutoff: 10}
+  localization: {cutoff: 8}
   inflation: {variance_factor: 1.1}
   hybrid:
     static: {from_model: 100}

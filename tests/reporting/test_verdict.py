@@ -57,3 +57,14 @@ def test_a_run_too_large_to_read_is_sampled_throughout(here, monkeypatch):
     run = Run(Path("out"))
     assert run.sampling == "33% of the rows in 16 of its 20 feedback files, evenly spaced"
     assert run.feedback.groupby("analysis_time").size().tolist() == [4] * 15 + [12]
+
+
+@pytest.mark.parametrize("limits", [None, [1.5, 2.5]])
+def test_errors_that_grow_to_cover_a_biased_model(here, limits):
+    overrides = {
+        "observations.0.estimate_error": True,
+        "analysis.inflation.adaptive": {"limits": limits},
+        "analysis.times.end": "2000-04-01T00:00",
+    }
+    dap.run("lorenz96-biased", output="out", overrides=overrides)
+    assert any("hiding the model's" in one.title for one in verdict().concerns) == (not limits)
