@@ -1,7 +1,7 @@
 """One field of a product, with its horizontal position and its levels told apart."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ class FieldView:
     dataset: xr.Dataset
     axes: Sequence[str]
     has_coasts: bool
+    _profiles: dict[str, Floats] = field(default_factory=dict)
 
     def __getitem__(self, statistic: str) -> xr.DataArray:
         return self.dataset[f"{self.name}_{statistic}"]
@@ -108,13 +109,14 @@ class FieldView:
             weights = np.cos(np.radians(self.coordinates[0].variable))
         variable = values.variable.transpose(along, ...)
         squares = np.square(variable.values, dtype=float)
-        areas = np.where(np.isnan(squares), 0, weights.set_dims(variable.dims).values)
-        totals, area = (
-            one.reshape(len(one), -1).sum(axis=1) for one in (areas * np.nan_to_num(squares), areas)
-        )
+        areas = np.broadcast_to(weights.set_dims(variable.dims).values, squares.shape)
+        others, is_known = tuple(range(1, squares.ndim)), ~np.isnan(squares)
+        totals, area = (one.sum(others, where=is_known) for one in (areas * squares, areas))
         return np.sqrt(totals / np.where(area > 0, area, np.nan))
 
     def profile(self, statistic: str) -> Floats:
         """The root mean square at each level, at the last time."""
         assert self.levels is not None
-        return self.rms(self[statistic].isel(time=-1), self.levels.name)
+        if statistic not in self._profiles:
+            self._profiles[statistic] = self.rms(self[statistic].isel(time=-1), self.levels.name)
+        return self._profiles[statistic]

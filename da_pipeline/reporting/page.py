@@ -21,7 +21,7 @@ from da_pipeline.reporting.comparison import comparison_panels, comparison_table
 from da_pipeline.reporting.learnt import learnt_panels
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.states import field_panels
-from da_pipeline.reporting.stations import station_panels, worst_stations
+from da_pipeline.reporting.stations import station_panels
 from da_pipeline.reporting.style import Panel
 from da_pipeline.reporting.tables import run_tables
 from da_pipeline.reporting.targets import target_panels
@@ -82,7 +82,7 @@ def report(*folders: str | PathLike[str], output: str | PathLike[str] | None = N
         tables = list(surviving("a table", lambda: comparison_tables(runs)))
     else:
         content = _heading(run)
-        tables = list(surviving("a table", lambda: run_tables(run, worst_stations(run))))
+        tables = list(surviving("a table", lambda: run_tables(run)))
     pictures: dict[str, list[_Picture]] = {name: [] for name in _SECTIONS}
     with style.styled():
         for group in _panel_groups(runs, _MOST_SHOWN):
@@ -131,7 +131,7 @@ def _panel_groups(runs: dict[str, Run], most: int | None) -> list[Callable[[], I
         lambda: charts.error_panels(run, names),
         lambda: (panel for one in run.series[:most] for panel in charts.series_panels(run, one)),
         lambda: charts.use_panels(run),
-        lambda: station_panels(run, worst_stations(run)),
+        lambda: station_panels(run),
         lambda: target_panels(run),
         lambda: learnt_panels(run),
     ]

@@ -93,9 +93,8 @@ class Run:
         return files
 
     @cached_property
-    def feedback(self) -> pd.DataFrame:
-        """With `before`, `after` and `left_out`, the three departures, and `expected`, the variance
-        that the first should have."""
+    def _rows_and_coordinates(self) -> tuple[pd.DataFrame, dict[str, str | None]]:
+        """Both at once, since opening a file of many rows is slow."""
         frames: list[pd.DataFrame] = []
         for dataset in self._datasets(self._sample("feedback")):
             if frames and self._share_of_rows < 1:
@@ -104,6 +103,13 @@ class Run:
             columns = dataset.drop_vars("time").variables
             frames.append(pd.DataFrame({name: one.values for name, one in columns.items()}))
         rows = pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
+        return rows, {str(name): one.attrs.get("long_name") for name, one in dataset.coords.items()}
+
+    @cached_property
+    def feedback(self) -> pd.DataFrame:
+        """With `before`, `after` and `left_out`, the three departures, and `expected`, the variance
+        that the first should have."""
+        rows = self._rows_and_coordinates[0]
         value = rows.value - (rows["bias"].fillna(0) if "bias" in rows else 0)
         factor = self.recipe["analysis"]["inflation"]["variance_factor"]
         spread = np.sqrt(factor) * rows.background_spread  # all that an early format has
@@ -115,23 +121,20 @@ class Run:
             expected=spread**2 + rows.error_std**2,
         )
 
-    @cached_property
+    @property
     def axes(self) -> list[str]:
         """The names of the horizontal coordinates."""
-        for dataset in self._datasets(self._folder.files("feedback")[-1:]):
-            names = [str(name) for name in dataset.coords]
         vertical = {"time", "pressure_pa", "height_m", "depth_m", *self.model_levels}
-        return [name for name in names if name not in vertical]
+        return [name for name in self._coordinates if name not in vertical]
+
+    @property
+    def model_levels(self) -> list[str]:
+        return [name for name, words in self._coordinates.items() if words == "model level"]
 
     @cached_property
-    def model_levels(self) -> list[str]:
-        for dataset in self._datasets(self._folder.files("feedback")[-1:]):
-            names = [
-                str(n)
-                for n, one in dataset.coords.items()
-                if one.attrs.get("long_name") == "model level"
-            ]
-        return names
+    def _coordinates(self) -> dict[str, str | None]:
+        """The feedback's, with their long names."""
+        return self._rows_and_coordinates[1]
 
     @cached_property
     def series(self) -> list[Series]:

@@ -69,8 +69,8 @@ def best_targets(run: Run) -> pd.DataFrame:
     return found.assign(place=_named(found.assign(station=""), run))
 
 
-def station_panels(run: Run, worst: pd.DataFrame) -> Iterator[Panel]:
-    if not len(worst):
+def station_panels(run: Run) -> Iterator[Panel]:
+    if not len(worst := worst_stations(run)):
         return
     labels = worst.station
     for name in ("source", "variable"):

@@ -4,10 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from da_pipeline.reporting.run import Run, series_name
-from da_pipeline.reporting.stations import best_targets
+from da_pipeline.reporting.stations import best_targets, worst_stations
 from da_pipeline.reporting.style import units_text
 
 
@@ -40,7 +38,7 @@ def units_of(figures: dict[str, Any]) -> str:
     return units_text(figures["units"])
 
 
-def run_tables(run: Run, worst: pd.DataFrame) -> Iterator[TextTable]:
+def run_tables(run: Run) -> Iterator[TextTable]:
     caption = (
         "Departures over the whole run. Before and after are the RMS misfits of the "
         "background and the analysis, and expected is what the first should be. Left out is that "
@@ -58,7 +56,7 @@ def run_tables(run: Run, worst: pd.DataFrame) -> Iterator[TextTable]:
             "misfit over expected": one["misfit"],
             "impact": one.get("impact"),
         }
-        for one in worst.to_dict("records")
+        for one in worst_stations(run).to_dict("records")
     ]
     yield TextTable.of("Observations", "The worst stations.", stations)
     targets = [
