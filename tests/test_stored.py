@@ -28,3 +28,13 @@ def test_a_run_of_format_1_opens_and_resumes(here, name):
     assert summary["observations"]["assimilated"] == feedback.sizes["obs"]
     for key, old in before["feedback"].items():
         np.testing.assert_array_equal(feedback[key][: len(old)], old)
+
+
+@pytest.mark.parametrize("name", ["learning", "yardsticks"])
+def test_what_a_run_of_format_1_has_learnt_goes_on(here, name):
+    shutil.copytree(ROOT / "tests/stored/format-1-estimates", here, dirs_exist_ok=True)
+    assert read(name, "estimates").sizes["time"] == 2
+    dap.run(f"{name}.yaml", overrides=LONGER["twin"][1])
+    found = {**read(name), **read(name, "estimates")}
+    for key, unbroken in json.loads(Path("unbroken.json").read_text())[name].items():
+        np.testing.assert_allclose(found[key], unbroken, rtol=0, atol=1e-6)
