@@ -68,7 +68,7 @@ OUTPUT = {"members": [False], "influence": [False], "times_per_file": [2], "form
 REFUSABLE = (
     *("weights_every", "hybrid", "recentre", "impact", "rotate", "outer_loop", "precipitation"),
     *("target", "estimate_error", "bias", "observations.0.localization"),
-    *("error_correlation", "superob", "thin", "withhold"),
+    *("error_correlation", "superob", "thin", "withhold", "parameters"),
 )
 
 

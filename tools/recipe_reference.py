@@ -9,7 +9,7 @@ from pydantic_core import to_jsonable_python
 
 from da_pipeline.files.locations import Library
 from da_pipeline.geometry.windows import TimeRange
-from da_pipeline.options import Options, nested_options
+from da_pipeline.options import Options, Switch, nested_options
 from da_pipeline.recipe.documents import dump
 from da_pipeline.recipe.model import Recipe
 
@@ -59,6 +59,8 @@ def _section(model: type[Options], path: str, seen: dict[type, str]) -> Iterator
         meaning = [_one_line(field.description)]
         if len(choices := _choices(field.annotation)) > 1:
             meaning.append(f"One of {', '.join(choices)}.")
+        if Switch in field.metadata:
+            meaning.append("`true` takes the defaults.")
         for nested in nested_options(field.annotation):
             if nested not in seen:
                 is_named = typing.get_origin(field.annotation) is dict

@@ -20,7 +20,7 @@ def vertical_modes(
 ) -> dict[str | None, Floats]:
     """(mode, level) for each field: the taper's leading eigenvectors, scaled to keep variances.
 
-    A field with no height, which `None` stands for, has the first mode alone.
+    A field with no height, which `None` stands for, is tapered alike to every level.
     """
     heights = _mean_heights(ensemble, scale)
     known = np.unique(np.concatenate(list(heights.values())))
@@ -32,7 +32,8 @@ def vertical_modes(
         count += 1
     modes = vectors[:, :count] * np.sqrt(eigenvalues[:count])
     modes *= np.where(modes.sum(axis=0) < 0, -1, 1) / np.linalg.norm(modes, axis=1)[:, None]
-    modes = np.vstack([modes, np.eye(count)[0]]).T  # NaN is sorted to this last place
+    even = np.linalg.lstsq(modes, np.ones(len(modes)))[0]
+    modes = np.vstack([modes, even / np.linalg.norm(even)]).T  # NaN is sorted to this last place
     by_field: dict[str | None, Floats] = {None: modes[:, -1:]}
     by_field |= {name: modes[:, np.searchsorted(known, own)] for name, own in heights.items()}
     by_levels = {one.levels.name: by_field[name] for name, one in ensemble.fields.items()}

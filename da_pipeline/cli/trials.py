@@ -12,7 +12,10 @@ def trial_sections(found: Mapping[str, Any]) -> dict[str, list[str]]:
     verdict = (
         f"{_score(best)} with the settings below, and {_score(found['start'])} as the recipe is"
     )
-    sections = {f"Score: the {found['score']}": [*_table(found), verdict]}
+    lines = [*_table(found), verdict]
+    if best < found["start"] and not found["is_significant"]:
+        lines.append("That gain is within chance, so the recipe may be as good as it is.")
+    sections = {f"Score: the {found['score']}": lines}
     if found["start"] <= best:
         return sections | {"Keep the recipe as it is": []}
     return sections | {"Put these in the recipe": list(_lines(found["best"]))}

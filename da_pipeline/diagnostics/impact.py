@@ -11,6 +11,7 @@ from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.diagnostics.norms import Measure, Norm
 from da_pipeline.diagnostics.sums import Chunk, Snapshot, sum_over_grid
+from da_pipeline.errors import SettingError, log
 from da_pipeline.options import Duration, Number, Options, Paths, Refusal, Switch
 
 KEY = "analysis.impact"
@@ -21,7 +22,7 @@ class ProactiveQC(Options):
     """Analyse again, without the observations that did the forecast most harm."""
 
     share: Annotated[Number, Field(gt=0, lt=1)] = 0.1
-    """The largest share of a window's assimilated observations to leave out."""
+    """The largest share of a window's assimilated observations to leave out, rounded down."""
 
 
 class ImpactOptions(Measure):
@@ -80,15 +81,30 @@ def impact_of(analyser: Analyser, feedback: Feedback, forecasts: Forecasts, norm
     assert feedback.gains is not None
     rows, by_row = feedback.fit.rows, np.full(len(feedback.table), np.nan)
     table = feedback.table.take(rows)
-    by_row[rows], actual = sum_over_grid(_term, analyser, norm, forecasts, table, feedback.gains)
+    by_row[rows], totals = sum_over_grid(_term, analyser, norm, forecasts, table, feedback.gains)
+    actual, known, lost = totals.tolist()
+    if not known:
+        timeline, index = forecasts.reference.ensemble.timeline, forecasts.reference.time
+        cause = (
+            f"at {timeline.calendar.text(timeline.times[index])}, no point of the region "
+            "has a value in every forecast, the baseline and the reference"
+        )
+        raise SettingError(KEY, cause, "Look for a file of missing values, or widen `region`.")
+    if lost:
+        log.warning(
+            "%.2g%% of the norm's weight is missing from some forecast, the baseline or the "
+            "reference, and is left out of the impacts.",
+            100 * lost / (lost + known),
+        )
     return Impact(by_row, actual)
 
 
-def _term(chunk: Chunk, gains: Floats) -> tuple[Floats, float]:
+def _term(chunk: Chunk, gains: Floats) -> tuple[Floats, Floats]:
     error, baseline_error = chunk.means[:2] - chunk.means[2]
     weighted = chunk.weights * (error + baseline_error)
     projections, sums = chunk.perturbations * weighted, np.zeros(gains.shape)
     for rows, points, tapers in chunk.patches:
         sums += tapers.T @ projections[:, rows, points].sum(axis=1).T
     impacts = np.einsum("ok,ok->o", gains, sums) / (gains.shape[1] - 1)
-    return impacts, float((weighted * (error - baseline_error)).sum())
+    actual = (weighted * (error - baseline_error)).sum()
+    return impacts, np.array([actual, chunk.weights.sum(), chunk.lost])

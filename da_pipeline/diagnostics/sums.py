@@ -38,10 +38,11 @@ class Chunk(NamedTuple):
     means: Floats  # (snapshot, level, point)
     weights: Floats  # (level, point)
     patches: Iterator[Patch]
+    lost: float  # the weight of the points that only some of the states lack
 
 
-# From a chunk and (observation, n) to the chunk's part of each observation's sum, and of a total.
-Term = Callable[[Chunk, Floats], tuple[Floats, float]]
+# From a chunk and (observation, n) to the chunk's part of each observation's sum, and of totals.
+Term = Callable[[Chunk, Floats], tuple[Floats, Floats]]
 
 
 def sum_over_grid(
@@ -51,16 +52,16 @@ def sum_over_grid(
     snapshots: Sequence[Snapshot],
     table: Table,
     inputs: Floats,
-) -> tuple[Floats, float]:
+) -> tuple[Floats, Floats]:
     """`inputs` run along the table. An observation acts only on the fields that it may update."""
-    footprints, sums, total = analyser.localizer.footprints(table), np.zeros(len(table)), 0.0
+    footprints, sums, totals = analyser.localizer.footprints(table), np.zeros(len(table)), []
     for name, weights in norm.items():
         heard = np.flatnonzero(is_heard(table, analyser.deafness.get(name, frozenset())))
         own = term, footprints.take(heard), inputs[heard]
         for rows, own_sums, own_total in streamed(_tasks(*own, analyser, snapshots, name, weights)):
             sums[heard[rows]] += own_sums
-            total += own_total
-    return sums, total
+            totals.append(own_total)
+    return sums, np.sum(totals, axis=0)
 
 
 def _tasks(
@@ -101,9 +102,11 @@ def _sum_chunk(
     find_patches: Callable[[], Iterator[Patch]],
     weights: Floats,
     *values: np.ndarray,
-) -> tuple[Integers, Floats, float]:
+) -> tuple[Integers, Floats, Floats]:
     states = [one.reshape(len(one), *weights.shape).astype(float) for one in values]
     means = np.array([one.mean(axis=0) for one in states])
     is_known = np.isfinite(means).all(axis=0)
+    is_masked = np.all([np.isnan(one).all(axis=0) for one in states], axis=0)
+    lost = weights[~is_known & ~is_masked].sum()
     own = (np.where(is_known, one, 0) for one in (perturbations_of(states[0]), means, weights))
-    return rows, *term(Chunk._make([*own, find_patches()]), inputs)
+    return rows, *term(Chunk._make([*own, find_patches(), lost]), inputs)

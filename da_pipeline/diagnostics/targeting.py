@@ -59,7 +59,7 @@ def targeted(
     )
 
 
-def _term(chunk: Chunk, inputs: Floats) -> tuple[Floats, float]:
+def _term(chunk: Chunk, inputs: Floats) -> tuple[Floats, Floats]:
     """One observation takes cov(x, y)²/(var(y) + R/taper) from the variance of x."""
     factors, errors, members = inputs[:, 0], inputs[:, 1], inputs[:, 2:]
     variances, sums = members.var(axis=1, ddof=1), np.zeros(len(inputs))
@@ -71,4 +71,4 @@ def _term(chunk: Chunk, inputs: Floats) -> tuple[Floats, float]:
             squares += chunk.weights[row, own] * (products / (len(observed) - 1)) ** 2
         shares = pairs.data / (pairs.data * variances[pairs.col] + errors[pairs.col])
         sums += np.bincount(pairs.col, squares * shares, len(sums))
-    return factors * sums, 0.0
+    return factors * sums, np.empty(0)

@@ -1,5 +1,6 @@
 """The fields of another grid, interpolated to ours."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,8 +11,11 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, listed
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.stencils import Stencil
+from da_pipeline.geometry.windows import background_index
 from da_pipeline.lazy import compute
 from da_pipeline.units import Conversion, conversion
+
+_LARGEST_OFFSET = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,25 @@ class Regridded:
                 raise SettingError(key, cause, "Check its coordinates.")
             conversions[name] = _conversion(ours, theirs, key)
         return cls(source, stencils, conversions)
+
+    def check_offsets(self, background: Ensemble, time: int, key: str) -> None:
+        """Refuse fields that lie so far from the background's that their units must be wrong."""
+        ours, theirs = (
+            background_index(one.timeline, np.array([time])) for one in (background, self.source)
+        )
+        few = background.with_members(background.members[:4])
+        for name in self.stencils:
+            outside = self.values(name, theirs[0])
+            members = compute(few.values(name, ours))[0].reshape(few.size, *outside.shape)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # a level with no values
+                variation = np.nanstd(members, axis=(0, 2), dtype=float)
+                offsets = np.abs(np.nanmedian(outside - members[0], axis=1))
+                ratio = np.nanmedian(offsets / np.where(variation > 0, variation, np.nan))
+            if ratio > _LARGEST_OFFSET:
+                cause = f"its '{name}' is {ratio:.0f} standard deviations from the background's"
+                remedy = "Correct its `units`, or give `analysis.screening.allow_large_offset`."
+                raise SettingError(key, cause, remedy)
 
     def values(self, name: str, index: int) -> Floats:
         """(level, point), at one of its times."""

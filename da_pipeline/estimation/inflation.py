@@ -36,8 +36,8 @@ class Adaptive(Options):
     """Learn one for each column of the grid, from the observations in its reach. Where there are
     none, it returns to its start."""
     limits: tuple[Positive, Positive] | None = None
-    """Clip each reading to this range, and give all windows equal weight, as Li et al. do. Default:
-    weigh each by how much its observations can tell, and keep the factor at 1 or more."""
+    """Clip the start and each reading to this range, and weigh all windows alike, as Li et al. do.
+    Default: weigh each by what it can tell, and never go below 1, or a lower start."""
     growth: Growth = 1.03
     """What the estimate's variance is multiplied by from one window to the next. With 1.03 it
     remembers at least 30 windows."""
@@ -62,9 +62,13 @@ class AdaptiveInflation:
     start: float
     columns: Field  # a field of one level, on whose grid the factors may lie
 
+    @property
+    def _start(self) -> float:
+        return float(np.clip(self.start, *(self.options.limits or (0, np.inf))))
+
     def _factor(self, memory: Memory) -> Floats:
         shape = self.columns.grid.shape if self.options.field else ()
-        return memory[_FACTOR] if _FACTOR in memory else np.full(shape, self.start)
+        return memory[_FACTOR] if _FACTOR in memory else np.full(shape, self._start)
 
     def tuned(self, memory: Memory, analyser: Analyser) -> Analyser:
         if not self.options.field:
@@ -94,7 +98,9 @@ class AdaptiveInflation:
         variance = np.minimum(memory.get(_VARIANCE, cap) * options.growth, cap)
         factor, variance = smoothed(factor, variance, reading, precision * is_seen)
         if options.field:
-            factor = np.where(is_seen, factor, self.start + (factor - self.start) / options.growth)
+            factor = np.where(
+                is_seen, factor, self._start + (factor - self._start) / options.growth
+            )
         if not options.limits:
             factor = np.maximum(factor, min(self.start, 1))
         return {_FACTOR: np.asarray(factor), _VARIANCE: np.asarray(variance)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
 import pydantic
@@ -16,7 +16,7 @@ from da_pipeline.estimation.protocol import Learnt
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.models.protocol import Arrays, Carried
-from da_pipeline.options import Number, Positive
+from da_pipeline.options import Number, Positive, Refusal
 
 
 class Parameter(Smoothness, Range):
@@ -33,6 +33,12 @@ class Parameter(Smoothness, Range):
     min_spread: Annotated[Number, pydantic.Field(ge=0)] | None = None
     """Before each forecast, its spread is raised to this. A field's is raised with new noise.
     Default: a tenth of `std`."""
+
+    @pydantic.model_validator(mode="after")
+    def _check_start(self) -> Self:
+        if self.start is not None and not self.limits[0] <= self.start <= self.limits[1]:
+            raise Refusal("this is beyond `min` or `max`", "Start between them.", "start")
+        return self
 
 
 def column_field(fields: Mapping[str, Field], name: str) -> Field:

@@ -22,7 +22,8 @@ class Screening(Options):
     outlier_sigmas: Positive | None = None
     """Reject an observation that departs by more than this many σ. Default: off."""
     allow_large_offset: bool = False
-    """Go on when a source's median departure is over 20σ, which usually means wrong units."""
+    """Go on when a source's median departure is over 20σ, which usually means wrong units;
+    and likewise for the fields of `recentre`."""
 
 
 def reject_duplicates(table: Table, is_geographic: bool) -> Table:

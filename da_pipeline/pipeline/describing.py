@@ -40,7 +40,12 @@ def describe_counts(counts: Mapping[str, int]) -> str:
 def _describe_filter(assimilation: Assimilation) -> Iterator[str]:
     options = assimilation.options
     hybrid = f", with a hybrid {options.hybrid.method}" if options.hybrid else ""
-    yield f"Filter: {options.filter}{hybrid}{', recentred' * bool(options.recentre)}"
+    yield f"Filter: {options.filter}{hybrid}"
+    if centre := assimilation.analyser.centre:
+        others = assimilation.ensemble.fields.keys() - centre.stencils.keys()
+        yield f"Recentred: {listed(centre.stencils)}" + f"; not {listed(sorted(others))}" * bool(
+            others
+        )
     if options.is_modulated:
         states = assimilation.analyser.covariances[COVARIANCE].size(assimilation.ensemble.size)
         yield f"The covariance is tapered between levels, by modulating it to {states:,} states"

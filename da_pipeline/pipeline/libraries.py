@@ -9,13 +9,14 @@ import numpy as np
 from da_pipeline.analysis.options import Recentring
 from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.ensemble.libraries import Shelf, sample_values
 from da_pipeline.ensemble.regridding import Regridded
 from da_pipeline.ensemble.stores import ArrayStore
-from da_pipeline.errors import SettingError, listed
+from da_pipeline.errors import SettingError, counted, listed
 from da_pipeline.files.locations import Library, find_files
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.windows import Window
+from da_pipeline.lazy import compute
 from da_pipeline.models.builtin import dynamics_of, inner_arrays
 from da_pipeline.models.dynamics import Dynamics
 from da_pipeline.models.options import ModelOptions
@@ -55,6 +56,21 @@ class Libraries:
         samples = self.samples(library, key)
         if missing := set(names) - samples.fields.keys():
             raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")
+        return samples
+
+    def whole(self, library: Library, key: str, names: Iterable[str] | None = None) -> Ensemble:
+        """Samples of which each has a value wherever the background has. Default: of any fields."""
+        samples = (
+            self.samples(library, key) if names is None else self.covering(library, key, names)
+        )
+        for name in () if library.from_model else samples.fields:
+            ours, theirs = (sample_values(one, name) for one in (self.shelf.like, samples))
+            (gaps,) = compute(
+                (np.isfinite(ours).all(axis=0) & ~np.isfinite(theirs).all(axis=0)).sum()
+            )
+            if gaps:
+                cause = f"some states lack '{name}' at {counted(int(gaps), 'cell')} of the grid"
+                raise SettingError(key, cause, "Fill them, or leave those states out.")
         return samples
 
     def centre(self, options: Recentring, windows: Sequence[Window]) -> Regridded:

@@ -1,6 +1,6 @@
 """Setting up an `Assimilation`: the options checked against the ensemble, and the tables read."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from da_pipeline.analysis.analyser import Analyser
@@ -8,6 +8,7 @@ from da_pipeline.analysis.building import build_analyser
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs
 from da_pipeline.errors import SettingError
+from da_pipeline.geometry.fields import Field, find_field
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.sources import Source, SourceReader
@@ -43,6 +44,7 @@ def prepare(
     sources = [read(one) for one in _readers(ensemble, uses, windows, libraries.seed)]
     quantities = {name: one for source in sources for name, one in source.quantities.items()}
     observables = {**ensemble.auxiliaries, **quantities, **ensemble.fields}
+    _check_updates(uses, sources, observables)
     kernels = {
         n: one.operator for n, one in enumerate(sources) if isinstance(one.operator, Averaged)
     }
@@ -72,8 +74,10 @@ def _analyser(
     static = None
     if options.hybrid:
         state = ensemble.fields.keys() - options.parameters.keys()
-        static = libraries.covering(options.hybrid.static, "analysis.hybrid.static", state)
+        static = libraries.whole(options.hybrid.static, "analysis.hybrid.static", state)
     centre = libraries.centre(options.recentre, windows) if options.recentre else None
+    if centre and not options.screening.allow_large_offset:
+        centre.check_offsets(ensemble, windows[0].time, "analysis.recentre.files")
     reaches = [use.localization for use in uses]
     return build_analyser(options, ensemble, reaches, static, centre, libraries.seed)
 
@@ -110,3 +114,13 @@ def _check_uses(uses: Sequence[Use], options: AnalysisOptions, has_companions: b
             if fault:
                 cause = f"`getkf` and hybrids take their covariance from other states, and {fault}"
                 raise SettingError(f"{key}.{name}", cause, "Keep one of the two.")
+
+
+def _check_updates(
+    uses: Sequence[Use], sources: Sequence[Source], observables: Mapping[str, Field]
+) -> None:
+    for number, (use, source) in enumerate(zip(uses, sources, strict=True)):
+        for word in use.updates if isinstance(use.updates, dict) else ():
+            key = f"observations.{number}.updates.{word}"
+            if find_field(word, observables, key).name not in source.table.variable:
+                raise SettingError(key, "this source does not observe it", "Remove the key.")

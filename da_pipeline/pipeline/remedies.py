@@ -47,7 +47,7 @@ class Remedies:
             parameters = bias.augmenting(parameters)
         if options.inflation.additive:
             additive = AdditiveInflation.of(
-                options.inflation.additive, state, ensemble.size, libraries.samples
+                options.inflation.additive, state, ensemble.size, libraries.whole
             )
         return cls(parameters, bias, additive)
 
@@ -63,6 +63,12 @@ class Remedies:
         deafness = deafness_of(
             {**fields, **parameters.hidden}, observables, [use.updates for use in uses]
         )
+        for name in parameters.options.keys() & deafness.keys():
+            if {(number, None) for number in range(len(uses))} <= deafness[name]:
+                cause = "no source may update it, so it could never change"
+                raise SettingError(
+                    f"analysis.parameters.{name}", cause, "Add it to some `updates`."
+                )
         for name in self.model_bias.stds if self.model_bias else ():
             deafness[bias_name(name)] = deafness[name]
         for use in uses:  # a new quantity is updated by whatever updates a field that it is made of

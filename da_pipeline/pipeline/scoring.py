@@ -50,7 +50,7 @@ class CrossValidation:
         if not self._folds:
             raise _too_few()
 
-    def score(self, analyser: Analyser) -> float:
+    def squares(self, analyser: Analyser) -> Floats:
         misfits = []
         for window, observed, rows in self._folds:
             own = self._job.learning.tuned(analyser.at(window.time, len(observed.members)))
@@ -58,7 +58,7 @@ class CrossValidation:
             misfits.append(
                 ((observed.table.corrected - after.mean) / observed.table.error_std)[rows]
             )
-        return float(np.sqrt(np.mean(np.concatenate(misfits) ** 2)))
+        return np.concatenate(misfits) ** 2
 
 
 class ForecastMisfit:
@@ -75,7 +75,7 @@ class ForecastMisfit:
         # The first trial's serve them all, so that none gains by rejecting or doubting rows.
         self._errors: Floats | None = None
 
-    def score(self, analyser: Analyser) -> float:
+    def squares(self, analyser: Analyser) -> Floats:
         job = replace(self._job, assimilation=replace(self._job.assimilation, analyser=analyser))
         assert job.models
         cycling = Cycling(job, job.models)
@@ -86,7 +86,7 @@ class ForecastMisfit:
             except SettingError:
                 if not number:
                     raise
-                return math.inf  # the model blew up, or the filter lost track
+                return np.full(1, np.inf)  # the model blew up, or the filter lost track
             if number >= len(self._windows) // 2:
                 table = feedback.table
                 departures.append(table.corrected - feedback.background)
@@ -96,4 +96,4 @@ class ForecastMisfit:
         misfits = np.concatenate(departures) / self._errors
         if not np.isfinite(misfits).any():
             raise _too_few()
-        return float(np.sqrt(np.nanmean(misfits**2)))
+        return misfits**2

@@ -14,6 +14,7 @@ import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.localization import HORIZONTAL, VERTICAL
+from da_pipeline.arrays import Floats
 from da_pipeline.errors import InputError, SettingError, log
 from da_pipeline.kernels.tapers import CUTOFF_PER_SIGMA
 from da_pipeline.pipeline.compute import scheduler
@@ -52,7 +53,8 @@ def tune(
 
     Returns:
         `best`, which is `overrides` for `run`; `trials`, each with its `settings` and `score`,
-        best first; `start`, the score of the recipe as it is; and `score`, what the scores are.
+        best first; `start`, the score of the recipe as it is; `is_significant`, whether the
+        best beats that by two standard errors; and `score`, what the scores are.
 
     Raises:
         InputError: for a fault in the recipe or its files, or too few observations.
@@ -69,7 +71,7 @@ def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[s
         folder = Folder(Path(resources.enter_context(tempfile.TemporaryDirectory())))
         job = open_job(loaded.recipe, folder, resources, workers)
         scorer = ForecastMisfit(job, cycles) if job.models else CrossValidation(job, cycles)
-        axes, scores = _axes(job), dict[_Point, float]()
+        axes, scores, squares = _axes(job), dict[_Point, float](), dict[_Point, Floats]()
 
         def settings_at(point: _Point) -> Settings:
             chosen = (axis.choices[step] for axis, step in zip(axes, point, strict=True))
@@ -78,10 +80,11 @@ def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[s
         def score(point: _Point) -> float:
             if point not in scores:
                 progress(f"Trial {len(scores) + 1}", len(scores) / (len(scores) + 15))
-                scores[point] = scorer.score(_analyser_with(job, settings_at(point)))
+                squares[point] = scorer.squares(_analyser_with(job, settings_at(point)))
+                scores[point] = _score(squares[point])
             return scores[point]
 
-        start = scorer.score(job.assimilation.analyser)
+        start = scorer.squares(job.assimilation.analyser)
         best = _search(axes, score)
     if not math.isfinite(scores[best]):
         raise SettingError("model", "it failed in every trial", "`da-pipeline run` shows why.")
@@ -90,7 +93,20 @@ def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[s
             log.warning("The best `%s` is the largest that was tried.", next(iter(axis.choices[0])))
     order = sorted(scores, key=lambda point: (point != best, scores[point]))
     trials = [{"settings": settings_at(point), "score": scores[point]} for point in order]
-    return {"best": settings_at(best), "trials": trials, "start": start, "score": scorer.meaning}
+    gains = start - squares[best]
+    gains = gains[~np.isnan(gains)]
+    is_clear = np.isinf(start).any() or gains.mean() > 2 * gains.std() / math.sqrt(len(gains))
+    return {
+        "best": settings_at(best),
+        "trials": trials,
+        "start": _score(start),
+        "is_significant": bool(is_clear),
+        "score": scorer.meaning,
+    }
+
+
+def _score(squares: Floats) -> float:
+    return float(np.sqrt(np.nanmean(squares)))
 
 
 def _search(axes: list[_Axis], score: Callable[[_Point], float]) -> _Point:

@@ -117,6 +117,9 @@ class Verification:
 
     def _in_order(self, run: Ensemble) -> Ensemble:
         wanted = self.shelf.like.member_labels
+        numbers = [str(number) for number in range(len(wanted))]
+        if not any(map(str.isdigit, wanted)) and set(run.labels) == set(numbers):
+            wanted = numbers  # as the products number them
         if missing := [label for label in wanted if label not in run.labels]:
             cause = (
                 f"they have no forecast of member {listed(missing)}, only of {listed(run.labels)}"

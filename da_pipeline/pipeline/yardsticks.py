@@ -44,7 +44,7 @@ def set_up_yardsticks(chosen: Sequence[Yardstick], libraries: Libraries) -> list
                 raise SettingError(
                     f"{key}.static", "this model has no known climate", "Give `files`."
                 )
-            states = libraries.covering(options.static or _CLIMATE, f"{key}.static", fields)
+            states = libraries.whole(options.static or _CLIMATE, f"{key}.static", fields)
             samples = partial(_sample_vectors, states, list(fields))
         methods.append(Method(options, key, samples))
     return methods

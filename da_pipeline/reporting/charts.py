@@ -28,9 +28,9 @@ def series_panels(run: Run, series: Series) -> Iterator[Panel]:
     if series.rows.analysis_time.nunique() > 1:
         yield Panel("Time series", f"{name}_series", caption, partial(_time_series, series))
     view = run.fields.get(series.variable)
-    for column in ("pressure_pa", "depth_m", "height_m", *run.model_levels):
+    for column in run.verticals:
         is_layered = view is None or view.levels is not None
-        if is_layered and column in series.rows and series.rows[column].nunique() > 1:
+        if is_layered and series.rows[column].nunique() > 1:
             is_down = column in ("pressure_pa", "depth_m")
             is_down |= column in run.model_levels and view is not None and view.points_down
             yield Panel(
@@ -117,38 +117,33 @@ def use_panels(run: Run) -> Iterator[Panel]:
             "All sources together. Orange is rejected.",
             draw,
         )
-    used = {
-        series_name(source, variable): one["assimilated"]
+    freedom = {
+        series_name(source, variable): total / run.summary["analyses"]
         for source, variables in run.summary["sources"].items()
         for variable, one in variables.items()
-        if "assimilated" in one
+        if (total := one.get("assimilated", {}).get("degrees_of_freedom")) is not None
     }
-    for key, title, label, caption in (
-        (
-            "degrees_of_freedom",
-            "Influence on the analysis",
-            "degrees of freedom for signal, per analysis",
-            "How many numbers each source settles.",
-        ),
-        (
-            "impact",
-            "Impact on the forecast",
-            "change in squared error, per analysis",
-            "Negative is good.",
-        ),
-    ):
-        values = pd.Series(
-            {name: one[key] for name, one in used.items() if key in one}, dtype=float
+    if freedom:
+        words = "Influence on the analysis", "degrees of freedom for signal, per analysis"
+        draw = partial(style.bars, *words, _largest(freedom), style.BLUE, "{:,.4g}")
+        yield Panel(
+            "Observations", "degrees_of_freedom", "How many numbers each source settles.", draw
         )
-        if len(values):
-            values = values[values.abs().nlargest(_MOST_BARS).index] / run.summary["analyses"]
-            colours = np.where((values > 0) & (key == "impact"), style.RED, style.BLUE).tolist()
-            yield Panel(
-                "Observations",
-                key,
-                caption,
-                partial(style.bars, title, label, values, colours, "{:,.4g}"),
-            )
+    if "impact" in run.feedback and len(rows := run.feedback.dropna(subset="impact")):
+        sums = (rows.impact * rows.stands_for).groupby([rows.source, rows.variable]).sum()
+        count = rows.analysis_time.nunique()
+        values = _largest({series_name(*key): one / count for key, one in sums.items()})
+        words = "Impact on the forecast", "change in squared error, per analysis"
+        colours = np.where(values > 0, style.RED, style.BLUE).tolist()
+        draw = partial(style.bars, *words, values, colours, "{:,.4g}")
+        yield Panel(
+            "Observations", "impact", "Negative is good. It is before any proactive QC.", draw
+        )
+
+
+def _largest(values: dict[str, float]) -> pd.Series:
+    series = pd.Series(values, dtype=float)
+    return series[series.abs().nlargest(_MOST_BARS).index]
 
 
 def error_panels(run: Run, names: list[str]) -> Iterator[Panel]:

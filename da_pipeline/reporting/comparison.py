@@ -30,9 +30,20 @@ def comparison_tables(runs: Runs) -> Iterator[TextTable]:
         }
         for name, run in runs.items()
     ]
-    yield TextTable.of(
-        "Scores", "Each run's own report gives the evidence for its warnings.", overview
-    )
+    caption = "Each run's own report gives the evidence for its warnings."
+    if (
+        len(
+            {
+                (one.summary["analyses"], *one.summary["fields"], *one.summary["sources"])
+                for one in runs.values()
+            }
+        )
+        > 1
+    ):
+        caption += (
+            " They differ in length, fields or sources, so their scores may not be comparable."
+        )
+    yield TextTable.of("Scores", caption, overview)
     errors = [
         {"run": label}
         | {
@@ -66,7 +77,10 @@ def comparison_tables(runs: Runs) -> Iterator[TextTable]:
     yield TextTable.of("Misfits", caption, departures)
     settings = {name: dict(_flattened(run.recipe)) for name, run in runs.items()}
     keys = dict.fromkeys(
-        key for one in settings.values() for key in one if key not in ("title", "output.path")
+        key
+        for one in settings.values()
+        for key in one
+        if not key.startswith(("title", "output.path", "compute."))
     )
     rows = [
         {"key": key} | {name: one.get(key, "–") for name, one in settings.items()}

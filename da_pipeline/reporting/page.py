@@ -179,6 +179,8 @@ def _template() -> jinja2.Template:
 
 
 def _check_replaceable(path: Path) -> None:
+    if not path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(path, "a report is a web page", "End its name with .html.")
     if path.is_file():
         with path.open(encoding="utf-8", errors="replace") as file:
             if _SIGNATURE in file.read(500):

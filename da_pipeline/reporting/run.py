@@ -99,9 +99,11 @@ class Run:
         for dataset in self._datasets(self._sample("feedback")):
             if frames and self._share_of_rows < 1:
                 # One seed for all, so that a fixed network keeps the same stations throughout.
-                frames[-1] = frames[-1].sample(frac=self._share_of_rows, random_state=0)
+                sample = frames[-1].sample(frac=self._share_of_rows, random_state=0)
+                frames[-1] = sample.assign(stands_for=1 / self._share_of_rows)
             columns = dataset.drop_vars("time").variables
-            frames.append(pd.DataFrame({name: one.values for name, one in columns.items()}))
+            frame = pd.DataFrame({name: one.values for name, one in columns.items()})
+            frames.append(frame.assign(stands_for=1.0))
         rows = pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
         return rows, {str(name): one.attrs.get("long_name") for name, one in dataset.coords.items()}
 
@@ -124,8 +126,12 @@ class Run:
     @property
     def axes(self) -> list[str]:
         """The names of the horizontal coordinates."""
-        vertical = {"time", "pressure_pa", "height_m", "depth_m", *self.model_levels}
-        return [name for name in self._coordinates if name not in vertical]
+        return [name for name in self._coordinates if name not in ("time", *self.verticals)]
+
+    @property
+    def verticals(self) -> list[str]:
+        names = "pressure_pa", "depth_m", "height_m", *self.model_levels
+        return [name for name in names if name in self._coordinates]
 
     @property
     def model_levels(self) -> list[str]:

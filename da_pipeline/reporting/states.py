@@ -38,9 +38,9 @@ def field_panels(run: Run, names: list[str]) -> Iterator[Panel]:
             caption = _CAPTIONS.get(statistic, view.long_name)
             yield Panel("Fields", f"{name}_{statistic}", caption, draw)
         if view.levels is not None:
-            caption = (
-                "Root mean squares at the last time. The maps show the level that changed "
-                "most for its spread."
+            caption = "Root mean squares at the last time."
+            caption += " The maps show the level that changed most for its spread." * (
+                view.size > 1
             )
             yield Panel("Profiles", f"{name}_profile", caption, partial(_profile, view))
 

@@ -20,21 +20,27 @@ def _named(rows: pd.DataFrame, run: Run) -> pd.Series:
     return rows.station.where(rows.station != "", places) if len(rows) else rows.station
 
 
-def _by_station(rows: pd.DataFrame, run: Run) -> "pd.api.typing.DataFrameGroupBy":
+def _by_station(rows: pd.DataFrame, run: Run, *more: str) -> "pd.api.typing.DataFrameGroupBy":
     places = [rows[axis].where(rows.station == "", 0).rename(f"at {axis}") for axis in run.axes]
-    return rows.groupby(["source", "variable", "station", *places], sort=False)
+    return rows.groupby(["source", "variable", "station", *places, *more], sort=False, dropna=False)
+
+
+def _surprises(rows: pd.DataFrame) -> pd.DataFrame:
+    """With `unseen`, the departure from the best estimate that lacks the row, and its `squares`
+    over their expected size. From an analysis that is R/(1 − S), large where no neighbour helps."""
+    is_used, errors = rows.status == Status.assimilated, rows.error_std**2
+    expected = errors / (1 - rows.get("self_sensitivity", np.nan))
+    expected = expected.where(is_used, errors + rows.analysis_spread**2)
+    unseen = rows.left_out.fillna(rows.before)
+    return rows.assign(
+        unseen=unseen, squares=unseen**2 / expected.where(rows.left_out.notna(), rows.expected)
+    )
 
 
 def worst_stations(run: Run, fewest_reports: int = 1) -> pd.DataFrame:
     """By their harm to the forecast, if that is known; else by their distance from the others."""
     rows = run.feedback
-    rows = run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful])])
-    unseen = rows.left_out.fillna(rows.before)
-    # With no neighbours to tell it, an analysis misses by more than the error: by R/(1 − S).
-    expected = (rows.error_std**2 / (1 - rows.get("self_sensitivity", np.nan))).fillna(
-        rows.expected
-    )
-    rows = rows.assign(unseen=unseen, squares=unseen**2 / expected)
+    rows = _surprises(run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful])]))
     has_impact = "impact" in rows and rows.impact.notna().any()
     kinds = {
         "reports": ("value", "size"),
@@ -61,7 +67,7 @@ def best_targets(run: Run) -> pd.DataFrame:
         for name in ("target_rank", "background_spread", "expected_reduction", *run.axes)
     }
     found = (
-        _by_station(rows[rows.target_rank > 0], run)
+        _by_station(rows[rows.target_rank > 0], run, *run.verticals)
         .agg(**kinds)
         .nsmallest(_MOST, "target_rank")
         .reset_index()
@@ -83,6 +89,8 @@ def station_panels(run: Run) -> Iterator[Panel]:
         colours, caption = np.where(values > 0, style.RED, style.BLUE).tolist(), "Red does harm."
     else:
         values, label, colours = worst.misfit, "RMS misfit, over the expected one", style.ORANGE
-        caption = "How far each is from an analysis that lacks its report."
+        is_left_out = run.feedback.left_out[run.feedback.status == Status.assimilated].notna().any()
+        other = "an analysis that lacks its report" if is_left_out else "the background"
+        caption = f"How far each is from {other}."
     draw = partial(style.bars, "The worst stations", label, values.set_axis(labels), colours)
     yield Panel("Observations", "worst_stations", caption, draw)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import cftime
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -109,7 +110,7 @@ def time_text(time: Any) -> str:
 
 
 def time_numbers(times: Any, axis: Any) -> np.ndarray:
-    """For this axis, which is made to show dates, or years if the calendar is a model's."""
+    """For this axis, which then shows dates, or the years of a long run in a model's calendar."""
     times = np.asarray(times)
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
@@ -119,6 +120,12 @@ def time_numbers(times: Any, axis: Any) -> np.ndarray:
             formatter = dates.AutoDateFormatter(locator)
         axis.set_major_formatter(formatter)
         return np.asarray(dates.date2num(times))
+    if times[-1].year - times[0].year < 4:
+        counting = "days since 2000-01-01", times[0].calendar
+        width = 10 if (times[-1] - times[0]).days > 3 else 16
+        axis.set_major_locator(ticker.MaxNLocator(3, integer=width == 10))
+        axis.set_major_formatter(lambda day, _: time_text(cftime.num2date(day, *counting))[:width])
+        return np.asarray(cftime.date2num(times, *counting), float)
     axis.set_label_text("year")
     axis.set_major_locator(ticker.MaxNLocator(5))
     lengths = {"360_day": 360, "noleap": 365}
@@ -139,6 +146,8 @@ def plot_series(axes: Axes, series: pd.Series, **look: Any) -> None:
         .mean()
     )
     axes.plot(means.x, means.y, marker="o" if len(x) < 12 else None, markersize=4, **look)
+    if len(x) == 1:
+        axes.set_xticks(x, [time_text(series.index.values[0])])
 
 
 def plain_log(axis: Any) -> None:

@@ -58,11 +58,13 @@ def run_tables(run: Run) -> Iterator[TextTable]:
         }
         for one in worst_stations(run).to_dict("records")
     ]
-    yield TextTable.of("Observations", "The worst stations.", stations)
+    caption = f"The worst stations. One with no name goes by its {', '.join(run.axes) or 'place'}."
+    yield TextTable.of("Observations", caption, stations)
     targets = [
         {
             "station": one["station"],
             ", ".join(run.axes): one["place"],
+            **{name: one[name] for name in run.verticals},
             "mean rank": one["target_rank"],
             "spread": one["background_spread"],
             "expected reduction": one["expected_reduction"],

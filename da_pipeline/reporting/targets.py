@@ -16,9 +16,20 @@ from da_pipeline.reporting.style import Panel
 
 def target_panels(run: Run) -> Iterator[Panel]:
     rows = run.feedback
-    if "expected_reduction" in rows and len(rows := rows[rows.target_rank > 0]) and run.axes:
-        caption = "The variance that one observation there would remove, averaged over the windows."
-        means = rows.groupby(run.axes, as_index=False).expected_reduction.mean()
+    if (
+        "expected_reduction" in rows
+        and run.axes
+        and any(one.size > 1 for one in run.fields.values())
+    ):
+        rows = rows[rows.target_rank > 0]
+        means = rows.groupby([*run.axes, *run.verticals], dropna=False).expected_reduction.mean()
+        if not len(means):
+            return
+        means = means.groupby(run.axes).max().reset_index()
+        caption = (
+            "The variance that one observation would remove, at its best level and averaged over "
+            "the windows. On a map, a star marks the best."
+        )
         yield Panel("Targets", "targets", caption, partial(_targets, run, means))
 
 

@@ -34,7 +34,6 @@ _FOR_REJECTIONS = {
     "outlier": (
         "If the spread is too small, mend that first; else raise `screening.outlier_sigmas`."
     ),
-    "in_no_window": "Check `analysis.times` and `analysis.window`.",
     "outside_grid": "If the table should lie within the grid, check the source's `columns`.",
     "flagged": "Check the source's `quality`.",
     "missing_value": "Check the source's `columns`, and its markers of missing values.",
@@ -71,7 +70,7 @@ def verdict_of(run: Run) -> Verdict:
                 *_spread(run, series, rows),
                 *_skill(run, series, rows),
             ]
-    concerns += [*_stations(run), *_learnt_errors(run), *_against_truth(run)]
+    concerns += [*_reach(run), *_stations(run), *_learnt_errors(run), *_against_truth(run)]
     concerns.sort(key=lambda one: not one.is_grave)
     if concerns and concerns[0].is_grave:
         return Verdict("bad", "Do not trust this analysis yet.", concerns)
@@ -171,6 +170,7 @@ def _skill(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
 def _rejections(run: Run) -> Iterator[Concern]:
     simulated = {one.get("name") for one in run.recipe["observations"] if "simulate" in one}
     for source, counts in rejections(run).items():
+        counts.pop("in_no_window", None)  # a table may well outlast the run
         if source in simulated:  # a made-up network takes no notice of coasts
             counts = {name: n for name, n in counts.items() if name not in _OFF_THE_GRID}
         faults = {
@@ -208,9 +208,25 @@ def _stations(run: Run) -> Iterator[Concern]:
         yield Concern(
             "Some stations disagree with the rest",
             f"{names}: by up to {bad.misfit.max():.1f} times what is expected.",
-            "List them in the source's `deny`, or use `screening.outlier_sigmas` or "
-            "`impact.proactive_qc`.",
+            "A bad station makes its neighbours look bad too, so `deny` the likeliest and run "
+            "again. Or use `screening.outlier_sigmas` or `impact.proactive_qc`.",
         )
+
+
+def _reach(run: Run) -> Iterator[Concern]:
+    """The feedback is solved at the observations, and so looks well even if the grid is missed."""
+    for series in run.series:
+        if series.is_assimilated and (view := run.fields.get(series.variable)):
+            rows = series.rows[series.rows.analysis_time == view.dataset.time.values[-1]]
+            on_grid, there = float(abs(view["increment"][-1]).max()), rms(rows.before - rows.after)
+            if on_grid < there / 10:
+                yield Concern(
+                    "The observations hardly reach the grid",
+                    f"{series.label}: the analysis moves by {_amount(there, series)} at them, but "
+                    f"by at most {_amount(on_grid, series)} at any grid point.",
+                    "Make the cutoffs in `analysis.localization` longer than the grid's spacing.",
+                    True,
+                )
 
 
 def _learnt_errors(run: Run) -> Iterator[Concern]:

@@ -97,3 +97,8 @@ def test_a_field_hears_only_its_own_observations(updates, chunks):
     assert result.feedback.analysis.values[-1] == pytest.approx(
         reference.ps.sel(lat=30, lon=60).values.mean(), abs=1e-7
     )
+
+
+def test_updates_of_a_variable_that_is_not_observed_are_refused():
+    with pytest.raises(dap.InputError, match="ps: this source does not observe it"):
+        dap.assimilate(globe(), {"data": soundings(), "updates": {"ps": ["ps"]}})

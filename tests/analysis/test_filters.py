@@ -205,7 +205,8 @@ def test_recentring_on_a_finer_grid_with_other_levels_and_units(here, chunks):
         }
     )
     fine.assign(t=(plane(fine) - 273.15).assign_attrs(units="degC")).to_netcdf("fine.nc")
-    options, background = {"localization": {"cutoff_km": 5000}}, globe()
+    options = {"localization": {"cutoff_km": 5000}, "screening": {"allow_large_offset": True}}
+    background = globe()
     plain = dap.assimilate(background, soundings(), **options).analysis
     background = background.chunk(chunks) if chunks else background
     found = dap.assimilate(
@@ -223,13 +224,36 @@ def test_recentring_on_a_finer_grid_with_other_levels_and_units(here, chunks):
         ({"filter": "ensrf", "weights_every": 2}, "only the plain `letkf`"),
         ({"filter": "ensrf", "hybrid": {"static": {"files": "t.nc"}}}, "Use `method: gain`"),
         ({"hybrid": {"static": {"files": "t.nc"}}}, "static: its files lack ps"),
+        ({"hybrid": {"static": {"files": "gap.nc"}}}, "states lack 'ps' at 12 cells"),
+        ({"inflation": {"additive": {"library": {"files": "gap.nc"}}}}, "states lack 'ps'"),
+        (
+            {"recentre": {"files": "celsius.nc"}},
+            "its 't' is 2.. standard deviations from",
+        ),
         ({"recentre": {"files": "later.nc"}}, "no analysis at 2020-01-01T12"),
         ({"recentre": {"files": "metres.nc"}}, "is in m, and the background's in K"),
     ],
 )
 def test_faults(here, options, message):
+    gap = globe()
+    gap.ps[1, 2] = np.nan
+    gap.to_netcdf("gap.nc")
+    (globe().t - 273.15).drop_attrs(deep=False).to_netcdf("celsius.nc")
     globe()[["t"]].to_netcdf("t.nc")
     globe().assign_coords(time=NOON + np.timedelta64(1, "D")).to_netcdf("later.nc")
     globe().t.assign_attrs(units="m").to_netcdf("metres.nc")
     with pytest.raises(dap.InputError, match=message):
         dap.assimilate(globe(), soundings(), **options)
+
+
+def test_the_getkf_lets_a_field_with_no_height_hear_all_levels_alike():
+    background = globe()
+    background["t"][:] = background.t[:, :1].values
+    row = soundings(1).assign(latitude=0, longitude=0)
+    options = {"filter": "getkf", "localization": {"cutoff_km": 5000, "vertical_cutoff_ln_p": 0.3}}
+    increments = [
+        dap.assimilate(background, row.assign(pressure_hpa=one), **options).analysis.ps_increment
+        for one in (850, 250)
+    ]
+    assert increments[0].any()
+    np.testing.assert_allclose(*increments, atol=1e-9)

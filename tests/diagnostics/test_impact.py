@@ -214,3 +214,31 @@ def test_the_best_candidates_are_assimilated(here):
     np.testing.assert_allclose(
         read().u[:, 0], ring.analysed(prior, TABLE.iloc[best], 4), atol=1e-10
     )
+
+
+def test_missing_values_in_a_forecast_are_never_passed_over(expected, caplog):
+    recipe, forecast = (
+        ring.write_ring_case(ring.members(), TABLE, impact=FILES),
+        xr.load_dataset("from-0112.nc"),
+    )
+    forecast.u[3, :, :3] = np.nan
+    forecast.to_netcdf("from-0112.nc")
+    dap.run(recipe)
+    assert "25% of the norm's weight is missing" in caplog.text
+    forecast.u[3] = np.nan
+    forecast.to_netcdf("from-0112.nc")
+    with pytest.raises(dap.InputError, match="at 2020-01-01T18:00:00, no point of the region"):
+        dap.run(recipe, overwrite=True)
+
+
+def test_forecasts_may_be_numbered_as_the_products_are(expected):
+    named = ring.members().assign_coords(member=list("hgfedcba"))
+    dap.run(ring.write_ring_case(named, TABLE, impact=FILES | {"region": {"site": [2, 9]}}))
+    np.testing.assert_allclose(read(group="feedback").impact, expected[0], atol=1e-10)
+
+
+def test_the_report_s_impact_includes_what_proactive_qc_left_out(expected):
+    impact = FILES | {"region": {"site": [2, 9]}, "proactive_qc": {"share": 0.2}}
+    dap.run(ring.write_ring_case(ring.members(), TABLE, impact=impact))
+    (bar,) = dap.figures("out")["impact"].axes[0].patches
+    assert bar.get_width() == pytest.approx(expected[0].sum())

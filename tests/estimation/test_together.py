@@ -92,6 +92,17 @@ def test_chunks_and_a_resume_change_nothing(here, more):
             "faulty.40: there is no such station",
         ),
         ({"analysis.parameters.forcng": {"start": 1, "std": 1}}, "Did you mean 'forcing'"),
+        (
+            {"analysis.parameters.forcing": {"start": 5, "std": 1, "max": 1}},
+            "beyond `min` or `max`",
+        ),
+        (
+            {
+                "analysis.parameters.forcing": {"start": 5, "std": 1},
+                "observations.0.updates": ["state"],
+            },
+            "no source may update it",
+        ),
         ({"analysis.parameters.forcing": {"std": 1}}, "Give its `start`"),
         (
             {"analysis.parameters.forcing": {"start": 1, "std": 1, "length": 2}},

@@ -31,6 +31,11 @@ def test_each_score_is_that_of_really_leaving_stations_out(here):
     assert not Path("out").exists()
 
 
+def test_the_best_settings_are_no_gain_on_themselves(here):
+    recipe = ring.write_ring_case(ring.members(), TABLE)
+    assert not dap.tune(recipe, overrides=dap.tune(recipe)["best"])["is_significant"]
+
+
 def test_withheld_rows_play_no_part(here):
     def tuned(table):
         return dap.tune(ring.write_ring_case(ring.members(), table, {"withhold": {"every": 4}}))
@@ -54,6 +59,7 @@ def test_the_printed_lines_are_the_best_settings(here):
 def test_a_cycled_run_is_rescued_from_divergence(here):
     lost = {CUTOFF: 30, FACTOR: 1, "twin.spin_up": 50, "analysis.times.end": "2000-02-01T00:00"}
     found = dap.tune("lorenz96", overrides=lost, cycles=60)
+    assert found["is_significant"]
     assert dap.run("lorenz96", output="lost", overrides=lost)["analysis_rmse"] > 1
     assert dap.run("lorenz96", output="out", overrides=lost | found["best"])["analysis_rmse"] < 0.35
     feedback = read(group="feedback").isel(obs=slice(30 * 40, 60 * 40))

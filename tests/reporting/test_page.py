@@ -126,3 +126,13 @@ def test_faults(here):
     assert "it holds no summary.json" in cli("report", "nowhere").stderr
     Path("out/summary.json").write_text("{")
     assert cli("report", "out").exit_code == 2
+
+
+def test_candidates_at_different_levels_stay_apart(here):
+    table = soundings(2).assign(latitude=0, longitude=0, pressure_hpa=[850, 500])
+    dap.run(write_case(table=table, observations=[{"files": "table.csv", "target": {}}]))
+    page = Page(dap.report("out"))
+    assert page.is_whole
+    assert all(
+        f"{one:.3g}" in page.text for one in read(group="feedback").expected_reduction.values
+    )

@@ -9,6 +9,7 @@ import da_pipeline as dap
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.verdict import verdict_of
 from tests import ring
+from tests.samples import write_case
 
 TIMES = 12
 
@@ -68,3 +69,8 @@ def test_errors_that_grow_to_cover_a_biased_model(here, limits):
     }
     dap.run("lorenz96-biased", output="out", overrides=overrides)
     assert any("hiding the model's" in one.title for one in verdict().concerns) == (not limits)
+
+
+def test_a_cutoff_that_misses_the_grid(here):
+    dap.run(write_case(analysis={"localization": {"cutoff_km": 10}}))
+    assert verdict().concerns[0].title == "The observations hardly reach the grid"
