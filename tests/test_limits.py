@@ -1,4 +1,3 @@
-import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -51,6 +50,8 @@ def test_vast_claims_are_refused_at_once_within_little_memory(here):
         ("recipe.yml", "background.files", "wide.nc"): "limit",
     }
     code = f"""
+import resource
+resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
 import da_pipeline as dap
 for recipe, *change in {list(cases)}:
     try:
@@ -59,12 +60,8 @@ for recipe, *change in {list(cases)}:
         print(error.cause, error.remedy)
 """
 
-    def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
-
     result = subprocess.run(
         [sys.executable, "-c", code],
-        preexec_fn=cap,
         capture_output=True,
         text=True,
         check=False,

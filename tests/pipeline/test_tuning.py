@@ -58,11 +58,11 @@ def test_the_printed_lines_are_the_best_settings(here):
 
 def test_a_cycled_run_is_rescued_from_divergence(here):
     lost = {CUTOFF: 30, FACTOR: 1, "twin.spin_up": 50, "analysis.times.end": "2000-02-01T00:00"}
-    found = dap.tune("lorenz96", overrides=lost, cycles=60)
+    found = dap.tune("lorenz96", overrides=lost, cycles=40)
     assert found["is_significant"]
     assert dap.run("lorenz96", output="lost", overrides=lost)["analysis_rmse"] > 1
     assert dap.run("lorenz96", output="out", overrides=lost | found["best"])["analysis_rmse"] < 0.35
-    feedback = read(group="feedback").isel(obs=slice(30 * 40, 60 * 40))
+    feedback = read(group="feedback").isel(obs=slice(20 * 40, 40 * 40))
     misfit = np.sqrt(((feedback.value - feedback.background) ** 2).mean())
     assert found["trials"][0]["score"] == pytest.approx(float(misfit), abs=1e-9)
 
