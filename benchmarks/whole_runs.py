@@ -125,7 +125,7 @@ def diagnostics(folder: Path) -> None:
     recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
     without = "--set=output.report=false", "--set=output.influence=false"
     rounds = []
-    for _ in range(5):
+    for _ in range(4):
         rounds.append([])
         for flags in (without, ()):
             rounds[-1].append(measured("run", recipe, "--set=compute.memory=2GB", *flags)[0])

@@ -48,6 +48,9 @@ class Adaptive(Options):
             raise Refusal("the first is not below the second", "Swap them.", "limits")
         return self
 
+    def clipped(self, factor: float) -> float:
+        return float(np.clip(factor, *self.limits)) if self.limits else factor
+
 
 class AnyInflation(Inflation):
     """Remedies for too little spread. `additive` acts first, then the factor, `rtpp` and `rtps`."""
@@ -62,13 +65,9 @@ class AdaptiveInflation:
     start: float
     columns: Field  # a field of one level, on whose grid the factors may lie
 
-    @property
-    def _start(self) -> float:
-        return float(np.clip(self.start, *(self.options.limits or (0, np.inf))))
-
     def _factor(self, memory: Memory) -> Floats:
         shape = self.columns.grid.shape if self.options.field else ()
-        return memory[_FACTOR] if _FACTOR in memory else np.full(shape, self._start)
+        return memory[_FACTOR] if _FACTOR in memory else np.full(shape, self.start)
 
     def tuned(self, memory: Memory, analyser: Analyser) -> Analyser:
         if not self.options.field:
@@ -98,9 +97,7 @@ class AdaptiveInflation:
         variance = np.minimum(memory.get(_VARIANCE, cap) * options.growth, cap)
         factor, variance = smoothed(factor, variance, reading, precision * is_seen)
         if options.field:
-            factor = np.where(
-                is_seen, factor, self._start + (factor - self._start) / options.growth
-            )
+            factor = np.where(is_seen, factor, self.start + (factor - self.start) / options.growth)
         if not options.limits:
             factor = np.maximum(factor, min(self.start, 1))
         return {_FACTOR: np.asarray(factor), _VARIANCE: np.asarray(variance)}

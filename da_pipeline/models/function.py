@@ -23,7 +23,7 @@ from da_pipeline.models.protocol import (
     State,
     masked_like,
     member_of,
-    spoilt_field,
+    spoilage,
     stacked,
 )
 from da_pipeline.randomness import whole_seed
@@ -96,8 +96,8 @@ class FunctionModel:
                     else self._values(forecast, one)
                     for name, one in self._fields.items()
                 }
-                if name := spoilt_field(before, fields):
-                    raise _Failure(f"'{name}' has NaN, infinity or numbers beyond 1e60")
+                if fault := spoilage(before, fields):
+                    raise _Failure(fault)
             except _Failure as failure:
                 self._logs.write(state.labels[member], state.time, str(failure))
                 raise self._logs.error(

@@ -24,7 +24,7 @@ from da_pipeline.geometry.dates import SECOND
 from da_pipeline.models import launching
 from da_pipeline.models.logs import Logs, member_folder_name
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, State, masked_like, member_of, spoilt_field, stacked
+from da_pipeline.models.protocol import Arrays, State, masked_like, member_of, spoilage, stacked
 from da_pipeline.models.restart_files import RestartFiles
 from da_pipeline.randomness import whole_seed
 
@@ -196,8 +196,8 @@ class Program:
             fields = self._files.read([*matching(options.history), *restarts], times)
         except InputError as error:
             return f"{error.place}: {error.cause}"
-        if name := spoilt_field(before, fields):
-            return f"'{name}' has NaN, infinity or numbers beyond 1e60"
+        if fault := spoilage(before, fields):
+            return fault
         with tempfile.NamedTemporaryFile(dir=self._folder, suffix=".nc", delete=False) as kept:
             return masked_like(before, fields), _Forecast(restarts[0].replace(kept.name))
 

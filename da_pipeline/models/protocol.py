@@ -62,11 +62,11 @@ def is_sound(values: ArrayLike) -> np.ndarray:
     return np.abs(values) < _LARGEST
 
 
-def spoilt_field(before: Arrays, after: Arrays) -> str | None:
-    """A field of one member whose trajectory is not sound where its start had a value."""
+def spoilage(before: Arrays, after: Arrays) -> str | None:
+    """What is wrong with one member's trajectory, if it is unsound where its start had a value."""
     for name, trajectory in after.items():
         if (~is_sound(trajectory) & np.isfinite(before[name])).any():
-            return name
+            return f"'{name}' has NaN, infinity or numbers beyond 1e60"
     return None
 
 

@@ -229,7 +229,7 @@ class Normaliser:
         return found
 
     def _errors(self) -> Floats:
-        (variable, is_wanted) = self.variables
+        variable, is_wanted = self.variables
         given = self.options.error_std
         key = f"{self.key}.error_std"
         if isinstance(given, dict):

@@ -120,10 +120,8 @@ class Cycle:
     def _pass(
         self, analyser: Analyser, background: Trajectory, observed: Observed, times: Integers
     ) -> Pass:
-        evidence, parameters = (
-            analyser.evidence(observed),
-            self.job.assimilation.remedies.parameters,
-        )
+        evidence = analyser.evidence(observed)
+        parameters = self.job.assimilation.remedies.parameters
         fields = analyser.analyse(background.as_ensemble(self._like), times, evidence).computed()
         return Pass(background, evidence, times, parameters.averaged(fields))
 
@@ -131,7 +129,7 @@ class Cycle:
         """Analyse again for as long as that improves the forecast. Give the last, and the count."""
         assimilation, options, window = self.job.assimilation, self.job.recipe.analysis, self.window
         loop = options.running_in_place or options.outer_loop
-        if not (loop and last.background.index and passes.misfit(last.evidence.observed)):
+        if not (loop and last.background.index and passes.misfit(last.observed)):
             return last, 1
         again: Callable[[Pass], Trajectory] = partial(
             passes.outer_loop, start=self.start, forecast=self.forecast
@@ -146,12 +144,10 @@ class Cycle:
                 limits=analyser.limits,
             )
         for count in range(1, loop.max_passes):
-            background, table = again(last), last.evidence.observed.table
+            background, table = again(last), last.observed.table
             observed = assimilation.observe(background.as_ensemble(self._like), table, window)
             (observed,) = compute(assimilation.transformed(observed, table))
-            if passes.misfit(observed) >= (1 - loop.min_gain) * passes.misfit(
-                last.evidence.observed
-            ):
+            if passes.misfit(observed) >= (1 - loop.min_gain) * passes.misfit(last.observed):
                 return last, count
             last = self._pass(analyser, background, observed, last.times)
         return last, loop.max_passes

@@ -43,9 +43,8 @@ def _describe_filter(assimilation: Assimilation) -> Iterator[str]:
     yield f"Filter: {options.filter}{hybrid}"
     if centre := assimilation.analyser.centre:
         others = assimilation.ensemble.fields.keys() - centre.stencils.keys()
-        yield f"Recentred: {listed(centre.stencils)}" + f"; not {listed(sorted(others))}" * bool(
-            others
-        )
+        unmoved = f"; not {listed(sorted(others))}" if others else ""
+        yield f"Recentred: {listed(centre.stencils)}{unmoved}"
     if options.is_modulated:
         states = assimilation.analyser.covariances[COVARIANCE].size(assimilation.ensemble.size)
         yield f"The covariance is tapered between levels, by modulating it to {states:,} states"

@@ -51,18 +51,11 @@ class Libraries:
             store=store,
         )
 
-    def covering(self, library: Library, key: str, names: Iterable[str]) -> Ensemble:
-        """Samples that have all these fields."""
+    def whole(self, library: Library, key: str, names: Iterable[str] = ()) -> Ensemble:
+        """Samples that have at least these fields, and values wherever the background has."""
         samples = self.samples(library, key)
         if missing := set(names) - samples.fields.keys():
             raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")
-        return samples
-
-    def whole(self, library: Library, key: str, names: Iterable[str] | None = None) -> Ensemble:
-        """Samples of which each has a value wherever the background has. Default: of any fields."""
-        samples = (
-            self.samples(library, key) if names is None else self.covering(library, key, names)
-        )
         for name in () if library.from_model else samples.fields:
             ours, theirs = (sample_values(one, name) for one in (self.shelf.like, samples))
             (gaps,) = compute(

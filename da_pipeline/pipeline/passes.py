@@ -26,6 +26,10 @@ class Pass:
     times: Integers  # indices into the background's
     fields: Mapping[str, FieldAnalysis]
 
+    @property
+    def observed(self) -> Observed:
+        return self.evidence.observed
+
     def at(self, index: int) -> dict[str, FieldAnalysis]:
         position = self.times.tolist().index(index)
         return {name: one.at(position) for name, one in self.fields.items()}

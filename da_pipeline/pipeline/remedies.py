@@ -116,11 +116,13 @@ def learning_for(
         columns = {name: one for name, one in source.columns.items() if name in wanted}
         biases.append(SourceBias(use.bias, number, names[number], teaching, columns, axes))
     errors = {n: use.estimate_error for n, use in enumerate(uses) if use.estimate_error}
-    columns_field = column_field(ensemble.fields, "variance_factor")
+    adaptive = None
+    if inflation.adaptive:
+        start = inflation.adaptive.clipped(inflation.variance_factor)
+        columns_field = column_field(ensemble.fields, "variance_factor")
+        adaptive = AdaptiveInflation(inflation.adaptive, start, columns_field)
     return Learning(
-        AdaptiveInflation(inflation.adaptive, inflation.variance_factor, columns_field)
-        if inflation.adaptive
-        else None,
+        adaptive,
         ErrorVariances(errors, names) if errors else None,
         ObservationBiases(biases) if biases else None,
         remembers_more=bool(options.model_bias),

@@ -71,21 +71,24 @@ def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[s
         folder = Folder(Path(resources.enter_context(tempfile.TemporaryDirectory())))
         job = open_job(loaded.recipe, folder, resources, workers)
         scorer = ForecastMisfit(job, cycles) if job.models else CrossValidation(job, cycles)
-        axes, scores, squares = _axes(job), dict[_Point, float](), dict[_Point, Floats]()
+        axes, scores = _axes(job), dict[_Point, float]()
 
         def settings_at(point: _Point) -> Settings:
             chosen = (axis.choices[step] for axis, step in zip(axes, point, strict=True))
             return {key: value for one in chosen for key, value in one.items()}
 
+        def squares_at(point: _Point) -> Floats:
+            return scorer.squares(_analyser_with(job, settings_at(point)))
+
         def score(point: _Point) -> float:
             if point not in scores:
                 progress(f"Trial {len(scores) + 1}", len(scores) / (len(scores) + 15))
-                squares[point] = scorer.squares(_analyser_with(job, settings_at(point)))
-                scores[point] = _score(squares[point])
+                scores[point] = _score(squares_at(point))
             return scores[point]
 
         start = scorer.squares(job.assimilation.analyser)
         best = _search(axes, score)
+        squares = squares_at(best)  # once more, since every trial's together could fill the memory
     if not math.isfinite(scores[best]):
         raise SettingError("model", "it failed in every trial", "`da-pipeline run` shows why.")
     for axis, step in zip(axes, best, strict=True):
@@ -93,7 +96,7 @@ def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[s
             log.warning("The best `%s` is the largest that was tried.", next(iter(axis.choices[0])))
     order = sorted(scores, key=lambda point: (point != best, scores[point]))
     trials = [{"settings": settings_at(point), "score": scores[point]} for point in order]
-    gains = start - squares[best]
+    gains = start - squares
     gains = gains[~np.isnan(gains)]
     is_clear = np.isinf(start).any() or gains.mean() > 2 * gains.std() / math.sqrt(len(gains))
     return {

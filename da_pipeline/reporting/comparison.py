@@ -31,15 +31,11 @@ def comparison_tables(runs: Runs) -> Iterator[TextTable]:
         for name, run in runs.items()
     ]
     caption = "Each run's own report gives the evidence for its warnings."
-    if (
-        len(
-            {
-                (one.summary["analyses"], *one.summary["fields"], *one.summary["sources"])
-                for one in runs.values()
-            }
-        )
-        > 1
-    ):
+    kinds = {
+        (one.summary["analyses"], *one.summary["fields"], *one.summary["sources"])
+        for one in runs.values()
+    }
+    if len(kinds) > 1:
         caption += (
             " They differ in length, fields or sources, so their scores may not be comparable."
         )

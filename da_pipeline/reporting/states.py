@@ -39,9 +39,8 @@ def field_panels(run: Run, names: list[str]) -> Iterator[Panel]:
             yield Panel("Fields", f"{name}_{statistic}", caption, draw)
         if view.levels is not None:
             caption = "Root mean squares at the last time."
-            caption += " The maps show the level that changed most for its spread." * (
-                view.size > 1
-            )
+            if view.size > 1:
+                caption += " The maps show the level that changed most for its spread."
             yield Panel("Profiles", f"{name}_profile", caption, partial(_profile, view))
 
 

@@ -79,11 +79,10 @@ def station_panels(run: Run) -> Iterator[Panel]:
     if not len(worst := worst_stations(run)):
         return
     labels = worst.station
-    for name in ("source", "variable"):
-        if worst[name].nunique() > 1 and (
-            name == "source" or (worst.variable != worst.source).any()
-        ):
-            labels = labels + ", " + worst[name]
+    if worst.source.nunique() > 1:
+        labels = labels + ", " + worst.source
+    if worst.variable.nunique() > 1 and (worst.variable != worst.source).any():
+        labels = labels + ", " + worst.variable
     if "impact" in worst:
         values, label = worst.impact, "mean change in the forecast's squared error"
         colours, caption = np.where(values > 0, style.RED, style.BLUE).tolist(), "Red does harm."

@@ -1,5 +1,6 @@
 """Whether a run can be trusted, judged by its departures. Each warning names its remedy."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,7 +21,6 @@ _GROWN_ERROR = 1.5  # in variance
 _BY_DESIGN = {
     Status.assimilated,
     Status.monitored,
-    Status.other_variable,
     Status.denied,
     Status.thinned,
     Status.averaged,
@@ -169,14 +169,17 @@ def _skill(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
 
 def _rejections(run: Run) -> Iterator[Concern]:
     simulated = {one.get("name") for one in run.recipe["observations"] if "simulate" in one}
-    for source, counts in rejections(run).items():
-        counts.pop("in_no_window", None)  # a table may well outlast the run
-        if source in simulated:  # a made-up network takes no notice of coasts
-            counts = {name: n for name, n in counts.items() if name not in _OFF_THE_GRID}
+    for source, variables in run.summary["sources"].items():
+        # A table may well outlast the run, and a made-up network takes no notice of coasts.
+        uncounted = {"in_no_window", "other_variable"}
+        uncounted.update(_OFF_THE_GRID if source in simulated else ())
+        counts: Counter[str] = Counter()
+        for one in variables.values():
+            counts.update({name: n for name, n in one["counts"].items() if name not in uncounted})
         faults = {
             name: n for name, n in counts.items() if Status.__members__.get(name) not in _BY_DESIGN
         }
-        total = sum(counts.values()) - counts.get("other_variable", 0)
+        total = counts.total()
         if sum(faults.values()) > _MANY_REJECTED * total:
             reason = max(faults, key=faults.__getitem__)
             yield Concern(
@@ -187,17 +190,6 @@ def _rejections(run: Run) -> Iterator[Concern]:
                     reason, "`da-pipeline check` counts the reasons, and the manual explains each."
                 ),
             )
-
-
-def rejections(run: Run) -> dict[str, dict[str, int]]:
-    """Each source's count for each status."""
-    found: dict[str, dict[str, int]] = {}
-    for source, variables in run.summary["sources"].items():
-        for one in variables.values():
-            for name, count in one["counts"].items():
-                own = found.setdefault(source, {})
-                own[name] = own.get(name, 0) + count
-    return found
 
 
 def _stations(run: Run) -> Iterator[Concern]:

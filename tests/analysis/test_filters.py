@@ -86,7 +86,7 @@ def test_the_enkf_approaches_the_kalman_filter_as_members_grow():
     errors = []
     for members in (25, 100, 400, 1600):
         found = analysed(members=members, filter="enkf")
-        (mean, covariance) = kalman(flat(columns(members)))
+        mean, covariance = kalman(flat(columns(members)))
         np.testing.assert_allclose(found.mean(axis=0), mean, atol=1e-10)
         errors.append(np.linalg.norm(np.cov(found.T) - covariance) / np.linalg.norm(covariance))
     assert errors == sorted(errors, reverse=True)

@@ -79,7 +79,7 @@ def _block(part: Normaliser, name: str, key: str) -> Floats:
 
 def _supplied(name: str, part: Normaliser) -> Floats:
     values = _block(part, name, f"{part.key}.operator.supplied")
-    (count, members) = part.target.members
+    count, members = part.target.members
     if values.shape[1] not in (count, len(members)):
         cause = f"it has H of {values.shape[1]} members, but the background has {len(members)}"
         raise InputError(part.sheet.origin, cause, "Give the members that H was computed from.")
