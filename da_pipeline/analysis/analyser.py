@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.analysis.blocks import Stack
-from da_pipeline.analysis.evidence import Evidence
+from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.analysis.factors import FactorField
 from da_pipeline.analysis.filters import CENTRE, NOISE
 from da_pipeline.analysis.localization import Localizer
@@ -16,7 +16,7 @@ from da_pipeline.analysis.mapping import Analysis, GridAnalysis
 from da_pipeline.analysis.options import FilterOptions, Inflation
 from da_pipeline.analysis.solves import geometry_of
 from da_pipeline.analysis.update import Update, random_rotation
-from da_pipeline.analysis.variables import Deafness
+from da_pipeline.analysis.variable_localization import Exclusions
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -43,7 +43,9 @@ class Analyser:
     centre: Regridded | None
     seed: int
     time: int = 0  # of the analysis
-    deafness: Mapping[str, Deafness] = field(default_factory=dict)  # by field or observed quantity
+    exclusions: Mapping[str, Exclusions] = field(
+        default_factory=dict
+    )  # by variable
     correlations: Mapping[int, ErrorCorrelation] = field(default_factory=dict)  # by source
     uninflated: frozenset[str] = frozenset()  # fields whose spread is looked after elsewhere
     factors: FactorField | None = None  # on top of the update's own
@@ -70,20 +72,22 @@ class Analyser:
         inflation = self.update.inflation.replace(variance_factor=variance_factor)
         return replace(self, update=replace(self.update, inflation=inflation))
 
-    def evidence(self, observed: Observed) -> Evidence:
-        return Evidence.of(observed, self.localizer, self.correlations)
+    def evidence(self, observed: Observed) -> WeightedDepartures:
+        return WeightedDepartures.of(observed, self.localizer, self.correlations)
 
     def factors_at(self, positions: Floats) -> Floats | float:
         return self.factors.at(positions) if self.factors else 1.0
 
-    def innovations(self, evidence: Evidence, deafness: Deafness, update: Update) -> Innovations:
+    def innovations(
+        self, evidence: WeightedDepartures, exclusions: Exclusions, update: Update
+    ) -> Innovations:
         """For fields with this `update`. H(x) is inflated even if they are not, so that every
         field is fitted to the same ensemble."""
         factor = self.variance_factor / update.inflation.variance_factor
         factors, others = factor * self.factors_at(evidence.footprints.positions), {}
         if self.options.filter == "enkf":
             others[NOISE] = evidence.noise(self.random("perturbed observations"))
-        innovations = evidence.innovations(factors, deafness, others)
+        innovations = evidence.innovations(factors, exclusions, others)
         return update.prepared(innovations, self.localizer.space.metric)
 
     def companions(self, ensemble: Ensemble) -> dict[str, Ensemble]:
@@ -116,14 +120,14 @@ class Analyser:
         return layer_of_row, heights
 
     def analyse(self, ensemble: Ensemble, times: Integers, evidence: Any) -> Analysis:
-        """Analyse the ensemble at these of its times. The `Evidence` may be a Dask `Delayed`."""
-        groups: dict[tuple[Grid, Deafness, bool], list[Field]] = {}  # fields that share solves
+        """Analyse the ensemble at these of its times. The departures may be a Dask `Delayed`."""
+        groups: dict[tuple[Grid, Exclusions, bool], list[Field]] = {}  # fields that share solves
         for name, one in ensemble.fields.items():
-            key = one.grid, self.deafness.get(name, frozenset()), name in self.uninflated
+            key = one.grid, self.exclusions.get(name, frozenset()), name in self.uninflated
             groups.setdefault(key, []).append(one)
         grids = []
         ensembles = [ensemble, *self.companions(ensemble).values()]
-        for (grid, deafness, is_uninflated), fields in groups.items():
+        for (grid, exclusions, is_uninflated), fields in groups.items():
             own = self.without_inflation() if is_uninflated else self
             layer_of_row, heights = self.layers(ensemble, fields, times)
             geometry = geometry_of(grid, heights, self.options.weights_every)
@@ -136,7 +140,7 @@ class Analyser:
                 GridAnalysis(
                     Stack.of(fields, len(times), layer_of_row, self.limits),
                     own.update,
-                    deferred(self.innovations, evidence, deafness, own.update),
+                    deferred(self.innovations, evidence, exclusions, own.update),
                     geometry,
                     values,
                     [*self.covariances, *([CENTRE] if self.centre else [])],

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.analysis.filters import Problem
+from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.solves import Geometry
-from da_pipeline.analysis.update import Plane, Update
+from da_pipeline.analysis.update import Statistic, Update
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.letkf import Innovations
@@ -93,7 +93,7 @@ class Stack:
             planes = block[:, rows].reshape(len(block), self.times, -1, *block.shape[2:])
             planes = planes.astype(self.dtypes[name], copy=False)
             fields[name] = FieldAnalysis(
-                planes[: -len(Plane)], *(planes[int(one)] for one in Plane)
+                planes[: -len(Statistic)], *(planes[int(one)] for one in Statistic)
             )
         return fields
 
@@ -110,10 +110,10 @@ def analyse_block(
     parts, count = len(Geometry._fields), len(stack.rows)
     geometry = Geometry(*arrays[:parts])
     members, *others = (arrays[start : start + count] for start in range(parts, len(arrays), count))
-    block = stack.stacked(members, spare=len(Plane))
+    block = stack.stacked(members, spare=len(Statistic))
     places, blend = geometry.places(stack.layer_of_row, stack.metric)
     own = dict(zip(companions, map(stack.stacked, others), strict=True))
     factors = None if geometry.factors is None else geometry.factors.ravel()
-    problem = Problem(block[: -len(Plane)], places, innovations, own, blend)
+    problem = LocalProblem(block[: -len(Statistic)], places, innovations, own, blend)
     update.apply(block, problem, stack.limits, factors)
     return block.reshape(*block.shape[:2], *members[0].shape[3:]).astype(stack.dtype, copy=False)

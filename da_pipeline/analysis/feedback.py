@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.evidence import Evidence
+from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.analysis.filters import COVARIANCE
 from da_pipeline.analysis.observation_space import Posterior, analyse_observed
 from da_pipeline.arrays import Booleans, Floats, Integers
@@ -29,7 +29,7 @@ class Fit(NamedTuple):
     squares: Floats  # OMB·R⁻¹OMB
     gains: Floats  # OMB·R⁻¹AMB
     variances: Floats  # the diagonal of R⁻¹HPHᵀ, before ρ
-    is_heard: Booleans  # whether it may update the very thing that it observes
+    may_update: Booleans  # whether it may update the very thing that it observes
 
 
 class Feedback(NamedTuple):
@@ -58,7 +58,9 @@ class Feedback(NamedTuple):
         )
 
 
-def feedback_of(analyser: Analyser, evidence: Evidence, keeps_gains: bool = False) -> Feedback:
+def feedback_of(
+    analyser: Analyser, evidence: WeightedDepartures, keeps_gains: bool = False
+) -> Feedback:
     observed, table = evidence.observed, evidence.observed.table
     mean, spread = mean_and_spread(observed.members)
     rows = np.flatnonzero(np.isfinite(mean))
@@ -85,7 +87,7 @@ def feedback_of(analyser: Analyser, evidence: Evidence, keeps_gains: bool = Fals
     )
 
 
-def _fit(evidence: Evidence, after: Posterior) -> Fit:
+def _fit(evidence: WeightedDepartures, after: Posterior) -> Fit:
     rows, departures = evidence.rows, evidence.departures
     own = evidence.companions.get(COVARIANCE, evidence.perturbations)
     return Fit(
@@ -94,11 +96,11 @@ def _fit(evidence: Evidence, after: Posterior) -> Fit:
         departures * evidence.weighted(departures),
         departures * after.increment[rows],
         np.einsum("ij,ij->i", evidence.weighted(own), own) / (own.shape[1] - 1),
-        after.is_heard[rows],
+        after.may_update[rows],
     )
 
 
-def _influence(evidence: Evidence, after: Posterior) -> tuple[Floats, Floats]:
+def _influence(evidence: WeightedDepartures, after: Posterior) -> tuple[Floats, Floats]:
     """The self-sensitivity, and the analysis had the observation been left out.
 
     With Q = (HPHᵀ + R)⁻¹ = R⁻¹ − cov(g), leaving out i takes cov(x, gᵢ)·(Qd)ᵢ/Qᵢᵢ from x. For
@@ -113,9 +115,9 @@ def _influence(evidence: Evidence, after: Posterior) -> tuple[Floats, Floats]:
     is_transformed = evidence.table.error_std != evidence.observed.table.error_std[rows]
     own = np.where(is_transformed, variance / precisions, covariance)
     sensitivity, left_out = np.where(np.isnan(after.mean), np.nan, 0), after.mean.copy()
-    heard = after.is_heard[rows]
-    sensitivity[rows[heard]] = own[heard]
-    left_out[rows[heard]] = (after.unbounded_mean[rows] - own_part)[heard]
+    allowed = after.may_update[rows]
+    sensitivity[rows[allowed]] = own[allowed]
+    left_out[rows[allowed]] = (after.unbounded_mean[rows] - own_part)[allowed]
     return sensitivity, left_out
 
 

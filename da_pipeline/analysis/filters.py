@@ -24,7 +24,7 @@ NOISE, RESIDUALS = "noise", "residuals"
 
 
 @dataclass(frozen=True)
-class Problem:
+class LocalProblem:
     """What the local solves of one block are given."""
 
     state: Floats  # (member, row, point); it is analysed in place
@@ -33,20 +33,20 @@ class Problem:
     companions: Mapping[str, Floats] = field(default_factory=dict)  # shaped like the state
     blend: Blend | None = None
 
-    def of_companion(self, name: str, departures: Floats | None = None) -> "Problem":
+    def of_companion(self, name: str, departures: Floats | None = None) -> "LocalProblem":
         """The same, with a copy of that ensemble as its members."""
         own = self.innovations
         departures = own.departures if departures is None else departures
         own = own._replace(perturbations=own.others[name], departures=departures)
-        return Problem(self.companions[name].copy(), self.places, own)
+        return LocalProblem(self.companions[name].copy(), self.places, own)
 
-    def merged(self) -> "Problem":
+    def merged(self) -> "LocalProblem":
         """Where nothing is localised, all the rows at all the points are one solve."""
         footprints, state = self.innovations.footprints, self.state
         if np.isfinite([footprints.cutoffs, footprints.vertical_cutoffs]).any():
             return self
         places = Places.of_row(np.zeros((1, 3)), self.places.metric)
-        return Problem(
+        return LocalProblem(
             state.reshape(len(state), -1, 1),
             places._replace(layer_of_row=np.zeros(state[0].size, np.int64)),
             self.innovations,
@@ -63,19 +63,19 @@ class Filter(ABC):
         return innovations
 
     @abstractmethod
-    def analyse(self, problem: Problem, factor: float) -> None:
+    def analyse(self, problem: LocalProblem, factor: float) -> None:
         """`factor` is ρ."""
 
-    def analyse_exactly(self, problem: Problem, factor: float) -> Floats | None:
+    def analyse_exactly(self, problem: LocalProblem, factor: float) -> Floats | None:
         """Analyse, and give an ensemble whose covariance is (I − KH)P, if there can be one."""
         self.analyse(problem, factor)
         return None
 
 
-class Transform(Filter):
+class Letkf(Filter):
     """The LETKF (Hunt, Kostelich and Szunyogh 2007)."""
 
-    def analyse(self, problem: Problem, factor: float) -> None:
+    def analyse(self, problem: LocalProblem, factor: float) -> None:
         state, places = problem.state, problem.places
         solver = letkf.Solver(
             problem.innovations, places.positions, places.metric, factor, self.max_observations
@@ -85,7 +85,7 @@ class Transform(Filter):
         else:
             analyse_blended(state, problem.blend, solver, places)
 
-    def analyse_exactly(self, problem: Problem, factor: float) -> Floats | None:
+    def analyse_exactly(self, problem: LocalProblem, factor: float) -> Floats | None:
         self.analyse(problem, factor)
         return problem.state
 
@@ -93,7 +93,7 @@ class Transform(Filter):
 class GainForm(Filter):
     """The GETKF and the hybrid covariance. With noise for the observations, it is the EnKF."""
 
-    def analyse(self, problem: Problem, factor: float) -> None:
+    def analyse(self, problem: LocalProblem, factor: float) -> None:
         problem = problem.merged()
         state, own = problem.state, problem.innovations
         members = problem.companions.get(COVARIANCE, state)
@@ -109,12 +109,12 @@ class GainForm(Filter):
             state, root, observed_root, own, problem.places, self.max_observations, is_reduced
         )
 
-    def analyse_exactly(self, problem: Problem, factor: float) -> Floats | None:
+    def analyse_exactly(self, problem: LocalProblem, factor: float) -> Floats | None:
         exact = replace(problem, state=problem.state.copy())
         if COVARIANCE in problem.companions:
             exact = problem.of_companion(COVARIANCE)
         self.analyse(problem, factor)
-        return Transform(self.max_observations).analyse_exactly(exact, factor)
+        return Letkf(self.max_observations).analyse_exactly(exact, factor)
 
 
 class Serial(Filter):
@@ -124,7 +124,7 @@ class Serial(Filter):
         inflated = innovations._replace(perturbations=np.sqrt(factor) * innovations.perturbations)
         return serial.in_turn(inflated, metric, self.max_observations)
 
-    def analyse(self, problem: Problem, factor: float) -> None:
+    def analyse(self, problem: LocalProblem, factor: float) -> None:
         problem = problem.merged()
         inflate(problem.state, factor)
         serial.replay(problem.state, problem.innovations, problem.places, self.max_observations)
@@ -144,20 +144,20 @@ class HybridGain(Filter):
         rows = {name: np.array(one.T[:, None], order="C") for name, one in rows.items()}
         places = Places.of_row(footprints.positions, metric, footprints.heights)
         if len(footprints.ranks):
-            self.first.analyse(Problem(rows[""], places, prepared, rows), factor)
+            self.first.analyse(LocalProblem(rows[""], places, prepared, rows), factor)
         residuals = innovations.departures - rows[""].mean(axis=0)[0]
         return prepared._replace(others={**prepared.others, RESIDUALS: residuals})
 
-    def analyse(self, problem: Problem, factor: float) -> None:
+    def analyse(self, problem: LocalProblem, factor: float) -> None:
         self.first.analyse(problem, factor)
         static = problem.of_companion(STATIC, problem.innovations.others[RESIDUALS])
-        Transform(self.max_observations).analyse(static, 1.0)
+        Letkf(self.max_observations).analyse(static, 1.0)
         change = (static.state - problem.companions[STATIC]).mean(axis=0)
         problem.state[:] += self.weight * np.nan_to_num(change)
 
 
 FILTERS: dict[str, type[Filter]] = {
-    "letkf": Transform,
+    "letkf": Letkf,
     "enkf": GainForm,
     "ensrf": Serial,
     "getkf": GainForm,

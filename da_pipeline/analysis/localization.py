@@ -95,7 +95,7 @@ class Localizer:
         return replace(self, kernels=kernels)
 
     def footprints(self, table: Table) -> Footprints:
-        heights, shape_of, shapes = table.stand.copy(), np.full(len(table), -1), NO_SHAPES
+        heights, shape_of, shapes = table.scaled_height.copy(), np.full(len(table), -1), NO_SHAPES
         for number, kernel in self.kernels.items() if self.vertical else ():
             rows = np.flatnonzero(table.source == number)
             own = self._shapes(kernel, table.row[rows])

@@ -12,7 +12,7 @@ import numpy as np
 
 from da_pipeline.analysis.blocks import FieldAnalysis, Stack, analyse_block
 from da_pipeline.analysis.solves import Geometry
-from da_pipeline.analysis.update import Plane, Update
+from da_pipeline.analysis.update import Statistic, Update
 from da_pipeline.arrays import Array
 from da_pipeline.lazy import compute, opaque, streamed
 
@@ -74,7 +74,11 @@ class GridAnalysis:
             else opaque(self.innovations),
             *map(chunked, [*self.geometry, *self.values]),
             drop_axis=0,
-            chunks=((len(self.values[0]) + len(Plane),), (len(self.stack.layer_of_row),), *chunks),
+            chunks=(
+                (len(self.values[0]) + len(Statistic),),
+                (len(self.stack.layer_of_row),),
+                *chunks,
+            ),
             meta=np.empty((0,) * (2 + len(chunks)), self.stack.dtype),
             token="analyse",
         )

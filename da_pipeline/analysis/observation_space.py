@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from da_pipeline.analysis.analyser import UNBOUNDED, Analyser
-from da_pipeline.analysis.evidence import Evidence
-from da_pipeline.analysis.filters import Problem
-from da_pipeline.analysis.update import Plane, Update
-from da_pipeline.analysis.variables import Deafness, is_heard
+from da_pipeline.analysis.departures import WeightedDepartures
+from da_pipeline.analysis.filters import LocalProblem
+from da_pipeline.analysis.update import Statistic, Update
+from da_pipeline.analysis.variable_localization import Exclusions, may_update
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.kernels.blas import one_blas_thread
 from da_pipeline.kernels.letkf import Innovations
@@ -32,12 +32,12 @@ class Posterior(NamedTuple):
     increment: Floats  # of g
     covariance: Floats  # of x and g under (I − KH)P; NaN for a filter that has no such matrix
     variance: Floats  # of g, likewise
-    is_heard: Booleans  # whether it may update the very thing that it observes
+    may_update: Booleans  # whether it may update the very thing that it observes
     gains: Floats  # (observation, member or 0): the perturbations of g, before any relaxation
 
 
 def analyse_observed(
-    analyser: Analyser, evidence: Evidence, rows: Integers, keeps_gains: bool
+    analyser: Analyser, evidence: WeightedDepartures, rows: Integers, keeps_gains: bool
 ) -> Posterior:
     """It is NaN except at these `rows` of the table."""
     observed = evidence.observed
@@ -71,17 +71,17 @@ def analyse_observed(
         return deferred(_analyse_rows, opaque(innovations.reaching(positions, metric)), *arguments)
 
     found = np.full((7 + keeps_gains * len(observed.members), len(table)), np.nan)
-    heard = np.zeros(len(table), bool)
-    for deafness, among in _by_deafness(analyser, table.variable[rows]):
-        innovations = analyser.innovations(evidence, deafness, analyser.update)
+    allowed = np.zeros(len(table), bool)
+    for exclusions, among in _by_exclusions(analyser, table.variable[rows]):
+        innovations = analyser.innovations(evidence, exclusions, analyser.update)
         parts = [
             among[one] for one in _parts(footprints.positions[among], footprints.heights[among])
         ]
         results = streamed(task(part, innovations) for part in parts)
         for part, result in zip(parts, results, strict=True):
             found[:, rows[part.ravel()]] = result
-        heard[rows[among]] = is_heard(table, deafness)[rows[among]]
-    return Posterior._make([*found[:7], heard, found[7:].T])
+        allowed[rows[among]] = may_update(table, exclusions)[rows[among]]
+    return Posterior._make([*found[:7], allowed, found[7:].T])
 
 
 def _parts(positions: Floats, heights: Floats) -> Iterator[Integers]:
@@ -102,13 +102,15 @@ def _parts(positions: Floats, heights: Floats) -> Iterator[Integers]:
             yield from np.array_split(taken.T, -(-taken.size // _OBSERVATIONS_PER_TASK), axis=1)
 
 
-def _by_deafness(analyser: Analyser, variables: np.ndarray) -> Iterator[tuple[Deafness, Integers]]:
-    groups: dict[Deafness, list[str]] = {}
+def _by_exclusions(
+    analyser: Analyser, variables: np.ndarray
+) -> Iterator[tuple[Exclusions, Integers]]:
+    groups: dict[Exclusions, list[str]] = {}
     for name in set(variables):
-        groups.setdefault(analyser.deafness.get(name, frozenset()), []).append(name)
-    for deafness, names in groups.items():
+        groups.setdefault(analyser.exclusions.get(name, frozenset()), []).append(name)
+    for exclusions, names in groups.items():
         among = np.isin(variables, names) if len(groups) > 1 else np.ones(len(variables), bool)
-        yield deafness, np.flatnonzero(among)
+        yield exclusions, np.flatnonzero(among)
 
 
 def _analyse_rows(
@@ -122,13 +124,13 @@ def _analyse_rows(
     keeps_gains: bool,
 ) -> Floats:
     """The numbers of a `Posterior`, stacked. `states` are the members, as "", and companions."""
-    block = np.concatenate([states[""], np.empty((len(Plane), *states[""].shape[1:]))])
-    members = block[: -len(Plane)]
+    block = np.concatenate([states[""], np.empty((len(Statistic), *states[""].shape[1:]))])
+    members = block[: -len(Statistic)]
     companions = {name: one.copy() for name, one in states.items() if name}
     prior = update.begin(members, companions, factors)
     shape = len(places.layer_of_row), -1
     companions = {name: one.reshape(len(one), *shape) for name, one in companions.items()}
-    problem = Problem(members.reshape(len(members), *shape), places, innovations, companions)
+    problem = LocalProblem(members.reshape(len(members), *shape), places, innovations, companions)
     with one_blas_thread():
         exact = update.filter.analyse_exactly(problem, update.inflation.variance_factor)
     moments = np.full((2, len(values)), np.nan)
@@ -143,7 +145,9 @@ def _analyse_rows(
         np.array([own, np.full(len(own), end)]) for own, end in zip(limits, UNBOUNDED, strict=True)
     )
     update.finish(block, prior, (lower, upper))
-    mean, spread, increment = block[[Plane.mean, Plane.spread, Plane.increment], [0, 0, 1]]
+    mean, spread, increment = block[
+        [Statistic.mean, Statistic.spread, Statistic.increment], [0, 0, 1]
+    ]
     return np.vstack(
         [mean, spread, crps(members[:, 0], values), unbounded, increment, moments, gains]
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.analysis.filters import CENTRE, COVARIANCE, Filter, Problem
+from da_pipeline.analysis.filters import CENTRE, COVARIANCE, Filter, LocalProblem
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.kernels import letkf, moments
@@ -17,7 +17,7 @@ from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.search import Metric
 
 
-class Plane(IntEnum):
+class Statistic(IntEnum):
     """What follows the members along the first axis of an updated block, counted from its end."""
 
     mean = -6
@@ -61,7 +61,11 @@ class Update:
         return Prior(mean, spread, spread * growth, kept)
 
     def apply(
-        self, block: Floats, problem: Problem, limits: tuple[Floats, Floats], factors: Floats | None
+        self,
+        block: Floats,
+        problem: LocalProblem,
+        limits: tuple[Floats, Floats],
+        factors: Floats | None,
     ) -> None:
         """Analyse the problem's state, which is the members of `block`, and fill the planes.
 
@@ -78,7 +82,7 @@ class Update:
 
     def finish(self, block: Floats, prior: Prior, limits: tuple[Floats, Floats]) -> None:
         """Relax, rotate and bound the analysed members, and fill the planes."""
-        state, inflation = block[: -len(Plane)], self.inflation
+        state, inflation = block[: -len(Statistic)], self.inflation
         if prior.inflated_perturbations is not None:
             moments.relax_perturbations(state, prior.inflated_perturbations, inflation.rtpp)
         if inflation.rtps:
@@ -87,16 +91,16 @@ class Update:
             with one_blas_thread():
                 letkf.recombine(state, self.rotation)
 
-        block[Plane.clipped] = block[Plane.partly_masked] = 0
+        block[Statistic.clipped] = block[Statistic.partly_masked] = 0
         lower, upper = limits
         if np.isfinite(lower).any() or np.isfinite(upper).any():
-            block[Plane.clipped] = ((state < lower) | (state > upper)).sum(axis=0)
+            block[Statistic.clipped] = ((state < lower) | (state > upper)).sum(axis=0)
             np.clip(state, lower, upper, out=state)
-        block[Plane.mean], block[Plane.spread] = moments.mean_and_spread(state)
-        block[Plane.increment] = block[Plane.mean] - prior.mean
-        block[Plane.background_spread] = prior.spread
+        block[Statistic.mean], block[Statistic.spread] = moments.mean_and_spread(state)
+        block[Statistic.increment] = block[Statistic.mean] - prior.mean
+        block[Statistic.background_spread] = prior.spread
         if (incomplete := np.isnan(prior.mean)).any():
-            block[Plane.partly_masked] = incomplete & ~np.isnan(state).all(axis=0)
+            block[Statistic.partly_masked] = incomplete & ~np.isnan(state).all(axis=0)
 
 
 @cache

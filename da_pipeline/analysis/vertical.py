@@ -15,7 +15,7 @@ from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.lazy import deferred
-from da_pipeline.observations.interpolation import State, interpolate
+from da_pipeline.observations.interpolation import ModelFields, interpolate
 from da_pipeline.observations.table import Observed, Table
 
 _KINDS = {"ln_p": "pressure", "m": "height"}
@@ -128,7 +128,7 @@ class VerticalScale:
             return deferred(self._placed, observed, levels, columns.reshape(-1, 1))
         # To interpolate whole columns, pass their levels off as the members of a flat field.
         flat = replace(ensemble.fields[self.name], levels=Levels())
-        state = State(
+        state = ModelFields(
             {"": flat},
             Timeline.undated(),
             len(columns),
@@ -153,4 +153,4 @@ class VerticalScale:
         for name, rows in table.by_variable(np.isnan(heights) & table.is_usable):
             if len(levels[name]) == 1:
                 heights[rows] = self._single(levels[name], own[:, rows])[0]
-        return replace(observed, table=replace(table, stand=self.scaled(heights, own)))
+        return replace(observed, table=replace(table, scaled_height=self.scaled(heights, own)))

@@ -21,7 +21,7 @@ def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
             *_errors(summary["fields"]),
             *_yardsticks(summary),
         ],
-        "Learnt": [
+        "Estimated": [
             f"{name}: {one['last']:#.3g} at the end, {one['mean']:#.3g} on average"
             for name, one in list(summary.get("estimates", {}).items())[:_MOST_ESTIMATES]
         ],

@@ -12,7 +12,7 @@ from da_pipeline.arrays import Floats, Integers
 from da_pipeline.observations.table import Status, Table
 
 
-class Departures:
+class DepartureSums:
     """Its `sums` are plain data, {source: {variable: sums}}, so that a checkpoint can hold them."""
 
     def __init__(self, names: Sequence[str], sums: dict[str, Any] | None = None) -> None:

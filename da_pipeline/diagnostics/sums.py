@@ -10,7 +10,7 @@ import numpy as np
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.mapping import grid_chunks
 from da_pipeline.analysis.solves import geometry_of
-from da_pipeline.analysis.variables import is_heard
+from da_pipeline.analysis.variable_localization import may_update
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.diagnostics.norms import Norm, Weights
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -56,10 +56,10 @@ def sum_over_grid(
     """`inputs` run along the table. An observation acts only on the fields that it may update."""
     footprints, sums, totals = analyser.localizer.footprints(table), np.zeros(len(table)), []
     for name, weights in norm.items():
-        heard = np.flatnonzero(is_heard(table, analyser.deafness.get(name, frozenset())))
-        own = term, footprints.take(heard), inputs[heard]
+        allowed = np.flatnonzero(may_update(table, analyser.exclusions.get(name, frozenset())))
+        own = term, footprints.take(allowed), inputs[allowed]
         for rows, own_sums, own_total in streamed(_tasks(*own, analyser, snapshots, name, weights)):
-            sums[heard[rows]] += own_sums
+            sums[allowed[rows]] += own_sums
             totals.append(own_total)
     return sums, np.sum(totals, axis=0)
 

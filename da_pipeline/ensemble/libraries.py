@@ -20,7 +20,7 @@ from da_pipeline.files.netcdf import reading
 
 
 @dataclass(frozen=True)
-class Shelf:
+class SampleFiles:
     """Opens files as the background's were opened. They stay open until `files` closes."""
 
     like: Ensemble

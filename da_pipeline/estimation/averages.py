@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 
 _MOST_LISTED = 50  # longer lists, such as the biases of many stations, are only in the product
 
@@ -16,7 +16,7 @@ class Averages:
     def __init__(self, sums: dict[str, Any] | None = None) -> None:
         self.sums: dict[str, Any] = sums or {}
 
-    def add(self, learnt: Sequence[Learnt]) -> None:
+    def add(self, learnt: Sequence[Estimated]) -> None:
         earlier, self.sums = self.sums, {}
         for one in learnt:
             for name, value in _numbers(one):
@@ -32,7 +32,7 @@ class Averages:
         }
 
 
-def _numbers(learnt: Learnt) -> Iterator[tuple[str, float]]:
+def _numbers(learnt: Estimated) -> Iterator[tuple[str, float]]:
     if learnt.like:
         weights = np.isfinite(learnt.values) * learnt.like.grid.areas
         weights, values = weights / max(weights.sum(), 1e-300), np.nan_to_num(learnt.values)

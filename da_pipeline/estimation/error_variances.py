@@ -7,7 +7,7 @@ import numpy as np
 
 from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.protocol import Growth, Learnt, Memory, smoothed
+from da_pipeline.estimation.protocol import Estimated, Growth, Memory, smoothed
 from da_pipeline.observations.table import Table
 from da_pipeline.options import Options
 
@@ -46,7 +46,7 @@ class ErrorVariances:
         table = feedback.table.take(fit.rows)
         own = np.isin(table.source, list(self.by_source))
         for source, variable, rows in table.by_source_and_variable(own):
-            if not fit.is_heard[rows].all():
+            if not fit.may_update[rows].all():
                 cause = f"these reports may not update '{variable}', so OMA says nothing of them"
                 raise SettingError(f"observations.{source}.estimate_error", cause, "See `updates`.")
             key = self._key(source, variable)
@@ -61,13 +61,13 @@ class ErrorVariances:
             )
         return entries
 
-    def learnt(self, memory: Memory) -> Iterator[Learnt]:
+    def learnt(self, memory: Memory) -> Iterator[Estimated]:
         keys = [key for key in memory if key.startswith(_PREFIX)]
         factors, _, stated = np.reshape([memory[key] for key in keys], (-1, 3)).T
         labels = [key.removeprefix(_PREFIX) for key in keys]
-        own = Learnt("error_variance_factor", "factor on the stated error variances", factors)
+        own = Estimated("error_variance_factor", "factor on the stated error variances", factors)
         yield own._replace(dim="error_series", labels=labels)
-        yield Learnt(
+        yield Estimated(
             "error_std",
             "estimated standard deviation of the observation error, in each variable's units",
             np.sqrt(factors * stated),

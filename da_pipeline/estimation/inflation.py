@@ -13,7 +13,7 @@ from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.estimation.additive import Additive
-from da_pipeline.estimation.protocol import Growth, Learnt, Memory, smoothed
+from da_pipeline.estimation.protocol import Estimated, Growth, Memory, smoothed
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.neighbours import column_sums
 from da_pipeline.kernels.search import Footprints
@@ -77,7 +77,7 @@ class AdaptiveInflation:
 
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         options, fit, factor = self.options, feedback.fit, self._factor(memory)
-        rows = np.flatnonzero(fit.is_heard)
+        rows = np.flatnonzero(fit.may_update)
         excesses = fit.squares - 1 if options.method == "omb2" else fit.gains
         terms = np.column_stack([excesses, fit.variances, np.ones(len(excesses))])[rows]
         excess, spread, count = (
@@ -111,8 +111,10 @@ class AdaptiveInflation:
         )
         return np.concatenate(list(sums)).T.reshape(-1, *grid.shape)
 
-    def learnt(self, memory: Memory) -> Iterator[Learnt]:
-        own = Learnt("variance_factor", "factor on the background variance", self._factor(memory))
+    def learnt(self, memory: Memory) -> Iterator[Estimated]:
+        own = Estimated(
+            "variance_factor", "factor on the background variance", self._factor(memory)
+        )
         yield (
             own._replace(values=own.values[None], like=self.columns) if self.options.field else own
         )

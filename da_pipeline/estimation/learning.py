@@ -11,7 +11,7 @@ from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.estimation.error_variances import ErrorVariances
 from da_pipeline.estimation.inflation import AdaptiveInflation
 from da_pipeline.estimation.observation_bias import ObservationBiases
-from da_pipeline.estimation.protocol import Estimator, Learnt, Memory
+from da_pipeline.estimation.protocol import Estimated, Estimator, Memory
 from da_pipeline.observations.table import Observed
 
 _FILE = "learnt.npz"
@@ -47,7 +47,7 @@ class Learning:
             learning = learning.remembering(estimator.learn(self.memory, feedback))
         return learning
 
-    def learnt(self) -> Iterator[Learnt]:
+    def learnt(self) -> Iterator[Estimated]:
         for estimator in self._estimators:
             yield from estimator.learnt(self.memory)
 

@@ -14,7 +14,7 @@ from da_pipeline.errors import SettingError
 from da_pipeline.estimation.low_dimensional import ErrorModel, trained
 from da_pipeline.estimation.noise import LENGTHS, Smoothness
 from da_pipeline.estimation.parameters import Parameter, Parameters
-from da_pipeline.estimation.protocol import Learnt, Memory
+from da_pipeline.estimation.protocol import Estimated, Memory
 from da_pipeline.geometry.fields import Field, find_field
 from da_pipeline.models.forecaster import Trajectory
 from da_pipeline.models.protocol import Arrays
@@ -160,11 +160,11 @@ class BiasCorrection:
             for name in self.fields
         }
 
-    def learnt(self, biases: Arrays, analysed: Arrays) -> Iterator[Learnt]:
+    def learnt(self, biases: Arrays, analysed: Arrays) -> Iterator[Estimated]:
         for name, field in self.fields.items():
             members = analysed[bias_name(name)] if self.stds else biases[name]
             values = np.where(np.isnan(analysed[name][0]), np.nan, members.mean(axis=0))
-            yield Learnt(
+            yield Estimated(
                 bias_name(name), f"{name}: bias of a cycle's forecast", values, field.units, field
             )
 

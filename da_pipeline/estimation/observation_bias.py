@@ -11,7 +11,7 @@ from pydantic import Field
 from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.protocol import Learnt, Memory
+from da_pipeline.estimation.protocol import Estimated, Memory
 from da_pipeline.expressions import Expression, evaluate, names_in
 from da_pipeline.geometry.dates import DAY
 from da_pipeline.observations.operators.protocol import Columns
@@ -142,9 +142,9 @@ class ObservationBiases:
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         return _merged([source.learn(memory, feedback) for source in self.sources])
 
-    def learnt(self, memory: Memory) -> Iterator[Learnt]:
+    def learnt(self, memory: Memory) -> Iterator[Estimated]:
         terms = _merged([source.terms(memory) for source in self.sources])
-        yield Learnt(
+        yield Estimated(
             "observation_bias",
             "bias of the observations in their units, or its multiple of a predictor",
             np.array(list(terms.values())),

@@ -12,7 +12,7 @@ from da_pipeline.analysis.options import Range
 from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.noise import LENGTHS, Smoothness, smooth_noise, topped_up
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.models.protocol import Arrays, Carried
@@ -141,10 +141,10 @@ class Parameters:
             )
         return averaged
 
-    def learnt(self, fields: Arrays) -> Iterator[Learnt]:
+    def learnt(self, fields: Arrays) -> Iterator[Estimated]:
         """The numbers. Fields are in the analysis product."""
         for name in self.numbers:
             members = fields[name].reshape(len(fields[name]), -1).mean(axis=1)
-            yield Learnt(name, f"{name}: analysed members", members, None, dim="realization")
-            yield Learnt(f"{name}_mean", f"{name}: ensemble mean", members.mean(), None)
-            yield Learnt(f"{name}_spread", f"{name}: ensemble spread", members.std(ddof=1), None)
+            yield Estimated(name, f"{name}: analysed members", members, None, dim="realization")
+            yield Estimated(f"{name}_mean", f"{name}: ensemble mean", members.mean(), None)
+            yield Estimated(f"{name}_spread", f"{name}: ensemble spread", members.std(ddof=1), None)

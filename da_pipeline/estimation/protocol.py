@@ -18,7 +18,7 @@ Memory = Mapping[str, np.ndarray]
 Growth = Annotated[Number, pydantic.Field(ge=1, le=10)]
 
 
-class Learnt(NamedTuple):
+class Estimated(NamedTuple):
     """One variable of the `estimates` product, at one time: a number, a field, or a list."""
 
     name: str
@@ -34,7 +34,7 @@ class Estimator(Protocol):
     def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         """Its own entries, after this window. At first the memory lacks them."""
 
-    def learnt(self, memory: Memory) -> Iterator[Learnt]: ...
+    def learnt(self, memory: Memory) -> Iterator[Estimated]: ...
 
 
 def smoothed(value: Array, variance: Array, seen: Array, precision: Array) -> tuple[Array, Array]:

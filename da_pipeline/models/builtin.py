@@ -15,7 +15,7 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.models.dynamics import Dynamics, Fields, Leg
 from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, State, is_sound
+from da_pipeline.models.protocol import Arrays, ModelState, is_sound
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
 from da_pipeline.models.speedy import Speedy
 from da_pipeline.randomness import whole_seed
@@ -61,7 +61,7 @@ class BuiltIn:
             cause = "the model has no such number or field to estimate"
             raise SettingError(f"analysis.parameters.{name}", cause, suggestion(name, known))
 
-    def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
         leg = Leg(
             ((times - state.time) // (self.dynamics.step_seconds * SECOND)).tolist(),
             state.time // SECOND,
@@ -89,7 +89,7 @@ class BuiltIn:
             for name, start in state.fields.items()
         }, state.rest
 
-    def save(self, state: State, folder: Path) -> None:
+    def save(self, state: ModelState, folder: Path) -> None:
         """The fields are the whole state."""
 
     def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:

@@ -23,7 +23,7 @@ from da_pipeline.models.function import FunctionModel
 from da_pipeline.models.logs import Logs
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.program import Program
-from da_pipeline.models.protocol import Arrays, Carried, Model, State
+from da_pipeline.models.protocol import Arrays, Carried, Model, ModelState
 from da_pipeline.models.restart_files import RestartFiles
 
 
@@ -34,7 +34,7 @@ class Trajectory:
     times: Integers
     fields: Arrays  # (member, time, level, *grid)
     index: int  # of the analysis time
-    state: State  # at the analysis time, as the model left it
+    state: ModelState  # at the analysis time, as the model left it
     shifts: Arrays = field(default_factory=dict)  # what `fields` have gained by that time
 
     def shifted(self, shifts: Arrays) -> "Trajectory":
@@ -60,7 +60,7 @@ class Forecaster:
     key: str
     carried: Carried
 
-    def _for_model(self, state: State) -> State:
+    def _for_model(self, state: ModelState) -> ModelState:
         hidden, count = self.carried.hidden, len(state.labels)
         if not hidden:
             return state
@@ -81,7 +81,7 @@ class Forecaster:
         last = -((window.time - window.end) // self.step)
         return np.append(start, window.time + self.step * np.arange(first, max(last, 0) + 1))
 
-    def through(self, state: State, window: Window, stops: Sequence[int] = ()) -> Trajectory:
+    def through(self, state: ModelState, window: Window, stops: Sequence[int] = ()) -> Trajectory:
         """`stops` are more times at which to keep the fields."""
         times = self.times(state.time, window)
         times = np.union1d(times, stops) if stops else times
@@ -96,14 +96,14 @@ class Forecaster:
         joined = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
         return Trajectory(times, joined, index, state)
 
-    def advance(self, state: State, times: Integers) -> tuple[Arrays, State]:
+    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, ModelState]:
         fields, rest = self.model.advance(self._for_model(state), times)
         fields = dict(fields) | {
             name: np.repeat(state.fields[name][:, None], len(times), axis=1)
             for name in (*self.carried.fields, *self.carried.hidden)
         }
         last = {name: values[:, -1] for name, values in fields.items()}
-        return fields, State(int(times[-1]), state.labels, last, rest)
+        return fields, ModelState(int(times[-1]), state.labels, last, rest)
 
     def check_times(self, start: int, windows: Sequence[Window]) -> None:
         if isinstance(self.model, BuiltIn):
@@ -115,7 +115,7 @@ class Forecaster:
                     self.key, cause, "Make `step` and the analysis times multiples of it."
                 )
 
-    def first_state(self, ensemble: Ensemble, index: int, time: int) -> State:
+    def first_state(self, ensemble: Ensemble, index: int, time: int) -> ModelState:
         """The ensemble at one of its times, with the rest of each member from its own source."""
         lazy = {name: ensemble.values(name, np.array([index]))[:, 0] for name in ensemble.fields}
         rest: list[Any] = [None] * ensemble.size
@@ -126,17 +126,17 @@ class Forecaster:
             elif isinstance(self.model, FunctionModel):
                 with reading(piece.origin):
                     rest[member] = piece.member(*within)
-        return State(time, ensemble.member_labels, dask.compute(lazy)[0], rest)
+        return ModelState(time, ensemble.member_labels, dask.compute(lazy)[0], rest)
 
-    def save(self, state: State, folder: Path) -> None:
+    def save(self, state: ModelState, folder: Path) -> None:
         folder.mkdir(parents=True)
         np.savez(folder / "fields.npz", *state.fields.values(), names=list(state.fields))
         self.model.save(self._for_model(state), folder)
 
-    def load(self, time: int, labels: Sequence[str], folder: Path) -> State:
+    def load(self, time: int, labels: Sequence[str], folder: Path) -> ModelState:
         with np.load(folder / "fields.npz") as file:
             fields = {str(name): file[f"arr_{n}"] for n, name in enumerate(file["names"])}
-        return State(time, labels, fields, self.model.load(labels, folder))
+        return ModelState(time, labels, fields, self.model.load(labels, folder))
 
 
 def forecaster(

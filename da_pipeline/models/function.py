@@ -20,10 +20,10 @@ from da_pipeline.models.logs import Logs
 from da_pipeline.models.protocol import (
     Arrays,
     Carried,
-    State,
+    ModelState,
+    find_blow_up,
     masked_like,
     member_of,
-    spoilage,
     stacked,
 )
 from da_pipeline.randomness import whole_seed
@@ -67,7 +67,7 @@ class FunctionModel:
             cause = f"the function cannot be called with (state, times, **parameters): {error}"
             raise SettingError(key, cause, "Correct its signature or `parameters`.") from None
 
-    def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
         dates = self._calendar.for_xarray(times)
         starts, calls = [self._dataset(state, member) for member in range(len(state.labels))], []
         for member, (label, start) in enumerate(zip(state.labels, starts, strict=True)):
@@ -96,7 +96,7 @@ class FunctionModel:
                     else self._values(forecast, one)
                     for name, one in self._fields.items()
                 }
-                if fault := spoilage(before, fields):
+                if fault := find_blow_up(before, fields):
                     raise _Failure(fault)
             except _Failure as failure:
                 self._logs.write(state.labels[member], state.time, str(failure))
@@ -110,7 +110,7 @@ class FunctionModel:
             )
         return stacked(trajectories), rest
 
-    def _dataset(self, state: State, member: int) -> xr.Dataset:
+    def _dataset(self, state: ModelState, member: int) -> xr.Dataset:
         dataset = state.rest[member].assign_coords(
             time=self._calendar.for_xarray(np.array([state.time]))[0]
         )
@@ -142,7 +142,7 @@ class FunctionModel:
         values = forecast.variables[field.name].set_dims(("time", *field.inner_dims)).values
         return values.reshape(len(values), -1, *field.grid.shape).astype(field.dtype, copy=False)
 
-    def save(self, state: State, folder: Path) -> None:
+    def save(self, state: ModelState, folder: Path) -> None:
         for member in range(len(state.labels)):
             self._dataset(state, member).drop_encoding().to_netcdf(folder / f"{member}.nc")
 

@@ -24,7 +24,14 @@ from da_pipeline.geometry.dates import SECOND
 from da_pipeline.models import launching
 from da_pipeline.models.logs import Logs, member_folder_name
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, State, masked_like, member_of, spoilage, stacked
+from da_pipeline.models.protocol import (
+    Arrays,
+    ModelState,
+    find_blow_up,
+    masked_like,
+    member_of,
+    stacked,
+)
 from da_pipeline.models.restart_files import RestartFiles
 from da_pipeline.randomness import whole_seed
 
@@ -58,7 +65,7 @@ class Program:
         self._options, self._files, self._logs = options, files, logs
         self._work, self._seed, self._key = work, seed, key
         self._command = options.command or []
-        example = State(0, ["0"], {}, [], dict.fromkeys(numbers, np.zeros(1)))
+        example = ModelState(0, ["0"], {}, [], dict.fromkeys(numbers, np.zeros(1)))
         values = self._placeholders(example, 0, SECOND, Path())
         for template in filter(None, [options.output, options.history]):
             self._filled(template, values)
@@ -88,7 +95,9 @@ class Program:
         self._work.mkdir(parents=True, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix="run-", dir=self._work))
 
-    def _placeholders(self, state: State, member: int, end: int, folder: Path) -> dict[str, Any]:
+    def _placeholders(
+        self, state: ModelState, member: int, end: int, folder: Path
+    ) -> dict[str, Any]:
         label, start = state.labels[member], state.time
         calendar, step = self._files.ensemble.timeline.calendar, self._options.step
         seconds = _plain((end - start) / SECOND)
@@ -125,7 +134,7 @@ class Program:
 
         return _PLACEHOLDER.sub(fill, template)
 
-    def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
         legs = []
         for leg in [times] if self._options.history else np.split(times, len(times)):
             fields, rest = self._run_members(state, leg)
@@ -136,7 +145,7 @@ class Program:
             name: np.concatenate([leg[name] for leg in legs], axis=1) for name in legs[0]
         }, state.rest
 
-    def _run_members(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+    def _run_members(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
         done: dict[int, tuple[Arrays, _Forecast]] = {}
         for attempt in range(self._options.retries + 1):
             pending = [member for member in range(len(state.labels)) if member not in done]
@@ -156,7 +165,7 @@ class Program:
         fields, rest = zip(*(done[member] for member in sorted(done)), strict=True)
         return stacked(fields), rest
 
-    def _prepare(self, state: State, member: int, end: int) -> Any:
+    def _prepare(self, state: ModelState, member: int, end: int) -> Any:
         """Lay out a clean working folder, and return the task that starts the program in it."""
         options, label = self._options, state.labels[member]
         folder = self._folder / member_folder_name(label)
@@ -175,7 +184,7 @@ class Program:
         )
 
     def _collect(
-        self, state: State, member: int, times: Integers
+        self, state: ModelState, member: int, times: Integers
     ) -> tuple[Arrays, _Forecast] | str:
         """A member's trajectory and its new restart file, or what is wrong with them."""
         options, label = self._options, state.labels[member]
@@ -196,12 +205,12 @@ class Program:
             fields = self._files.read([*matching(options.history), *restarts], times)
         except InputError as error:
             return f"{error.place}: {error.cause}"
-        if fault := spoilage(before, fields):
+        if fault := find_blow_up(before, fields):
             return fault
         with tempfile.NamedTemporaryFile(dir=self._folder, suffix=".nc", delete=False) as kept:
             return masked_like(before, fields), _Forecast(restarts[0].replace(kept.name))
 
-    def save(self, state: State, folder: Path) -> None:
+    def save(self, state: ModelState, folder: Path) -> None:
         for member, path in enumerate(self.load(state.labels, folder)):
             self._files.write(Path(state.rest[member]), member_of(state.fields, member), path)
 

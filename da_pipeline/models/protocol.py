@@ -17,7 +17,7 @@ _LARGEST = np.float64(1e60)
 
 
 @dataclass(frozen=True)
-class State:
+class ModelState:
     """Some members at one time."""
 
     time: int
@@ -26,7 +26,7 @@ class State:
     rest: Sequence[Any]  # for each member, whatever else its model needs in order to go on
     numbers: Arrays = field(default_factory=dict)  # estimated parameters, as (member,)
 
-    def with_fields(self, fields: Arrays) -> "State":
+    def with_fields(self, fields: Arrays) -> "ModelState":
         return replace(self, fields=fields)
 
     def as_ensemble(self, like: Ensemble) -> Ensemble:
@@ -47,10 +47,10 @@ class Carried(NamedTuple):
 
 
 class Model(Protocol):
-    def advance(self, state: State, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
         """The fields at these later times, as (member, time, level, *grid), and the last `rest`."""
 
-    def save(self, state: State, folder: Path) -> None:
+    def save(self, state: ModelState, folder: Path) -> None:
         """Keep the state's `rest` in this folder."""
 
     def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
@@ -62,7 +62,7 @@ def is_sound(values: ArrayLike) -> np.ndarray:
     return np.abs(values) < _LARGEST
 
 
-def spoilage(before: Arrays, after: Arrays) -> str | None:
+def find_blow_up(before: Arrays, after: Arrays) -> str | None:
     """What is wrong with one member's trajectory, if it is unsound where its start had a value."""
     for name, trajectory in after.items():
         if (~is_sound(trajectory) & np.isfinite(before[name])).any():

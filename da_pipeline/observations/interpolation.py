@@ -22,7 +22,7 @@ from da_pipeline.observations.table import Observed, Status, Table
 _CORNERS_AT_ONCE = 20_000  # whole columns are gathered for so many
 
 
-class State(NamedTuple):
+class ModelFields(NamedTuple):
     """What H reads. Both functions take a name and indices into the timeline."""
 
     variables: Mapping[str, Field]
@@ -57,7 +57,7 @@ class _Sums(NamedTuple):
     overhead_weight: Floats  # of those that have some above the observation
 
 
-def interpolate(table: Table, state: State) -> Any:
+def interpolate(table: Table, state: ModelFields) -> Any:
     """An `Observed`, or a Dask `Delayed` one if the state is lazy."""
     shares: list[Any] = []
     reasons = np.zeros(len(table), np.int64)

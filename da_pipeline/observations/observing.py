@@ -9,7 +9,7 @@ import numpy as np
 
 from da_pipeline.arrays import Integers
 from da_pipeline.lazy import deferred
-from da_pipeline.observations.interpolation import State, interpolate
+from da_pipeline.observations.interpolation import ModelFields, interpolate
 from da_pipeline.observations.operators.protocol import Operator
 from da_pipeline.observations.operators.turning import Turning
 from da_pipeline.observations.table import Observed, Status, Table
@@ -17,7 +17,7 @@ from da_pipeline.observations.table import Observed, Status, Table
 _Share = tuple[Integers, Operator]  # rows of a table, and the operator that serves them
 
 
-def observe(table: Table, state: State, operators: Mapping[int, Operator]) -> Any:
+def observe(table: Table, state: ModelFields, operators: Mapping[int, Operator]) -> Any:
     """An `Observed`, or a Dask `Delayed` one if the state is lazy. `operators` are by source."""
     shares = [
         (np.flatnonzero(table.is_usable & (table.source == number)), one)
@@ -28,7 +28,7 @@ def observe(table: Table, state: State, operators: Mapping[int, Operator]) -> An
     )
 
 
-def _turned(table: Table, state: State) -> Any:
+def _turned(table: Table, state: ModelFields) -> Any:
     shares: list[_Share] = []
     for name, field in state.variables.items():
         if field.vector and len(rows := np.flatnonzero(table.is_usable & (table.variable == name))):

@@ -55,7 +55,7 @@ class Table:
     pressure: Floats  # Pa
     height: Floats  # m, negative for a depth
     level: Floats  # on the field's model levels
-    stand: Floats  # on the vertical scale of the localisation, once it has been observed
+    scaled_height: Floats  # on the vertical scale of the localisation, once it has been observed
     value: Floats
     error_std: Floats
     status: Integers

@@ -19,13 +19,13 @@ from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window, background_index
 from da_pipeline.lazy import deferred
 from da_pipeline.observations import binning
-from da_pipeline.observations.interpolation import State
+from da_pipeline.observations.interpolation import ModelFields
 from da_pipeline.observations.observing import observe
 from da_pipeline.observations.precipitation import Precipitation, screen_rain, transform_rain
 from da_pipeline.observations.screening import reject_duplicates, screen
 from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Observed, Table
-from da_pipeline.pipeline.remedies import Remedies
+from da_pipeline.pipeline.remedies import ModelErrorSchemes
 from da_pipeline.pipeline.timetable import Timetable
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.analysis import AnalysisOptions
@@ -44,7 +44,7 @@ class Assimilation:
     observables: Mapping[str, Field]  # the fields, and the other quantities that are observed
     windows: Sequence[Window]
     analyser: Analyser
-    remedies: Remedies
+    remedies: ModelErrorSchemes
     climatologies: Mapping[int, Ensemble]
     seed: int
 
@@ -83,7 +83,7 @@ class Assimilation:
     def h(self, ensemble: Ensemble, table: Table) -> Any:
         """H(x) at the table's times: an `Observed`, or a `Delayed` one if the ensemble is lazy."""
         variables = {**ensemble.fields, **ensemble.auxiliaries}
-        state = State(
+        state = ModelFields(
             variables,
             ensemble.timeline,
             ensemble.size,

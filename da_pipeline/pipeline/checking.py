@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from da_pipeline.diagnostics.departures import Departures
+from da_pipeline.diagnostics.departures import DepartureSums
 from da_pipeline.errors import InputError, listed
 from da_pipeline.lazy import compute
 from da_pipeline.pipeline.compute import queue_cluster, scheduler
@@ -83,7 +83,7 @@ def _describe_progress(job: Job, folder: Folder) -> Iterator[str]:
 
 def _describe_observations(job: Job, progress: Progress) -> Iterator[str]:
     assimilation = job.assimilation
-    ensemble, departures = assimilation.ensemble, Departures(assimilation.names)
+    ensemble, departures = assimilation.ensemble, DepartureSums(assimilation.names)
     departures.count(assimilation.timetable.outside, NO_WINDOW)
     for number, window in enumerate(assimilation.windows):
         progress("Screening the observations", number / len(assimilation.windows))

@@ -2,7 +2,7 @@
 
 import math
 
-from da_pipeline.analysis.update import Plane
+from da_pipeline.analysis.update import Statistic
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, listed, log
 from da_pipeline.geometry.fields import Field, by_grid
@@ -41,7 +41,7 @@ def choose_chunks(
     for grid, fields in grids.items():
         column_bytes = (
             8
-            * (ensemble.size + companions + len(Plane))
+            * (ensemble.size + companions + len(Statistic))
             * sum(len(field.levels) for field in fields)
         )
         most = max(int(block_bytes // column_bytes), 1)

@@ -14,7 +14,7 @@ from da_pipeline.estimation.learning import Learning
 from da_pipeline.geometry.windows import Window
 from da_pipeline.lazy import compute
 from da_pipeline.models.forecaster import Forecaster, Trajectory
-from da_pipeline.models.protocol import Arrays, State
+from da_pipeline.models.protocol import Arrays, ModelState
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.pipeline import passes
 from da_pipeline.pipeline.job import Job
@@ -28,7 +28,7 @@ class Analysed:
     last: Pass
     passes: int
     feedback: Feedback
-    state: State  # from which the next forecast starts
+    state: ModelState  # from which the next forecast starts
     learning: Learning
 
 
@@ -37,7 +37,7 @@ class Cycle:
     job: Job
     forecaster: Forecaster
     window: Window
-    start: State
+    start: ModelState
     learning: Learning
     harmful: Booleans | None = None  # rows of the window's table to leave out
 
@@ -62,7 +62,7 @@ class Cycle:
         is_ensemble = len(forecast.state.labels) > 1
         return forecast.shifted(self._perturbations) if is_ensemble else forecast
 
-    def forecast(self, start: State) -> Trajectory:
+    def forecast(self, start: ModelState) -> Trajectory:
         return self.corrected(self.forecaster.through(start, self.window))
 
     def analysed(self, forecast: Trajectory, table: Table) -> Analysed:

@@ -12,10 +12,10 @@ from da_pipeline.diagnostics.impact import Forecasts, Impact, impact_of
 from da_pipeline.diagnostics.norms import Norm
 from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.estimation.learning import Learning
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.forecaster import Trajectory
-from da_pipeline.models.protocol import Arrays, State
+from da_pipeline.models.protocol import Arrays, ModelState
 from da_pipeline.observations.table import Table
 from da_pipeline.pipeline.cycle import Analysed, Cycle
 from da_pipeline.pipeline.job import Job
@@ -32,8 +32,8 @@ class Position:
     """Where a run stands after an analysis. Before the first there are no states."""
 
     learning: Learning
-    state: State | None = None
-    truth: State | None = None
+    state: ModelState | None = None
+    truth: ModelState | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Cycling:
         forecast = models.forecaster.through(start, window)
         return Step(cycle, forecast, nature, table, cycle.analysed(forecast, table))
 
-    def _starts(self, position: Position, window: Window) -> tuple[State, State | None]:
+    def _starts(self, position: Position, window: Window) -> tuple[ModelState, ModelState | None]:
         """Of the members and of the truth."""
         parameters = self._job.assimilation.remedies.parameters
         state = position.state
@@ -110,7 +110,7 @@ class Cycling:
             return state.with_fields(parameters.inflated(state.fields, random)), truth
         return state.with_fields(parameters.started(state.fields, len(state.labels), random)), truth
 
-    def _impact(self, step: Step, reference: State, norm: Norm) -> Impact:
+    def _impact(self, step: Step, reference: ModelState, norm: Norm) -> Impact:
         """From forecasts of the analysis and of the background, to the `reference`'s time."""
         like, times = self._job.assimilation.ensemble, np.array([reference.time])
         background = step.done.first.background
@@ -143,7 +143,7 @@ class Cycling:
             smoothed = estimate(window._replace(time=step.cycle.start.time), 0, 0, None)
         return Outcome(done.feedback, analysis, list(self._learnt(step)), smoothed, done.passes)
 
-    def _learnt(self, step: Step) -> Iterator[Learnt]:
+    def _learnt(self, step: Step) -> Iterator[Estimated]:
         remedies, done = self._job.assimilation.remedies, step.done
         yield from done.learning.learnt()
         yield from remedies.parameters.learnt(done.state.fields)

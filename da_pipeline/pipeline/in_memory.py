@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from da_pipeline.analysis.feedback import feedback_of
-from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.ensemble.libraries import SampleFiles
 from da_pipeline.ensemble.opening import from_dataset
 from da_pipeline.errors import InputError, SettingError, counted, log
 from da_pipeline.lazy import compute, deferred
@@ -92,7 +92,7 @@ def assimilate(
     reading = parse_layout(layout or {})
     ensemble = from_dataset(_as_dataset(background), reading, seed, needs_of(uses, options))
     # A lazy result may read a library at any time, so its files close only when it is dropped.
-    libraries = Libraries(Shelf(ensemble, reading, ExitStack()), None, seed)
+    libraries = Libraries(SampleFiles(ensemble, reading, ExitStack()), None, seed)
 
     def read(reader: SourceReader) -> Source:
         table = tables[reader.number]

@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from da_pipeline.baselines.methods import Method
 from da_pipeline.diagnostics.norms import Norm
 from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.diagnostics.targeting import Targeting, targeted
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.ensemble.libraries import SampleFiles
 from da_pipeline.ensemble.opening import open_background
 from da_pipeline.estimation.learning import Learning
 from da_pipeline.estimation.model_bias import Cases
@@ -36,7 +37,6 @@ from da_pipeline.products.folder import Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.loading import LoadedRecipe
 from da_pipeline.recipe.model import Recipe
-from da_pipeline.yardsticks.methods import Method
 
 _LARGEST_KEPT_IN_MEMORY = 2**30
 
@@ -123,8 +123,8 @@ def open_job(
     ensemble = as_carried(background) if recipe.model else background
     if recipe.background.static and background.bytes_per_time < _LARGEST_KEPT_IN_MEMORY:
         ensemble = background.loaded()
-    shelf = Shelf(ensemble, recipe.background, files)
-    libraries = Libraries(shelf, recipe.model, recipe.seed)
+    sample_files = SampleFiles(ensemble, recipe.background, files)
+    libraries = Libraries(sample_files, recipe.model, recipe.seed)
     assimilation = prepare(
         ensemble,
         recipe.analysis,
@@ -152,7 +152,7 @@ def open_job(
             recipe, recipe.model, function, (background, truth), windows, folder, carried
         )
         if remedies.model_bias and remedies.model_bias.options.training:
-            cases = training_cases(recipe, remedies.model_bias, shelf, models, windows)
+            cases = training_cases(recipe, remedies.model_bias, sample_files, models, windows)
     learning = learning_for(
         recipe.analysis, ensemble, recipe.observations, assimilation.names, assimilation.sources
     )
@@ -166,7 +166,7 @@ def open_job(
         learning,
         cases,
         _targets(assimilation),
-        Verification.of(impact, assimilation, shelf) if impact else None,
+        Verification.of(impact, assimilation, sample_files) if impact else None,
         set_up_yardsticks(recipe.twin.yardsticks if recipe.twin else [], libraries),
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 from da_pipeline.analysis.options import Recentring
 from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import Shelf, sample_values
+from da_pipeline.ensemble.libraries import SampleFiles, sample_values
 from da_pipeline.ensemble.regridding import Regridded
 from da_pipeline.ensemble.stores import ArrayStore
 from da_pipeline.errors import SettingError, counted, listed
@@ -27,19 +27,19 @@ _LARGEST_KEPT_IN_MEMORY = 2**28
 
 @dataclass(frozen=True)
 class Libraries:
-    shelf: Shelf
+    sample_files: SampleFiles
     model: ModelOptions | None
     seed: int
 
     def samples(self, library: Library, key: str) -> Ensemble:
         """Its states as the members of an ensemble, which serves any time."""
         if not library.from_model:
-            samples = self.shelf.samples(library.find(key))
+            samples = self.sample_files.samples(library.find(key))
             is_small = samples.bytes_per_time < _LARGEST_KEPT_IN_MEMORY
             return samples.loaded() if is_small else samples
         if not self.model:
             raise SettingError(f"{key}.from_model", "this needs a built-in model", "Give `files`.")
-        like, count = self.shelf.like, library.from_model
+        like, count = self.sample_files.like, library.from_model
         store = _Climate(
             dynamics_of(self.model, "model"), count, stream(self.seed, key), like.fields
         )
@@ -57,7 +57,7 @@ class Libraries:
         if missing := set(names) - samples.fields.keys():
             raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")
         for name in () if library.from_model else samples.fields:
-            ours, theirs = (sample_values(one, name) for one in (self.shelf.like, samples))
+            ours, theirs = (sample_values(one, name) for one in (self.sample_files.like, samples))
             (gaps,) = compute(
                 (np.isfinite(ours).all(axis=0) & ~np.isfinite(theirs).all(axis=0)).sum()
             )
@@ -67,8 +67,8 @@ class Libraries:
         return samples
 
     def centre(self, options: Recentring, windows: Sequence[Window]) -> Regridded:
-        key, like = "analysis.recentre.files", self.shelf.like
-        source = self.shelf.open_elsewhere(find_files(options.files, key))
+        key, like = "analysis.recentre.files", self.sample_files.like
+        source = self.sample_files.open_elsewhere(find_files(options.files, key))
         check_calendar(source, like, key)
         for window in windows if source.timeline.is_dated or len(windows) > 1 else ():
             if index_at(source, window.time) is None:

@@ -16,7 +16,7 @@ from da_pipeline.geometry.windows import Window
 from da_pipeline.models.builtin import dynamics_of, inner_arrays
 from da_pipeline.models.forecaster import Forecaster, forecaster
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, Carried, State
+from da_pipeline.models.protocol import Arrays, Carried, ModelState
 from da_pipeline.products.folder import LOGS, WORK, Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.model import Recipe
@@ -45,7 +45,9 @@ class Models:
     forecaster: Forecaster
     nature: Forecaster | None
     start: int
-    first_states: Callable[[], tuple[State, State | None]]  # of the members and of the truth
+    first_states: Callable[
+        [], tuple[ModelState, ModelState | None]
+    ]  # of the members and of the truth
 
 
 def set_up_models(
@@ -96,7 +98,7 @@ def set_up_models(
         cause = "the increments can be spread only over several steps of the model"
         raise SettingError("analysis.incremental_update", cause, "Give a shorter `model.step`.")
 
-    def first_states() -> tuple[State, State | None]:
+    def first_states() -> tuple[ModelState, ModelState | None]:
         if recipe.background.from_model:
             return _from_climate(recipe, recipe.background.from_model, model, background, start)
         members = own.first_state(background, index, start)
@@ -136,7 +138,7 @@ def _check_windows(windows: Sequence[Window]) -> None:
 
 def _from_climate(
     recipe: Recipe, options: FromModel, model: ModelOptions, like: Ensemble, time: int
-) -> tuple[State, State | None]:
+) -> tuple[ModelState, ModelState | None]:
     def climate(model: ModelOptions, key: str, count: int, purpose: str) -> Arrays:
         states = dynamics_of(model, key).climate(count, stream(recipe.seed, purpose))
         return inner_arrays(states, like.fields)
@@ -151,5 +153,5 @@ def _from_climate(
             fields[name] = truth[name] + spread * (members - states[-1])
         elif spread:
             fields[name] = states[-1] + spread * (members - members.mean(axis=0))
-    state = State(time, like.member_labels, fields, [None] * options.members)
-    return state, State(time, [TRUTH], truth, [None]) if truth else None
+    state = ModelState(time, like.member_labels, fields, [None] * options.members)
+    return state, ModelState(time, [TRUTH], truth, [None]) if truth else None

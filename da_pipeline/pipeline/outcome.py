@@ -9,7 +9,7 @@ import numpy as np
 
 from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.analysis.mapping import Tile
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.windows import Window
 
 
@@ -26,7 +26,7 @@ class Estimate:
 class Outcome:
     feedback: Feedback
     analysis: Estimate
-    learnt: Sequence[Learnt]
+    learnt: Sequence[Estimated]
     smoothed: Estimate | None = None
     passes: int = 1
 

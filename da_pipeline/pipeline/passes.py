@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from da_pipeline.analysis.blocks import FieldAnalysis
-from da_pipeline.analysis.evidence import Evidence
+from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.arrays import Integers
 from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.models.forecaster import Forecaster, Trajectory
-from da_pipeline.models.protocol import Arrays, State
+from da_pipeline.models.protocol import Arrays, ModelState
 from da_pipeline.observations.table import Observed, Status
 
 Limits = Mapping[str, tuple[float, float]]
-Forecast = Callable[[State], Trajectory]
+Forecast = Callable[[ModelState], Trajectory]
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Pass:
     """One analysis, at some of a forecast's times. The earlier ones are the no-cost smoother."""
 
     background: Trajectory
-    evidence: Evidence
+    evidence: WeightedDepartures
     times: Integers  # indices into the background's
     fields: Mapping[str, FieldAnalysis]
 
@@ -44,7 +44,7 @@ def misfit(observed: Observed) -> float:
 
 def run_in_place(
     last: Pass,
-    start: State,
+    start: ModelState,
     forecast: Forecast,
     share: float,
     random: np.random.Generator,
@@ -60,13 +60,13 @@ def run_in_place(
     return forecast(start.with_fields(fields))
 
 
-def outer_loop(last: Pass, start: State, forecast: Forecast) -> Trajectory:
+def outer_loop(last: Pass, start: ModelState, forecast: Forecast) -> Trajectory:
     """The analysis perturbations, about the forecast of the smoothed mean (Yang et al. 2012)."""
     means = {
         name: np.where(np.isnan(one.mean), one.members[0], one.mean)[:1]
         for name, one in last.fields.items()
     }
-    centre = forecast(State(start.time, ["mean"], means, start.rest[:1]))
+    centre = forecast(ModelState(start.time, ["mean"], means, start.rest[:1]))
     fields = {
         name: one.members + np.nan_to_num(centre.fields[name] - one.mean)
         for name, one in last.fields.items()
@@ -75,8 +75,8 @@ def outer_loop(last: Pass, start: State, forecast: Forecast) -> Trajectory:
 
 
 def update_incrementally(
-    last: Pass, first: Trajectory, start: State, forecaster: Forecaster, limits: Limits
-) -> State:
+    last: Pass, first: Trajectory, start: ModelState, forecaster: Forecaster, limits: Limits
+) -> ModelState:
     """Forecast again, adding at each step an equal part of that time's increment.
 
     With a linear model the parts add up, at the analysis time, to the whole analysis.

@@ -15,7 +15,7 @@ from da_pipeline.observations.sources import Source, SourceReader
 from da_pipeline.observations.target import Target
 from da_pipeline.pipeline.assimilation import Assimilation
 from da_pipeline.pipeline.libraries import Libraries
-from da_pipeline.pipeline.remedies import Remedies, climatologies
+from da_pipeline.pipeline.remedies import ModelErrorSchemes, climatologies
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.sources import Use
 
@@ -37,7 +37,7 @@ def prepare(
     libraries: Libraries,
     read: Callable[[SourceReader], Source],
 ) -> Assimilation:
-    remedies = Remedies.of(options, ensemble, libraries)
+    remedies = ModelErrorSchemes.of(options, ensemble, libraries)
     windows = options.windows(ensemble.timeline)
     analyser = _analyser(ensemble, options, uses, windows, libraries)
     _check_uses(uses, options, bool(analyser.covariances))

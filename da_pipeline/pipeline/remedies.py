@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.variables import deafness_of
+from da_pipeline.analysis.variable_localization import exclusions_of
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, listed
 from da_pipeline.estimation.additive import AdditiveInflation
@@ -23,7 +23,7 @@ from da_pipeline.recipe.sources import Use
 
 
 @dataclass(frozen=True)
-class Remedies:
+class ModelErrorSchemes:
     """Those for an imperfect model."""
 
     parameters: Parameters
@@ -31,7 +31,9 @@ class Remedies:
     additive: AdditiveInflation | None
 
     @classmethod
-    def of(cls, options: AnalysisOptions, ensemble: Ensemble, libraries: Libraries) -> "Remedies":
+    def of(
+        cls, options: AnalysisOptions, ensemble: Ensemble, libraries: Libraries
+    ) -> "ModelErrorSchemes":
         parameters, bias, additive = Parameters.of(options.parameters, ensemble.fields), None, None
         state = {
             name: one for name, one in ensemble.fields.items() if name not in options.parameters
@@ -60,20 +62,20 @@ class Remedies:
     ) -> Analyser:
         """With the parameters, and with what the sources say of their errors and their targets."""
         parameters = self.parameters
-        deafness = deafness_of(
+        exclusions = exclusions_of(
             {**fields, **parameters.hidden}, observables, [use.updates for use in uses]
         )
-        for name in parameters.options.keys() & deafness.keys():
-            if {(number, None) for number in range(len(uses))} <= deafness[name]:
+        for name in parameters.options.keys() & exclusions.keys():
+            if {(number, None) for number in range(len(uses))} <= exclusions[name]:
                 cause = "no source may update it, so it could never change"
                 raise SettingError(
                     f"analysis.parameters.{name}", cause, "Add it to some `updates`."
                 )
         for name in self.model_bias.stds if self.model_bias else ():
-            deafness[bias_name(name)] = deafness[name]
+            exclusions[bias_name(name)] = exclusions[name]
         for use in uses:  # a new quantity is updated by whatever updates a field that it is made of
             inputs = (
-                [deafness[one] for one in use.operator.inputs if one in fields]
+                [exclusions[one] for one in use.operator.inputs if one in fields]
                 if use.operator
                 else []
             )
@@ -81,14 +83,14 @@ class Remedies:
                 inputs
                 and (name := use.variable or "wind_speed") in observables.keys() - fields.keys()
             ):
-                deafness[name] = frozenset.intersection(*inputs)
+                exclusions[name] = frozenset.intersection(*inputs)
         return replace(
             analyser,
             limits={
                 **analyser.limits,
                 **{name: one.limits for name, one in parameters.options.items()},
             },
-            deafness=deafness,
+            exclusions=exclusions,
             correlations={
                 n: use.error_correlation for n, use in enumerate(uses) if use.error_correlation
             },

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from da_pipeline.analysis.mapping import Tile
-from da_pipeline.diagnostics.departures import Departures
+from da_pipeline.diagnostics.departures import DepartureSums
 from da_pipeline.diagnostics.truth import TruthErrors
 from da_pipeline.estimation.averages import Averages
 from da_pipeline.pipeline.job import Job
@@ -21,7 +21,7 @@ class Summary:
     def __init__(self, job: Job, saved: dict[str, Any]) -> None:
         """`saved` is empty, or what `sums` gave at a checkpoint."""
         self._job, fields = job, job.assimilation.ensemble.fields
-        self._departures = Departures(job.assimilation.names, saved.get("departures"))
+        self._departures = DepartureSums(job.assimilation.names, saved.get("departures"))
         self._errors = TruthErrors(fields, saved.get("errors"))
         self._smoother_errors = TruthErrors(fields, saved.get("smoother_errors"))
         self._estimates = Averages(saved.get("estimates"))

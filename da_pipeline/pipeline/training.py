@@ -7,20 +7,24 @@ import numpy as np
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.ensemble.libraries import SampleFiles
 from da_pipeline.errors import SettingError, counted, listed
 from da_pipeline.estimation.low_dimensional import can_predict
 from da_pipeline.estimation.model_bias import KEY, BiasCorrection, Cases, ModelBias
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.builtin import BuiltIn, inner_arrays
-from da_pipeline.models.protocol import State
+from da_pipeline.models.protocol import ModelState
 from da_pipeline.pipeline.models import TRUTH, Models
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.model import Recipe
 
 
 def training_cases(
-    recipe: Recipe, bias: BiasCorrection, shelf: Shelf, models: Models, windows: Sequence[Window]
+    recipe: Recipe,
+    bias: BiasCorrection,
+    sample_files: SampleFiles,
+    models: Models,
+    windows: Sequence[Window],
 ) -> Callable[[], Cases]:
     """Check now that the cases will serve, and leave the work of getting them for later."""
     training, wanted = bias.options.training, np.array([window.time for window in windows])
@@ -29,11 +33,13 @@ def training_cases(
         length = windows[0].time - models.start
         times = models.start - length * np.arange(training.cycles + 1)[::-1]
         _check_times(times[1:], wanted, bias.options)
-        return partial(_from_nature, models, times, shelf.like, stream(recipe.seed, "training"))
+        return partial(
+            _from_nature, models, times, sample_files.like, stream(recipe.seed, "training")
+        )
     runs = []
     for name in ("forecasts", "references"):
         key = f"{KEY}.training.{name}"
-        runs.append(shelf.open(recipe.libraries[key].find(key)))
+        runs.append(sample_files.open(recipe.libraries[key].find(key)))
         if missing := bias.fields.keys() - runs[-1].fields.keys():
             remedy = f"List those that they have in `{KEY}.variables`."
             raise SettingError(key, f"its files lack {listed(sorted(missing))}", remedy)
@@ -65,7 +71,7 @@ def _from_nature(
     nature, model = models.nature, models.forecaster.model
     assert nature and isinstance(nature.model, BuiltIn)
     start = inner_arrays(nature.model.dynamics.climate(1, random), like.fields)
-    state, forecasts, references = State(int(times[0]), [TRUTH], start, [None]), [], []
+    state, forecasts, references = ModelState(int(times[0]), [TRUTH], start, [None]), [], []
     for time in times[1:, None]:
         forecasts.append(model.advance(state, time)[0])
         fields, state = nature.advance(state, time)

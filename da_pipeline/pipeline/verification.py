@@ -12,9 +12,9 @@ from da_pipeline.diagnostics.impact import KEY, Forecasts, Impact, ImpactOptions
 from da_pipeline.diagnostics.norms import Norm
 from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import Shelf
+from da_pipeline.ensemble.libraries import SampleFiles
 from da_pipeline.errors import SettingError, counted, listed, log
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.files.locations import find_files
 from da_pipeline.geometry.calendars import PlaceholderDate, microseconds
 from da_pipeline.geometry.windows import Window
@@ -30,14 +30,21 @@ class Verification:
     norm: Norm
     windows: Sequence[Window]
     numbers: Mapping[int, int]  # of the windows, by their times
-    shelf: Shelf
+    sample_files: SampleFiles
     references: Ensemble | None = None  # with no model
 
     @classmethod
-    def of(cls, options: ImpactOptions, assimilation: Assimilation, shelf: Shelf) -> "Verification":
+    def of(
+        cls, options: ImpactOptions, assimilation: Assimilation, sample_files: SampleFiles
+    ) -> "Verification":
         observed = {name for one in assimilation.sources for name in set(one.table.variable)}
-        norm, windows = options.norm_for(shelf.like.fields, observed, KEY), assimilation.windows
-        own = cls(options, norm, windows, {one.time: n for n, one in enumerate(windows)}, shelf)
+        norm, windows = (
+            options.norm_for(sample_files.like.fields, observed, KEY),
+            assimilation.windows,
+        )
+        own = cls(
+            options, norm, windows, {one.time: n for n, one in enumerate(windows)}, sample_files
+        )
         if options.references:
             return own._with_files(assimilation.timeline(windows[:1]).is_dated)
         times = np.array(list(own.numbers))
@@ -63,7 +70,7 @@ class Verification:
             raise SettingError(
                 KEY, "the analysis has no time to count from", "Give `analysis.times`."
             )
-        references = self._open(self.shelf, "references", 0)
+        references = self._open(self.sample_files, "references", 0)
         own = replace(self, references=references)
         ends = [one.time + self.lead for one in self.windows]
         lacking = [time for time in ends if index_at(references, time) is None]
@@ -94,29 +101,29 @@ class Verification:
             before, after = self.windows[max(number - 1, 0) :][:2]
             previous = window.time - (after.time - before.time)
         with ExitStack() as files:
-            shelf, snapshots = replace(self.shelf, files=files), []
+            sample_files, snapshots = replace(self.sample_files, files=files), []
             for key, start in (("forecasts", window.time), ("baselines", previous)):
-                run = self._open(shelf, key, start)
+                run = self._open(sample_files, key, start)
                 if (own := index_at(run, end)) is None:
                     raise self._lacks_time(key, run, end)
                 snapshots.append(Snapshot(run, own))
             members = snapshots[0]._replace(ensemble=self._in_order(snapshots[0].ensemble))
             yield Forecasts(members, snapshots[1], Snapshot(self.references, index))
 
-    def _open(self, shelf: Shelf, key: str, start: int) -> Ensemble:
-        date = PlaceholderDate(shelf.like.timeline.calendar.date(start))
+    def _open(self, sample_files: SampleFiles, key: str, start: int) -> Ensemble:
+        date = PlaceholderDate(sample_files.like.timeline.calendar.date(start))
         patterns = getattr(self.options, key)
         if key != "references":
             patterns = [_START.sub(lambda one: format(date, one[1] or ""), one) for one in patterns]
-        run = shelf.open(find_files(patterns, f"{KEY}.{key}"))
-        check_calendar(run, shelf.like, f"{KEY}.{key}")
+        run = sample_files.open(find_files(patterns, f"{KEY}.{key}"))
+        check_calendar(run, sample_files.like, f"{KEY}.{key}")
         if missing := self.norm.keys() - run.fields.keys():
             cause = f"they lack {listed(sorted(missing))}"
             raise SettingError(f"{KEY}.{key}", cause, "Add to them, or change `norm`.")
         return run
 
     def _in_order(self, run: Ensemble) -> Ensemble:
-        wanted = self.shelf.like.member_labels
+        wanted = self.sample_files.like.member_labels
         numbers = [str(number) for number in range(len(wanted))]
         if not any(map(str.isdigit, wanted)) and set(run.labels) == set(numbers):
             wanted = numbers  # as the products number them
@@ -138,11 +145,11 @@ def with_impact(feedback: Feedback, impact: Impact) -> Feedback:
     return feedback._replace(gains=None, notes={**feedback.notes, "impact": impact.by_row})
 
 
-def totals(impact: Impact) -> list[Learnt]:
+def totals(impact: Impact) -> list[Estimated]:
     words = "change in the forecast's squared error"
     return [
-        Learnt(
+        Estimated(
             "estimated_impact", f"{words}, summed over the observations", impact.estimated, None
         ),
-        Learnt("actual_impact", words, impact.actual, None),
+        Estimated("actual_impact", words, impact.actual, None),
     ]

@@ -8,29 +8,29 @@ from pathlib import Path
 import numpy as np
 
 from da_pipeline.arrays import Floats
+from da_pipeline.baselines.methods import Belief, Cost, Method, NotLinear, belief_of, kalman
+from da_pipeline.baselines.options import Yardstick
+from da_pipeline.baselines.problem import ForecastProblem, NotRepeatable, Response
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.libraries import sample_values
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.files.locations import Library
 from da_pipeline.geometry.windows import Window
 from da_pipeline.lazy import compute
 from da_pipeline.models.forecaster import Forecaster
-from da_pipeline.models.protocol import Arrays, State
+from da_pipeline.models.protocol import Arrays, ModelState
 from da_pipeline.observations.correlation import correlation_power
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.pipeline.assimilation import Assimilation
 from da_pipeline.pipeline.libraries import Libraries
-from da_pipeline.yardsticks.methods import Belief, Cost, Method, NotLinear, belief_of, kalman
-from da_pipeline.yardsticks.options import Yardstick
-from da_pipeline.yardsticks.problem import NotRepeatable, Problem, Response
 
 _LARGEST_STATE = 500
 _CLIMATE = Library(from_model=1000)
 
 
 def set_up_yardsticks(chosen: Sequence[Yardstick], libraries: Libraries) -> list[Method]:
-    fields, methods = libraries.shelf.like.fields, []
+    fields, methods = libraries.sample_files.like.fields, []
     size = sum(len(one.levels) * one.grid.size for one in fields.values())
     if chosen and size > _LARGEST_STATE:
         cause = (
@@ -63,7 +63,7 @@ def _vectors(fields: Sequence[np.ndarray]) -> Floats:
 class _Track:
     """A method's belief at the start of the windows that it is still fitting."""
 
-    start: State  # of one member, whose fields are the mean
+    start: ModelState  # of one member, whose fields are the mean
     root: Floats
     ends: Sequence[int] = ()  # those windows' analysis times
     tables: Sequence[Table] = ()
@@ -77,10 +77,12 @@ class Yardsticks:
         self._like = replace(assimilation.ensemble, chunks={})
         self._tracks: Mapping[str, _Track] = {}
 
-    def step(self, window: Window, table: Table, members: State, truth: State) -> list[Learnt]:
+    def step(
+        self, window: Window, table: Table, members: ModelState, truth: ModelState
+    ) -> list[Estimated]:
         """`members` are where the filter's forecast for this window starts."""
         tracks: dict[str, _Track] = {}
-        learnt: list[Learnt] = []
+        learnt: list[Estimated] = []
         for method in self._methods:
             name = method.options.method
             track = self._tracks.get(name) or self._first_track(members)
@@ -103,7 +105,7 @@ class Yardsticks:
     def _vectors(self, fields: Arrays) -> Floats:
         return _vectors([fields[name] for name in self._like.fields])
 
-    def _fields(self, vectors: Floats, like: State) -> Arrays:
+    def _fields(self, vectors: Floats, like: ModelState) -> Arrays:
         fields, start = {}, 0
         for name in self._like.fields:
             own = like.fields[name][0]
@@ -111,12 +113,12 @@ class Yardsticks:
             fields[name] = np.where(np.isnan(own), np.nan, values).astype(own.dtype)
         return fields
 
-    def _states(self, vectors: Floats, like: State) -> State:
+    def _states(self, vectors: Floats, like: ModelState) -> ModelState:
         count = len(vectors)
         labels = [f"yardstick-{number}" for number in range(count)]
-        return State(like.time, labels, self._fields(vectors, like), [like.rest[0]] * count)
+        return ModelState(like.time, labels, self._fields(vectors, like), [like.rest[0]] * count)
 
-    def _first_track(self, members: State) -> _Track:
+    def _first_track(self, members: ModelState) -> _Track:
         belief = belief_of(self._vectors(members.fields))
         # A small ensemble spans too few directions, and a Kalman filter never gains any.
         is_short = len(members.labels) <= len(belief.mean)
@@ -139,13 +141,15 @@ class Yardsticks:
         start = self._moved(start, track.ends[0], found.first)
         return _Track(start, track.root, track.ends[1:], track.tables[1:]), found.last
 
-    def _moved(self, start: State, time: int, vector: Floats) -> State:
+    def _moved(self, start: ModelState, time: int, vector: Floats) -> ModelState:
         """At a later time, with these fields. Whatever else the model needs is forecast."""
         if start.rest[0] is not None and time > start.time:
             _, start = self._forecaster.advance(start, np.array([time]))
         return self._states(vector[None], replace(start, time=time))
 
-    def _problem(self, start: State, track: _Track, window: Window, is_3d: bool) -> Problem:
+    def _problem(
+        self, start: ModelState, track: _Track, window: Window, is_3d: bool
+    ) -> ForecastProblem:
         assimilation, table = self._assimilation, Table.join(track.tables)
         table = table.take(table.status == Status.assimilated)
         correlations = assimilation.analyser.correlations
@@ -167,15 +171,17 @@ class Yardsticks:
             misfits = np.where(np.isfinite(misfits).all(axis=0), misfits, 0)
             return Response(first, last, misfits if whitening is None else misfits @ whitening)
 
-        return Problem(respond, max(np.finfo(one.dtype).eps for one in self._like.fields.values()))
+        return ForecastProblem(
+            respond, max(np.finfo(one.dtype).eps for one in self._like.fields.values())
+        )
 
-    def _learnt(self, method: str, fields: Arrays, truth: State) -> Iterator[Learnt]:
+    def _learnt(self, method: str, fields: Arrays, truth: ModelState) -> Iterator[Estimated]:
         for name, field in self._like.fields.items():
             errors = (fields[name] - truth.fields[name])[0].astype(float)
             weights = np.isfinite(errors) * field.grid.areas
             rmse = np.sqrt(np.nansum(weights * errors**2) / weights.sum())
             words = f"error of the analysis of {name} by {method}"
-            yield Learnt(f"{name}_rmse_{method}", words, rmse, field.units)
+            yield Estimated(f"{name}_rmse_{method}", words, rmse, field.units)
 
     def save(self, folder: Path) -> None:
         for name, track in self._tracks.items():
@@ -207,7 +213,7 @@ class Yardsticks:
         tables = [
             Table(
                 **{
-                    key.split()[1]: one
+                    key.split()[1].replace("stand", "scaled_height"): one
                     for key, one in saved.items()
                     if key.startswith(f"{number} ")
                 }

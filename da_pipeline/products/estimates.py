@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from da_pipeline.estimation.protocol import Learnt
+from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.fields import in_input_order
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.products.analysis import AnalysisProduct
@@ -16,7 +16,7 @@ LABEL = "_label"  # CF allows no text in a dimension's own coordinate
 
 
 def estimates_dataset(
-    product: AnalysisProduct, timeline: Timeline, times: Sequence[Sequence[Learnt]]
+    product: AnalysisProduct, timeline: Timeline, times: Sequence[Sequence[Estimated]]
 ) -> xr.Dataset:
     dataset = product.skeleton(timeline)
     for series in zip(*times, strict=True):

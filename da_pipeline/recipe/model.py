@@ -4,6 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from da_pipeline.baselines.options import Yardstick
 from da_pipeline.diagnostics.impact import FILE_KEYS
 from da_pipeline.ensemble.options import Background
 from da_pipeline.files.locations import Library
@@ -12,8 +13,7 @@ from da_pipeline.options import Count, OneOrMany, Options, PathText, Refusal
 from da_pipeline.products.options import Storage
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.compute import Compute
-from da_pipeline.recipe.sources import Source, default_name, source_names
-from da_pipeline.yardsticks.options import Yardstick
+from da_pipeline.recipe.sources import SourceOptions, default_name, source_names
 
 
 class Twin(Options):
@@ -54,7 +54,7 @@ class Recipe(Options):
     catalogs: Annotated[list[PathText], OneOrMany] = []
     """Your own catalog files, searched before the shipped ones."""
     background: Background
-    observations: Annotated[list[Source], Field(min_length=1), BeforeValidator(_as_sources)]
+    observations: Annotated[list[SourceOptions], Field(min_length=1), BeforeValidator(_as_sources)]
     model: ModelOptions | None = None
     twin: Twin | None = None
     analysis: AnalysisOptions = AnalysisOptions()

@@ -65,11 +65,11 @@ class Use(Reading):
         return [key for key in ("estimate_error", "bias", "unbiased") if getattr(self, key)]
 
 
-class Source(Use, Origin):
+class SourceOptions(Use, Origin):
     """A list of sources, each a table of observations."""
 
 
-def default_name(source: Source) -> str:
+def default_name(source: SourceOptions) -> str:
     stem = Path((source.files or source.url or ["simulated"])[0]).stem
     return source.catalog or ("observations" if set(stem) & set("*?[{") else stem)
 

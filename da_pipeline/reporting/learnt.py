@@ -36,9 +36,9 @@ def learnt_panels(run: Run) -> Iterator[Panel]:
             yield Panel("Time series", "impact_series", caption, partial(_impacts, estimates))
         elif views:
             view = next((one for one in views if name == f"{one.name}_bias"), views[0])
-            yield Panel("Learnt", f"learnt_{name}", caption, partial(_field, view, values))
+            yield Panel("Estimated", f"learnt_{name}", caption, partial(_field, view, values))
         else:
-            yield Panel("Learnt", f"learnt_{name}", caption, partial(_lines, values))
+            yield Panel("Estimated", f"learnt_{name}", caption, partial(_lines, values))
 
 
 def _field(view: FieldView, values: xr.DataArray) -> Figure:

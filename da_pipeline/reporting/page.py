@@ -35,7 +35,7 @@ _SECTIONS = (
     "Rank histograms",
     "Observations",
     "Targets",
-    "Learnt",
+    "Estimated",
     "Misfits",
     "Settings",
 )

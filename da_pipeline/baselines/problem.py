@@ -27,7 +27,7 @@ class NotRepeatable(ValueError):
 
 
 @dataclass(frozen=True)
-class Problem:
+class ForecastProblem:
     respond: Callable[[Floats], Response]
     precision: float  # the rounding error of the model's numbers
 

@@ -3,10 +3,10 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
+from da_pipeline.baselines.methods import Belief, Cost
+from da_pipeline.baselines.problem import ForecastProblem, Response
 from da_pipeline.models.dynamics import Leg
 from da_pipeline.models.lorenz import Lorenz63
-from da_pipeline.yardsticks.methods import Belief, Cost
-from da_pipeline.yardsticks.problem import Problem, Response
 from tests import textbook
 from tests.linear import HOURLY, SITES, START, observations, write_linear_case
 from tests.samples import read
@@ -81,7 +81,9 @@ def test_the_gradient_of_4d_var_passes_a_taylor_test():
         run = Lorenz63().trajectory({"state": starts}, Leg([25, 50, 75]))["state"]
         return Response(run[:, 0], run[:, -1], run.reshape(len(run), -1) - values)
 
-    cost = Cost(Problem(respond, np.finfo(float).eps), Belief(start, random.normal(size=(3, 3))))
+    cost = Cost(
+        ForecastProblem(respond, np.finfo(float).eps), Belief(start, random.normal(size=(3, 3)))
+    )
     control, direction = random.normal(size=(2, 3))
     slope = cost.derivatives(control)[0] @ direction
     steps = 10.0 ** -np.arange(3, 6)

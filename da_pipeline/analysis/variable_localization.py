@@ -11,13 +11,13 @@ from da_pipeline.observations.table import Table
 Updates = list[str] | dict[str, list[str]]
 
 # The observations that leave a field alone: (source, observed variable or None for all of them).
-Deafness = frozenset[tuple[int, str | None]]
+Exclusions = frozenset[tuple[int, str | None]]
 
 
-def deafness_of(
+def exclusions_of(
     fields: Mapping[str, Field], observables: Mapping[str, Field], sources: Sequence[Updates | None]
-) -> dict[str, Deafness]:
-    deaf: dict[str, set[tuple[int, str | None]]] = {name: set() for name in fields}
+) -> dict[str, Exclusions]:
+    excluded: dict[str, set[tuple[int, str | None]]] = {name: set() for name in fields}
     for source, updates in enumerate(sources):
         key = f"observations.{source}.updates"
         lists: dict[str | None, list[str]] = {None: updates} if isinstance(updates, list) else {}
@@ -25,12 +25,12 @@ def deafness_of(
             lists[find_field(word, observables, f"{key}.{word}").name] = names
         for variable, names in lists.items():
             for name in fields.keys() - {find_field(one, fields, key).name for one in names}:
-                deaf[name].add((source, variable))
-    return {name: frozenset(pairs) for name, pairs in deaf.items()}
+                excluded[name].add((source, variable))
+    return {name: frozenset(pairs) for name, pairs in excluded.items()}
 
 
-def is_heard(table: Table, deafness: Deafness) -> Booleans:
-    heard = np.ones(len(table), bool)
-    for source, variable in deafness:
-        heard &= ~((table.source == source) & (variable is None or table.variable == variable))
-    return heard
+def may_update(table: Table, exclusions: Exclusions) -> Booleans:
+    allowed = np.ones(len(table), bool)
+    for source, variable in exclusions:
+        allowed &= ~((table.source == source) & (variable is None or table.variable == variable))
+    return allowed

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.arrays import Floats
-from da_pipeline.yardsticks.options import Yardstick
-from da_pipeline.yardsticks.problem import Problem, Response
+from da_pipeline.baselines.options import Yardstick
+from da_pipeline.baselines.problem import ForecastProblem, Response
 
 _MOST_ITERATIONS, _SMALLEST_GAIN, _SHORTEST_STEP = 20, 1e-3, 1e-3
 
@@ -33,7 +33,7 @@ def _hessian(slopes: Floats) -> Floats:
     return np.eye(len(slopes)) + slopes @ slopes.T
 
 
-def kalman(problem: Problem, prior: Belief, factor: float, must_be_linear: bool) -> Belief:
+def kalman(problem: ForecastProblem, prior: Belief, factor: float, must_be_linear: bool) -> Belief:
     """From the last analysis to the next, with each observation at its own time."""
     root = np.sqrt(factor) * prior.root
     values, slopes = problem.linearised(prior.mean, root)
@@ -53,7 +53,7 @@ def kalman(problem: Problem, prior: Belief, factor: float, must_be_linear: bool)
 class Cost:
     """J(v) = ½|v|² + ½|misfits|², for the start `mean` + v·`root`."""
 
-    problem: Problem
+    problem: ForecastProblem
     background: Belief
 
     def start(self, control: Floats) -> Floats:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from da_pipeline.analysis.filters import STATIC
 from da_pipeline.analysis.localization import Localizer
-from da_pipeline.analysis.variables import Deafness, is_heard
+from da_pipeline.analysis.variable_localization import Exclusions, may_update
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import perturbations_of
@@ -19,7 +19,7 @@ from da_pipeline.observations.table import Observed, Status, Table
 
 
 @dataclass(frozen=True)
-class Evidence:
+class WeightedDepartures:
     """With errors σ and correlations C, the filter sees M·Y and M·d, where M = σ·C^(−1/2)/σ.
 
     Their errors are independent. C's symmetric root keeps each row where its observation is, so
@@ -38,7 +38,7 @@ class Evidence:
     @classmethod
     def of(
         cls, observed: Observed, localizer: Localizer, correlations: Mapping[int, ErrorCorrelation]
-    ) -> "Evidence":
+    ) -> "WeightedDepartures":
         rows = np.flatnonzero(observed.table.status == Status.assimilated)
         seen = observed.transformed or observed
         table, perturbations = seen.table.take(rows), seen.members.T[rows]
@@ -91,7 +91,7 @@ class Evidence:
         return (draws * self.table.error_std).T
 
     def innovations(
-        self, factors: Floats | float, deafness: Deafness, others: Mapping[str, Floats]
+        self, factors: Floats | float, exclusions: Exclusions, others: Mapping[str, Floats]
     ) -> Innovations:
         companions = {
             name: self._decorrelated(self.inflated(factors, name)) for name in self.companions
@@ -103,4 +103,6 @@ class Evidence:
             self.footprints,
             {**companions, **others},
         )
-        return every.take(np.flatnonzero(is_heard(self.table, deafness))) if deafness else every
+        return (
+            every.take(np.flatnonzero(may_update(self.table, exclusions))) if exclusions else every
+        )
