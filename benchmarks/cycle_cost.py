@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from da_pipeline.pipeline.running import run_recipe
+from da_pipeline.commands.run import run_recipe
 from da_pipeline.recipe.loading import load_recipe
 
 CYCLES, ROUNDS = 1000, 5

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any
 from da_pipeline.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from da_pipeline.pipeline.in_memory import Result, assimilate
-    from da_pipeline.pipeline.running import run
-    from da_pipeline.pipeline.tuning import tune
+    from da_pipeline.commands.assimilate import Result, assimilate
+    from da_pipeline.commands.observe import observe
+    from da_pipeline.commands.open_ensemble import open_ensemble
+    from da_pipeline.commands.open_observations import open_observations
+    from da_pipeline.commands.run import run
+    from da_pipeline.commands.tune import tune
     from da_pipeline.products.opening import open_reanalysis
     from da_pipeline.reporting.page import figures, report
 
@@ -21,6 +24,9 @@ __all__ = [
     "RunError",
     "assimilate",
     "figures",
+    "observe",
+    "open_ensemble",
+    "open_observations",
     "open_reanalysis",
     "report",
     "run",
@@ -30,13 +36,16 @@ __version__ = metadata.version("da-pipeline")
 
 # Imported on first use, so that `da-pipeline --help` does not wait for xarray and numba.
 _HOMES = {
-    "Result": "pipeline.in_memory",
-    "assimilate": "pipeline.in_memory",
+    "Result": "commands.assimilate",
+    "assimilate": "commands.assimilate",
+    "observe": "commands.observe",
+    "open_ensemble": "commands.open_ensemble",
+    "open_observations": "commands.open_observations",
     "open_reanalysis": "products.opening",
     "figures": "reporting.page",
     "report": "reporting.page",
-    "run": "pipeline.running",
-    "tune": "pipeline.tuning",
+    "run": "commands.run",
+    "tune": "commands.tune",
 }
 
 

@@ -1,57 +1,162 @@
-"""Code that serves NumPy at once and Dask later, and costs the first nothing."""
+"""Running the same code at once on NumPy arrays, and as a Dask graph on lazy ones."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
 
 import dask
-import dask.system
+import dask.array
+import numpy as np
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
-WORKERS = "da_pipeline.workers"  # in Dask's configuration: how many tasks run at once
+from da_pipeline.arrays import Array
 
-
-def opaque(value: Any) -> Any:
-    """One node of a graph, which Dask neither searches nor hashes."""
-    return dask.delayed(value, traverse=False, pure=False)
-
-
-def deferred(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call the function now, or as a task if an argument is one."""
-    if not any(isinstance(one, Delayed) for one in arguments):
-        return function(*arguments)
-    nodes = (one if isinstance(one, Delayed) else opaque(one) for one in arguments)
-    return dask.delayed(function, pure=False)(*nodes)
+# The sizes of the tiles along each axis of a grid, in the form of Dask's `chunks`.
+Tiles: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 def compute(*values: Any) -> tuple[Any, ...]:
-    if any(dask.is_dask_collection(one) for one in values):
+    """Compute those of the values that are lazy. With none, Dask is not involved at all."""
+    if any(is_lazy(value) for value in values):
         return tuple(dask.compute(*values, traverse=False))
     return values
 
 
-def streamed(values: Iterable[Any]) -> Generator[Any, None, None]:
-    """Compute each value on its own, a few ahead of the caller, and give them in order.
+def is_lazy(value: Any) -> bool:
+    """Whether this is a Dask array or a task, or a list that holds one."""
+    if isinstance(value, list):
+        return any(map(is_lazy, value))
+    return isinstance(value, Delayed | dask.array.Array)
 
-    The workers stay busy while the caller writes one out, and memory holds only those under way.
+
+def graph_node(value: Any) -> Any:
+    """Put a value in a graph once, however many tasks use it. Dask does not search or hash it."""
+    if isinstance(value, list) and is_lazy(value):
+        return [graph_node(item) for item in value]
+    if is_lazy(value):
+        return value
+    return dask.delayed(value, name=_unique("data"), traverse=False)
+
+
+def call_each(
+    function: Callable[..., Any], calls: Sequence[Sequence[Any]], as_tasks: bool = False
+) -> list[Any]:
+    """Call the function with each set of arguments: now, or as tasks if any argument is lazy."""
+    if not (as_tasks or any(is_lazy(list(arguments)) for arguments in calls)):
+        return [function(*arguments) for arguments in calls]
+    node, task = graph_node(function), dask.delayed(_call, pure=False)
+    return [
+        task(node, *map(graph_node, arguments), dask_key_name=_unique(_name_of(function)))
+        for arguments in calls
+    ]
+
+
+@lru_cache(maxsize=256)
+def cut_into_tiles(shape: tuple[int, ...], sizes: tuple[int, ...]) -> Tiles:
+    return tuple(dask.array.core.normalize_chunks(sizes, shape))
+
+
+def tile_slices(tiles: Tiles) -> list[tuple[slice, ...]]:
+    return list(dask.array.core.slices_from_chunks(tiles)) if is_split(tiles) else [()]
+
+
+def is_split(tiles: Tiles) -> bool:
+    return any(len(sizes) > 1 for sizes in tiles)
+
+
+def tiles_of(array: Array, rank: int) -> Tiles:
+    """Find the tiles of an array whose last `rank` axes are a grid's."""
+    if isinstance(array, dask.array.Array):
+        return tuple(array.chunks[-rank:])
+    return tuple((size,) for size in array.shape[-rank:])
+
+
+def tiled(array: Array, tiles: Tiles) -> Array:
+    """Cut an array into these tiles, and no further. One tile in memory needs no graph."""
+    return _as_dask(array, tiles) if is_lazy(array) or is_split(tiles) else array
+
+
+def map_tiles(
+    function: Callable[..., np.ndarray],
+    arrays: Sequence[Array],
+    tiles: Tiles,
+    leading: tuple[int, ...],
+    dtype: Any,
+    extras: Sequence[list[Any]] | None = None,
+) -> Array:
+    """Apply a function to each tile of the arrays, through `map_blocks`.
+
+    The result has the shape (*leading, *grid). If there are `extras`, one list for each tile, the
+    function gets the tile's own list as its first argument.
     """
-    is_local = dask.config.get("scheduler", None) == "threads"
-    workers = dask.config.get(WORKERS, None) or dask.system.CPU_COUNT
-    # Local threads do the work themselves. Others only wait, and a spare one hides the wait.
-    settings = {"scheduler": "synchronous"} if is_local else {}
-    pool = ThreadPoolExecutor(workers if is_local else workers + 1)
-    under_way: deque[Future[Any]] = deque()
-    try:
-        for value in values:
-            if not (under_way or dask.is_dask_collection(value)):
-                yield value
-                continue
-            under_way.append(pool.submit(dask.compute, value, traverse=False, **settings))
-            if len(under_way) > workers + 1:
-                yield under_way.popleft().result()[0]
-        while under_way:
-            yield under_way.popleft().result()[0]
-    finally:
-        # Our own threads may be reading files that are about to close.
-        pool.shutdown(wait=is_local, cancel_futures=True)
+    if not _needs_graph(arrays, tiles, extras):
+        return function(*(extras or ()), *arrays)
+    rank, given = len(leading) + len(tiles), max(array.ndim for array in arrays)
+    return dask.array.map_blocks(
+        _call,
+        graph_node(function),
+        *([_one_for_each_tile(extras, tiles)] if extras else []),
+        *(_as_dask(array, tiles) for array in arrays),
+        drop_axis=list(range(given - rank)),
+        new_axis=list(range(rank - given)) or None,
+        chunks=(*((size,) for size in leading), *tiles),
+        meta=np.empty((0,) * rank, dtype),
+        name=_unique(_name_of(function)),
+    )
+
+
+def for_each_tile(
+    function: Callable[..., Any], arrays: Sequence[Array], tiles: Tiles, extras: Sequence[list[Any]]
+) -> list[Any]:
+    """Do as `map_tiles` does, for a function that gives anything but an array on the grid.
+
+    There is a result, or a task, for each tile. A task that is never computed reads nothing.
+    """
+    if not _needs_graph(arrays, tiles, extras):
+        return [function(*extras, *arrays)]
+    leading = (1,) * (max(array.ndim for array in arrays) - len(tiles))
+    return list(map_tiles(function, arrays, tiles, leading, object, extras).to_delayed().ravel())
+
+
+def _needs_graph(arrays: Sequence[Array], tiles: Tiles, extras: Any) -> bool:
+    return is_split(tiles) or is_lazy([*arrays, *(extras or ())])
+
+
+def _as_dask(array: Array, tiles: Tiles) -> Array:
+    chunks = (*(-1,) * (array.ndim - len(tiles)), *tiles)
+    if isinstance(array, dask.array.Array):
+        return array.rechunk(chunks)
+    return dask.array.from_array(array, chunks, name=False)
+
+
+def _one_for_each_tile(extras: Sequence[list[Any]], tiles: Tiles) -> Array:
+    """Make the lists the blocks of a Dask array, so that each task is sent only its own."""
+    name, layer, tasks = _unique("extras"), dict[Any, Any](), dict[Any, Any]()
+    indices = itertools.product(*(range(len(sizes)) for sizes in tiles))
+    for index, items in zip(indices, extras, strict=True):
+        if is_lazy(items):
+            nodes = {node.key: node for node in graph_node(items)}
+            layer[name, *index] = (list, list(nodes))
+            tasks.update(nodes)
+        else:
+            layer[name, *index] = (partial(list, items),)
+    graph = HighLevelGraph.from_collections(name, layer, list(tasks.values()))
+    return dask.array.Array(graph, name, tiles, meta=np.empty((0,) * len(tiles), object))
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _name_of(function: Any) -> str:
+    """Name a task after its work, for Dask's dashboard."""
+    while isinstance(function, partial):
+        function = function.func
+    return str(getattr(function, "__name__", "task")).strip("_")
+
+
+def _unique(name: str) -> str:
+    return f"{name}-{uuid.uuid4().hex}"

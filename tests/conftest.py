@@ -35,7 +35,7 @@ def data():
 def reports_only_where_tested(request, monkeypatch):
     """Drawing takes seconds, and most tests make runs that take less."""
     if not request.node.get_closest_marker("report"):
-        monkeypatch.setattr("da_pipeline.pipeline.running._write_report", lambda folder: None)
+        monkeypatch.setattr("da_pipeline.commands.run._write_report", lambda folder: None)
 
 
 @pytest.fixture

@@ -2,45 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from da_pipeline.analysis.departures import innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.solves import Geometry
 from da_pipeline.analysis.update import Statistic, Update
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.fields import Field
-from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.search import Metric
-
-
-class FieldAnalysis(NamedTuple):
-    """Members are (member, time, level, *grid), and the rest (time, level, *grid)."""
-
-    members: Array
-    mean: Array
-    spread: Array
-    increment: Array
-    background_spread: Array
-    clipped: Array
-    partly_masked: Array
-
-    def at(self, index: int) -> "FieldAnalysis":
-        """One of its times."""
-        times = slice(index, index + 1)
-        return FieldAnalysis(self.members[:, times], *(plane[times] for plane in self[1:]))
-
-    @classmethod
-    def joined(cls, parts: Sequence["FieldAnalysis"]) -> "FieldAnalysis":
-        """Along time."""
-        members, *planes = zip(*parts, strict=True)
-        return cls(np.concatenate(members, axis=1), *map(np.concatenate, planes))
+from da_pipeline.lazy import Tiles, map_tiles
 
 
 @dataclass(frozen=True)
 class Stack:
-    """The rows of a block: each level of each time of each field. Every task gets a copy."""
+    """The rows of a block: each level of each time of each field."""
 
     rows: Mapping[str, slice]
     dtypes: Mapping[str, np.dtype]
@@ -86,34 +65,56 @@ class Stack:
             block[:members, rows] = values.reshape(members, -1, *shape)
         return block.reshape(*block.shape[:2], -1)
 
-    def unstack(self, block: Array) -> dict[str, FieldAnalysis]:
-        """Views of an analysed block, or of the Dask array of all blocks."""
-        fields = {}
-        for name, rows in self.rows.items():
-            planes = block[:, rows].reshape(len(block), self.times, -1, *block.shape[2:])
-            planes = planes.astype(self.dtypes[name], copy=False)
-            fields[name] = FieldAnalysis(
-                planes[: -len(Statistic)], *(planes[int(one)] for one in Statistic)
+    def unstack(self, block: Array, name: str, tiles: Tiles) -> dict[str, Array]:
+        """Take one field's members and statistics from the analysed blocks of a whole grid."""
+        rows, dtype = self.rows[name], self.dtypes[name]
+        shape = (self.times, (rows.stop - rows.start) // self.times)
+        parts: dict[str, Any] = {
+            name: (np.s_[: -len(Statistic)], (len(block) - len(Statistic), *shape))
+        }
+        parts |= {statistic_name(name, own.name): (int(own), shape) for own in Statistic}
+        return {
+            key: map_tiles(
+                partial(_unstack, index, rows, leading, dtype), [block], tiles, leading, dtype
             )
-        return fields
+            for key, (index, leading) in parts.items()
+        }
+
+
+def _unstack(
+    index: Any, rows: slice, leading: tuple[int, ...], dtype: np.dtype, block: np.ndarray
+) -> np.ndarray:
+    return block[index, rows].reshape(*leading, *block.shape[2:]).astype(dtype, copy=False)
+
+
+def statistic_name(field: str, statistic: str) -> str:
+    """Name a statistic in an analysis Dataset, in a way that no field's own name can clash with."""
+    return f"{field}.{statistic}"
 
 
 def analyse_block(
     stack: Stack,
     update: Update,
-    companions: Sequence[str],
-    innovations: Innovations,
-    *arrays: Array,
-) -> Array:
-    """To (member + plane, row, *block) from the parts of a `Geometry`, and then each field as
-    (member, time, level, *block): first the members', and then each companion's."""
-    parts, count = len(Geometry._fields), len(stack.rows)
-    geometry = Geometry(*arrays[:parts])
-    members, *others = (arrays[start : start + count] for start in range(parts, len(arrays), count))
-    block = stack.stacked(members, spare=len(Statistic))
+    geometry: Geometry,
+    gridded: Sequence[str],
+    covariances: Sequence[str],
+    regions: Sequence[Any],
+    *arrays: np.ndarray,
+) -> np.ndarray:
+    """Analyse one tile, and give it as (member + statistic, row, *tile).
+
+    The `arrays` begin with the `gridded` parts of the geometry. Then come the fields, each as
+    (member, time, level, *tile): the members', those of each of the `covariances`, and those of any
+    outside analysis to recentre on. The `regions` hold the innovations that may reach the tile.
+    """
+    geometry, count = geometry._replace(**dict(zip(gridded, arrays, strict=False))), len(stack.rows)
+    members, *others = (arrays[n : n + count] for n in range(len(gridded), len(arrays), count))
     places, blend = geometry.places(stack.layer_of_row, stack.metric)
-    own = dict(zip(companions, map(stack.stacked, others), strict=True))
+    innovations = innovations_reaching(regions, places.positions, stack.metric)
+    block = stack.stacked(members, spare=len(Statistic))
+    ensembles = dict(zip(covariances, map(stack.stacked, others), strict=False))
+    centre = stack.stacked(others[-1])[0] if len(others) > len(covariances) else None
     factors = None if geometry.factors is None else geometry.factors.ravel()
-    problem = LocalProblem(block[: -len(Statistic)], places, innovations, own, blend)
-    update.apply(block, problem, stack.limits, factors)
+    problem = LocalProblem(block[: -len(Statistic)], places, innovations, ensembles, blend)
+    update.apply(block, problem, stack.limits, factors, centre)
     return block.reshape(*block.shape[:2], *members[0].shape[3:]).astype(stack.dtype, copy=False)

@@ -13,7 +13,6 @@ from da_pipeline.analysis.options import FilterOptions
 from da_pipeline.analysis.update import Update
 from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.regridding import Regridded
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field, by_grid, find_field
 from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
@@ -25,10 +24,9 @@ def build_analyser(
     ensemble: Ensemble,
     sources: Sequence[Reach | None],
     static: Ensemble | None,
-    centre: Regridded | None,
     seed: int,
-) -> Analyser:
-    """`static` holds the hybrid's states, and `centre` the outside analyses."""
+) -> tuple[Analyser, dict[str, Covariance]]:
+    """Set up the filter, and any static or modulated ensembles. `static` is a hybrid's states."""
     fields, hybrid = ensemble.fields, options.hybrid
     limits = dict.fromkeys(fields, UNBOUNDED)
     for name, bounds in options.bounds.items():
@@ -53,7 +51,7 @@ def build_analyser(
         found = replace(found, vertical=None, vertical_cutoffs=np.full(len(sources), np.inf))
     pull = options.recentre.weight if options.recentre else 0
     update = Update(_filter(options), options.inflation, recentring=pull)
-    return Analyser(found, update, limits, options, covariances, centre, seed)
+    return Analyser(found, update, limits, options, seed), covariances
 
 
 def _filter(options: FilterOptions) -> Filter:

@@ -1,8 +1,9 @@
-"""A window's assimilated observations, in the form that the filter weighs."""
+"""A region's assimilated observations, in the form that the filter weighs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +12,15 @@ from da_pipeline.analysis.filters import STATIC
 from da_pipeline.analysis.localization import Localizer
 from da_pipeline.analysis.variable_localization import Exclusions, may_update
 from da_pipeline.arrays import Floats, Integers
+from da_pipeline.files.scratch import take_up
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import perturbations_of
-from da_pipeline.kernels.search import Footprints
+from da_pipeline.kernels.search import Footprints, Metric
 from da_pipeline.observations.correlation import ErrorCorrelation, correlation_power
 from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.randomness import stream
+
+_FEWEST_TO_SELECT = 1000
 
 
 @dataclass(frozen=True)
@@ -26,18 +31,23 @@ class WeightedDepartures:
     the localised R⁻¹ is R^(−1/2)ᵀ·taper·R^(−1/2).
     """
 
-    observed: Observed  # the whole window's
-    rows: Integers  # in its table
+    observed: Observed  # the whole region's
+    window_rows: Integers  # its rows in the window's table
+    rows: Integers  # the assimilated ones, in its own table
     table: Table  # those rows, transformed if they are rain
     perturbations: Floats  # (observation, member): Y, before any inflation
     departures: Floats
     footprints: Footprints
     decorrelation: sparse.csr_array | None  # M
-    companions: Mapping[str, Floats]  # their Y
+    covariance_ensembles: Mapping[str, Floats]  # their Y
 
     @classmethod
     def of(
-        cls, observed: Observed, localizer: Localizer, correlations: Mapping[int, ErrorCorrelation]
+        cls,
+        localizer: Localizer,
+        correlations: Mapping[int, ErrorCorrelation],
+        observed: Observed,
+        window_rows: Integers,
     ) -> "WeightedDepartures":
         rows = np.flatnonzero(observed.table.status == Status.assimilated)
         seen = observed.transformed or observed
@@ -51,12 +61,21 @@ class WeightedDepartures:
             root = correlation_power(table, correlations, -0.5)
             decorrelation = (root * table.error_std[:, None] / table.error_std).tocsr()
         departures = table.corrected - (first + mean)[:, 0]
-        footprints = localizer.footprints(table)
-        companions = {
-            name: perturbations_of(one[:, rows]).T for name, one in observed.companions.items()
+        footprints = localizer.footprints(table)._replace(ranks=window_rows[rows])
+        covariance_ensembles = {
+            name: perturbations_of(one[:, rows]).T
+            for name, one in observed.covariance_ensembles.items()
         }
         return cls(
-            observed, rows, table, perturbations, departures, footprints, decorrelation, companions
+            observed,
+            window_rows,
+            rows,
+            table,
+            perturbations,
+            departures,
+            footprints,
+            decorrelation,
+            covariance_ensembles,
         )
 
     @cached_property
@@ -78,12 +97,30 @@ class WeightedDepartures:
         weighted = (self._decorrelated(values).T * self.precisions).T
         return weighted if self.decorrelation is None else self.decorrelation.T @ weighted
 
-    def inflated(self, factors: Floats | float, companion: str | None = None) -> Floats:
-        """Y, with its variance multiplied by one factor, or by one for each observation."""
-        own = self.companions[companion] if companion else self.perturbations
-        if companion == STATIC or np.all(factors == 1):
+    def inflated(
+        self, factors: Floats | float, ensemble: str = "", rows: Integers | slice = np.s_[:]
+    ) -> Floats:
+        """Give Y with its variance multiplied by one factor, or by one for each observation.
+
+        Y is the members', unless a static or modulated `ensemble` is named.
+        """
+        own = (self.covariance_ensembles[ensemble] if ensemble else self.perturbations)[rows]
+        if ensemble == STATIC or np.all(factors == 1):
             return own
-        return own * np.sqrt(factors)[..., None]
+        return own * np.sqrt(np.broadcast_to(factors, len(self.rows))[rows])[:, None]
+
+    def weighted_perturbations(
+        self, factors: Floats | float, ensemble: str, rows: Integers
+    ) -> Floats:
+        """Give these rows of R⁻¹Y, where Y is as `inflated` gives it."""
+        if self.decorrelation is None:
+            return self.inflated(factors, ensemble, rows) * self.precisions[rows, None]
+        return self.weighted(self.inflated(factors, ensemble))[rows]
+
+    def random(self, seed: int, purpose: str, time: int) -> np.random.Generator:
+        """Give each region draws of its own, which depend on nothing but its first row."""
+        first = int(self.window_rows[0]) if len(self.window_rows) else 0
+        return stream(seed, purpose, time, *([first] if first else []))
 
     def noise(self, random: np.random.Generator) -> Floats:
         """Perturbations of the observations for each member, whose mean is zero."""
@@ -93,16 +130,25 @@ class WeightedDepartures:
     def innovations(
         self, factors: Floats | float, exclusions: Exclusions, others: Mapping[str, Floats]
     ) -> Innovations:
-        companions = {
-            name: self._decorrelated(self.inflated(factors, name)) for name in self.companions
+        covariance_ensembles = {
+            name: self._decorrelated(self.inflated(factors, name))
+            for name in self.covariance_ensembles
         }
         every = Innovations(
             self._decorrelated(self.inflated(factors)),
             self._decorrelated(self.departures),
             self.precisions,
             self.footprints,
-            {**companions, **others},
+            {**covariance_ensembles, **others},
         )
         return (
             every.take(np.flatnonzero(may_update(self.table, exclusions))) if exclusions else every
         )
+
+
+def innovations_reaching(regions: Sequence[Any], positions: Floats, metric: Metric) -> Innovations:
+    """Gather the innovations that reach these positions, reading one region at a time."""
+    if len(regions) > 1:
+        return Innovations.join([take_up(own).reaching(positions, metric) for own in regions])
+    only = take_up(regions[0])
+    return only.reaching(positions, metric) if len(only.departures) > _FEWEST_TO_SELECT else only

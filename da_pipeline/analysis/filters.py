@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,11 +16,10 @@ from da_pipeline.kernels.moments import inflate, perturbations_of
 from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.search import Metric
 
-# The companions of the members: other ensembles that go with them through H and into the blocks.
-COVARIANCE = "covariance"  # whose covariance takes the place of the members' own
+# The static or modulated ensembles, which go with the members through H and into the blocks.
+COVARIANCE = "covariance"  # the one whose covariance takes the place of the members' own
 STATIC = "static"  # that of a hybrid gain
-CENTRE = "centre"  # one outside analysis, which has no H
-# And what else goes with the observations.
+# What else may go with the observations.
 NOISE, RESIDUALS = "noise", "residuals"
 
 
@@ -30,15 +30,17 @@ class LocalProblem:
     state: Floats  # (member, row, point); it is analysed in place
     places: Places  # with a `blend`, those of the nodes whose weights the points interpolate
     innovations: Innovations
-    companions: Mapping[str, Floats] = field(default_factory=dict)  # shaped like the state
+    covariance_ensembles: Mapping[str, Floats] = field(
+        default_factory=dict
+    )  # shaped like the state
     blend: Blend | None = None
 
-    def of_companion(self, name: str, departures: Floats | None = None) -> "LocalProblem":
+    def of_covariance_ensemble(self, name: str, departures: Floats | None = None) -> "LocalProblem":
         """The same, with a copy of that ensemble as its members."""
         own = self.innovations
         departures = own.departures if departures is None else departures
         own = own._replace(perturbations=own.others[name], departures=departures)
-        return LocalProblem(self.companions[name].copy(), self.places, own)
+        return LocalProblem(self.covariance_ensembles[name].copy(), self.places, own)
 
     def merged(self) -> "LocalProblem":
         """Where nothing is localised, all the rows at all the points are one solve."""
@@ -50,13 +52,14 @@ class LocalProblem:
             state.reshape(len(state), -1, 1),
             places._replace(layer_of_row=np.zeros(state[0].size, np.int64)),
             self.innovations,
-            {name: one.reshape(len(one), -1, 1) for name, one in self.companions.items()},
+            {name: one.reshape(len(one), -1, 1) for name, one in self.covariance_ensembles.items()},
         )
 
 
 @dataclass(frozen=True)
 class Filter(ABC):
     max_observations: int | None = None
+    needs_whole_window: ClassVar[bool] = False  # true for a filter that has its own `prepared`
 
     def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
         """Whatever needs all the observations at once. It is done before any block."""
@@ -96,7 +99,7 @@ class GainForm(Filter):
     def analyse(self, problem: LocalProblem, factor: float) -> None:
         problem = problem.merged()
         state, own = problem.state, problem.innovations
-        members = problem.companions.get(COVARIANCE, state)
+        members = problem.covariance_ensembles.get(COVARIANCE, state)
         scale = np.sqrt(factor / (len(members) - 1))
         root = scale * np.nan_to_num(perturbations_of(members))
         observed_root = scale * own.others.get(COVARIANCE, own.perturbations)
@@ -111,14 +114,16 @@ class GainForm(Filter):
 
     def analyse_exactly(self, problem: LocalProblem, factor: float) -> Floats | None:
         exact = replace(problem, state=problem.state.copy())
-        if COVARIANCE in problem.companions:
-            exact = problem.of_companion(COVARIANCE)
+        if COVARIANCE in problem.covariance_ensembles:
+            exact = problem.of_covariance_ensemble(COVARIANCE)
         self.analyse(problem, factor)
         return Letkf(self.max_observations).analyse_exactly(exact, factor)
 
 
 class Serial(Filter):
     """The EnSRF, whose update is also the EAKF's."""
+
+    needs_whole_window = True
 
     def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
         inflated = innovations._replace(perturbations=np.sqrt(factor) * innovations.perturbations)
@@ -136,6 +141,7 @@ class HybridGain(Filter):
 
     first: Filter
     weight: float
+    needs_whole_window = True
 
     def prepared(self, innovations: Innovations, metric: Metric, factor: float) -> Innovations:
         prepared = self.first.prepared(innovations, metric, factor)
@@ -150,9 +156,9 @@ class HybridGain(Filter):
 
     def analyse(self, problem: LocalProblem, factor: float) -> None:
         self.first.analyse(problem, factor)
-        static = problem.of_companion(STATIC, problem.innovations.others[RESIDUALS])
+        static = problem.of_covariance_ensemble(STATIC, problem.innovations.others[RESIDUALS])
         Letkf(self.max_observations).analyse(static, 1.0)
-        change = (static.state - problem.companions[STATIC]).mean(axis=0)
+        change = (static.state - problem.covariance_ensembles[STATIC]).mean(axis=0)
         problem.state[:] += self.weight * np.nan_to_num(change)
 
 

@@ -9,13 +9,15 @@ import numpy as np
 from pydantic import model_validator
 
 from da_pipeline.analysis.vertical import VerticalScale
-from da_pipeline.arrays import Floats, Integers
+from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, listed, log
 from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.levels import upward
 from da_pipeline.kernels import tapers
 from da_pipeline.kernels.search import NO_SHAPES, Footprints
+from da_pipeline.lazy import compute
 from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.table import Table
 from da_pipeline.options import Count, Options, Positive, Refusal
@@ -93,6 +95,17 @@ class Localizer:
                     "Give the vertical cutoff in ln p or m.",
                 )
         return replace(self, kernels=kernels)
+
+    def layers(
+        self, ensemble: Ensemble, fields: Sequence[Field], times: Integers
+    ) -> tuple[Integers, Array]:
+        """Give the layer of each row of these fields of one grid, and the layers' heights."""
+        if not self.vertical:
+            rows = len(times) * sum(len(field.levels) for field in fields)
+            return np.zeros(rows, np.int64), np.full(1, np.nan)
+        layer_of_row, heights = self.vertical.layers(ensemble, fields, times)
+        # In a run they are computed first, so that no tile's task waits for another's members.
+        return layer_of_row, compute(heights)[0] if ensemble.chunks else heights
 
     def footprints(self, table: Table) -> Footprints:
         heights, shape_of, shapes = table.scaled_height.copy(), np.full(len(table), -1), NO_SHAPES

@@ -1,131 +1,105 @@
-"""Every chunk of grid points becomes local solves, through `map_blocks`."""
+"""The mapping layer: every tile of the grid becomes local solves, through `map_blocks`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
-import dask
-import dask.array
 import numpy as np
+import xarray as xr
 
-from da_pipeline.analysis.blocks import FieldAnalysis, Stack, analyse_block
-from da_pipeline.analysis.solves import Geometry
-from da_pipeline.analysis.update import Statistic, Update
-from da_pipeline.arrays import Array
-from da_pipeline.lazy import compute, opaque, streamed
+from da_pipeline.analysis.analyser import Analyser, UpdateGroup
+from da_pipeline.analysis.blocks import Stack, analyse_block
+from da_pipeline.analysis.localization import Localizer
+from da_pipeline.analysis.solves import Geometry, geometry_of
+from da_pipeline.analysis.update import Statistic
+from da_pipeline.arrays import Array, Integers
+from da_pipeline.ensemble.covariance import Covariance
+from da_pipeline.ensemble.ensemble import Ensemble, with_times
+from da_pipeline.ensemble.regridding import Regridded
+from da_pipeline.ensemble.stores import field_variable
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.grids import Grid
+from da_pipeline.geometry.windows import background_index
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.lazy import Tiles, is_split, map_tiles, tile_slices
+from da_pipeline.observations.regions import ByRegion
 
 
-class Tile(NamedTuple):
-    """The analysis of a part of one grid, in memory."""
+def analyse_grid(
+    analyser: Analyser,
+    background: Ensemble,
+    times: Integers,
+    innovations: Callable[[UpdateGroup], ByRegion[Innovations]],
+    covariances: Mapping[str, Covariance],
+    centre: Regridded | None,
+) -> xr.Dataset:
+    """Analyse the background at these indices into its timeline.
 
-    region: tuple[slice, ...]  # empty for the whole of every grid
-    fields: dict[str, FieldAnalysis]
-
-
-def grid_chunks(values: Sequence[Array]) -> tuple[tuple[int, ...], ...]:
-    """Of the first of these (member, time, level, *grid) that has any."""
-    whole = tuple((size,) for size in values[0].shape[3:])
-    return next((one.chunks[3:] for one in values if isinstance(one, dask.array.Array)), whole)
-
-
-@dataclass(frozen=True)
-class GridAnalysis:
-    """All that the analysis of one grid's fields is made from."""
-
-    stack: Stack
-    update: Update
-    innovations: Any  # or a Dask `Delayed` of them
-    geometry: Geometry
-    values: Sequence[Array]  # (member, time, level, *grid): the members', then each companion's
-    companions: Sequence[str]
-
-    @property
-    def is_lazy(self) -> bool:
-        return any(map(dask.is_dask_collection, [self.innovations, *self.geometry, *self.values]))
-
-    @cached_property
-    def chunks(self) -> tuple[tuple[int, ...], ...]:
-        return grid_chunks(self.values)
-
-    def array(self) -> Array:
-        """(member + plane, row, *grid), lazy if any input is."""
-        analyse = partial(analyse_block, self.stack, self.update, self.companions)
-        if not self.is_lazy:
-            return analyse(self.innovations, *self.geometry, *self.values)
-        chunks = self.chunks
-
-        def chunked(array: Array) -> Any:
-            if array is None:
-                return None
-            own = (*(-1,) * (array.ndim - len(chunks)), *chunks)
-            if isinstance(array, dask.array.Array):
-                return array.rechunk(own)
-            return (
-                opaque(array) if array.ndim == 1 else dask.array.from_array(array, own, name=False)
-            )
-
-        return dask.array.map_blocks(
-            analyse,
-            # One node that all blocks share, rather than a copy in each task.
-            self.innovations
-            if dask.is_dask_collection(self.innovations)
-            else opaque(self.innovations),
-            *map(chunked, [*self.geometry, *self.values]),
-            drop_axis=0,
-            chunks=(
-                (len(self.values[0]) + len(Statistic),),
-                (len(self.stack.layer_of_row),),
-                *chunks,
+    The result has each field's members and its statistics. It is lazy, with one task for each tile,
+    unless the background is a single tile in memory.
+    """
+    groups: dict[tuple[Grid, UpdateGroup], list[Field]] = {}
+    for name, field in background.fields.items():
+        groups.setdefault((field.grid, analyser.group_of(name)), []).append(field)
+    ensembles = [background, *(covariance.about(background) for covariance in covariances.values())]
+    variables = {}
+    for (grid, group), fields in groups.items():
+        own, tiles = analyser.for_group(group), background.tiles(fields[0].name)
+        layer_of_row, heights = analyser.localizer.layers(background, fields, times)
+        stack = Stack.of(fields, len(times), layer_of_row, analyser.limits)
+        geometry = geometry_of(grid, heights, analyser.options.weights_every)
+        if own.factors:
+            geometry = geometry._replace(factors=own.factors.on(grid)[None])
+        values = [
+            states.values(field.name, times, tiles) for states in ensembles for field in fields
+        ]
+        if centre:
+            values += [_centre(centre, background, field, times, analyser.time) for field in fields]
+        gridded = geometry.gridded
+        blocks = map_tiles(
+            partial(
+                analyse_block,
+                stack,
+                own.update,
+                geometry.without_grid(),
+                [*gridded],
+                [*covariances],
             ),
-            meta=np.empty((0,) * (2 + len(chunks)), self.stack.dtype),
-            token="analyse",
+            [*gridded.values(), *values],
+            tiles,
+            (background.size + len(Statistic), len(layer_of_row)),
+            stack.dtype,
+            regions_by_tile(innovations(group), geometry, tiles, analyser.localizer),
         )
+        for field in fields:
+            for name, array in stack.unstack(blocks, field.name, tiles).items():
+                variables[name] = field_variable(field, array)
+    return with_times(variables, background.timeline.take(times))
 
-    @cached_property
-    def regions(self) -> list[tuple[slice, ...]]:
-        return list(dask.array.core.slices_from_chunks(self.chunks)) if self.is_lazy else [()]
 
-    def within(self, region: tuple[slice, ...]) -> "GridAnalysis":
-        """The same for one chunk, with only the observations that reach it."""
-        if not region:
-            return self
-        geometry = self.geometry.within(region)
-        innovations = self.innovations
-        if not dask.is_dask_collection(innovations):
-            innovations = innovations.reaching(geometry.solved_positions, self.stack.metric)
-        return replace(
-            self,
-            innovations=innovations,
-            geometry=geometry,
-            values=[one[..., *region] for one in self.values],
+def regions_by_tile(
+    regions: ByRegion[Innovations], geometry: Geometry, tiles: Tiles, localizer: Localizer
+) -> Sequence[list[Any]]:
+    """For each tile, list the regions whose observations may reach it."""
+    parts = regions.nodes if is_split(tiles) else regions.parts
+    if len(parts) == 1:
+        return [list(parts)] * len(tile_slices(tiles))
+    reach, metric = localizer.cutoffs.max(), localizer.space.metric
+    return [
+        [parts[n] for n in regions.near(geometry.solved_positions(tile), reach, metric)]
+        for tile in tile_slices(tiles)
+    ]
+
+
+def _centre(
+    centre: Regridded, background: Ensemble, field: Field, times: Integers, time: int
+) -> Array:
+    """Give the outside analysis as (1, time, level, *grid). It is NaN where it does not apply."""
+    values = np.full((1, len(times), len(field.levels), *field.grid.shape), np.nan)
+    if field.name in centre.stencils:
+        ours, theirs = (
+            background_index(ensemble.timeline, np.array([time]))[0]
+            for ensemble in (background, centre.source)
         )
-
-
-@dataclass(frozen=True)
-class Analysis:
-    grids: Sequence[GridAnalysis]
-
-    def fields(self) -> dict[str, FieldAnalysis]:
-        """The whole of every field, lazy if the background is."""
-        return self._unstacked([grid.array() for grid in self.grids])
-
-    def computed(self) -> dict[str, FieldAnalysis]:
-        return self._unstacked(compute(*(grid.array() for grid in self.grids)))
-
-    def _unstacked(self, arrays: Sequence[Array]) -> dict[str, FieldAnalysis]:
-        parts = (grid.stack.unstack(array) for grid, array in zip(self.grids, arrays, strict=True))
-        return {name: one for part in parts for name, one in part.items()}
-
-    @property
-    def tile_count(self) -> int:
-        return sum(len(grid.regions) for grid in self.grids)
-
-    def tiles(self) -> Iterator[Tile]:
-        """In order, each computed once. Only the few that are under way are ever in memory."""
-        places = [(grid, region) for grid in self.grids for region in grid.regions]
-        blocks = streamed(grid.within(region).array() for grid, region in places)
-        with closing(blocks):
-            for (grid, region), block in zip(places, blocks, strict=True):
-                yield Tile(region, grid.stack.unstack(block))
+        values[0, times == ours] = centre.values(field.name, theirs).reshape(values.shape[2:])
+    return values

@@ -1,25 +1,29 @@
 """The analysis at the observations: H(x) is only more rows, each at its observation's place."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from da_pipeline.analysis.analyser import UNBOUNDED, Analyser
-from da_pipeline.analysis.departures import WeightedDepartures
+from da_pipeline.analysis.analyser import UNBOUNDED, Analyser, UpdateGroup
+from da_pipeline.analysis.departures import WeightedDepartures, innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.update import Statistic, Update
 from da_pipeline.analysis.variable_localization import Exclusions, may_update
 from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.files.scratch import set_aside, take_up
 from da_pipeline.kernels.blas import one_blas_thread
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import perturbations_of
 from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.scores import crps
 from da_pipeline.kernels.search import spatial_order
-from da_pipeline.lazy import deferred, opaque, streamed
+from da_pipeline.lazy import call_each
+from da_pipeline.observations.regions import ByRegion, split_by_position
+from da_pipeline.observations.table import Table
 
-_OBSERVATIONS_PER_TASK, _FEWEST_TO_SHARE = 10_000, 500
+_OBSERVATIONS_AT_ONCE, _FEWEST_TO_SHARE = 5_000, 500
 
 
 class Posterior(NamedTuple):
@@ -37,55 +41,109 @@ class Posterior(NamedTuple):
 
 
 def analyse_observed(
-    analyser: Analyser, evidence: WeightedDepartures, rows: Integers, keeps_gains: bool
+    analyser: Analyser,
+    table: Table,
+    departures: ByRegion[WeightedDepartures],
+    innovations: Callable[[UpdateGroup], ByRegion[Innovations]],
+    keeps_gains: bool = False,
+    wanted: Booleans | None = None,
+) -> ByRegion[Posterior]:
+    """Solve at the `wanted` rows of the window's table, or at all that have an H.
+
+    The posterior is NaN at the others.
+    """
+    space, reach = analyser.localizer.space, analyser.localizer.cutoffs.max()
+    groups = {UpdateGroup(analyser.group_of(name).exclusions) for name in set(table.variable)}
+    by_group = {group: innovations(group) for group in groups}
+    is_small = len(table) <= _OBSERVATIONS_AT_ONCE and not departures.is_large
+    calls, regions = [], []
+    for region, window_rows in enumerate(departures.rows):
+        rows = (
+            np.arange(len(window_rows)) if wanted is None else np.flatnonzero(wanted[window_rows])
+        )
+        positions = space.positions(table.places[window_rows[rows]])
+        # A window of one region is shared among the workers too.
+        count = 1 if len(departures.rows) > 1 else -(-len(rows) // _OBSERVATIONS_AT_ONCE)
+        for part in split_by_position(positions, 2 ** max(count - 1, 0).bit_length()):
+            near = departures.near(positions[part], reach, space.metric)
+            own, *others = (
+                values.parts if is_small else values.nodes
+                for values in list[ByRegion[Any]]([departures, *by_group.values()])
+            )
+            calls.append((own[region], rows[part], *([each[n] for n in near] for each in others)))
+            regions.append(region)
+    folder = departures.new_folder()
+    solve = partial(_solve_at_observations, analyser, keeps_gains, list(by_group), folder)
+    solved: list[list[Any]] = [[] for _ in departures.rows]
+    for region, result in zip(regions, call_each(solve, calls, not is_small), strict=True):
+        solved[region].append(result)
+    return departures.map(partial(_posterior, analyser, keeps_gains), solved)
+
+
+def _solve_at_observations(
+    analyser: Analyser,
+    keeps_gains: bool,
+    groups: Sequence[UpdateGroup],
+    folder: Any,
+    departures: Any,
+    rows: Integers,
+    *regions: Sequence[Any],
+) -> Any:
+    """Give the rows of each batch, with the numbers of their posterior.
+
+    For each of the `groups`, `regions` holds the innovations that may reach these rows.
+    """
+    departures = take_up(departures)
+    observed, metric = departures.observed, analyser.localizer.space.metric
+    rows = rows[np.isfinite(observed.members[:, rows].sum(axis=0))]
+    table, results = observed.table.take(rows), []
+    footprints = analyser.localizer.footprints(table)
+    own_factors = analyser.factors_at(departures.footprints.positions)
+    assimilated = np.full(len(observed.table), -1)
+    assimilated[departures.rows] = np.arange(len(departures.rows))
+    for exclusions, among in _by_exclusions(analyser, table.variable):
+        near = regions[groups.index(UpdateGroup(exclusions))]
+        reaching = innovations_reaching(near, footprints.positions[among], metric)
+        for batch in _parts(footprints.positions[among], footprints.heights[among]):
+            solves = among[batch]
+            part = solves.ravel()
+            own, positions, states = rows[part], footprints.positions[part], {}
+            is_used = assimilated[own] >= 0
+            for name, members in {"": observed.members, **observed.covariance_ensembles}.items():
+                weighted = departures.weighted_perturbations(
+                    own_factors, name, assimilated[own[is_used]]
+                )
+                states[name] = state = np.zeros((len(members), 2, len(part)))
+                state[:, 0], state[:, 1, is_used] = members[:, own], weighted.T
+            factors = None
+            if analyser.factors:
+                factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
+            limits = np.array(
+                [analyser.limits.get(name, UNBOUNDED) for name in table.variable[part]]
+            )
+            solved = footprints.positions[solves[0]], footprints.heights[solves[0], None]
+            places = Places(*solved, np.zeros(2 * len(solves), np.int64), metric)
+            arguments = states, places, limits.T, factors, table.corrected[part], keeps_gains
+            results.append((own, _analyse_rows(reaching, analyser.update, *arguments)))
+    return set_aside(results, folder)
+
+
+def _posterior(
+    analyser: Analyser, keeps_gains: bool, departures: WeightedDepartures, solved: Sequence[Any]
 ) -> Posterior:
-    """It is NaN except at these `rows` of the table."""
-    observed = evidence.observed
-    table, metric = observed.table, analyser.localizer.space.metric
-    footprints = analyser.localizer.footprints(table.take(rows))
-    own_factors = analyser.factors_at(evidence.footprints.positions)
-    ensembles = {
-        name: (members, evidence.weighted(evidence.inflated(own_factors, name)))
-        for name, members in {"": observed.members, **observed.companions}.items()
-    }
-    in_evidence, values = np.full(len(table), -1), table.corrected
-    in_evidence[evidence.rows] = np.arange(len(evidence.rows))
-
-    def task(groups: Integers, innovations: Innovations) -> Any:
-        part = groups.ravel()
-        own, positions, states = rows[part], footprints.positions[part], {}
-        is_used = in_evidence[own] >= 0
-        for name, (members, weighted) in ensembles.items():
-            states[name] = state = np.zeros((len(members), 2, len(part)))
-            state[:, 0] = members[:, own]
-            state[:, 1, is_used] = weighted[in_evidence[own[is_used]]].T
-        factors = None
-        if analyser.factors:
-            factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
-        limits = np.array([analyser.limits.get(name, UNBOUNDED) for name in table.variable[own]]).T
-        solved = footprints.positions[groups[0]], footprints.heights[groups[0], None]
-        places = Places(*solved, np.zeros(2 * len(groups), np.int64), metric)
-        arguments = analyser.update, states, places, limits, factors, values[own], keeps_gains
-        if len(rows) <= _OBSERVATIONS_PER_TASK:
-            return _analyse_rows(innovations, *arguments)
-        return deferred(_analyse_rows, opaque(innovations.reaching(positions, metric)), *arguments)
-
-    found = np.full((7 + keeps_gains * len(observed.members), len(table)), np.nan)
+    table, members = departures.observed.table, len(departures.observed.members)
+    found = np.full((7 + keeps_gains * members, len(table)), np.nan)
+    for results in solved:
+        for rows, numbers in take_up(results):
+            found[:, rows] = numbers
     allowed = np.zeros(len(table), bool)
-    for exclusions, among in _by_exclusions(analyser, table.variable[rows]):
-        innovations = analyser.innovations(evidence, exclusions, analyser.update)
-        parts = [
-            among[one] for one in _parts(footprints.positions[among], footprints.heights[among])
-        ]
-        results = streamed(task(part, innovations) for part in parts)
-        for part, result in zip(parts, results, strict=True):
-            found[:, rows[part.ravel()]] = result
-        allowed[rows[among]] = may_update(table, exclusions)[rows[among]]
+    for exclusions, among in _by_exclusions(analyser, table.variable):
+        allowed[among] = may_update(table, exclusions)[among]
     return Posterior._make([*found[:7], allowed, found[7:].T])
 
 
 def _parts(positions: Floats, heights: Floats) -> Iterator[Integers]:
-    """The observations of each task, as (row, solve). Those at the same place share a solve."""
+    """The observations of each batch, as (row, solve). Those at the same place share a solve."""
     if len(positions) < _FEWEST_TO_SHARE:
         yield np.arange(len(positions))[None]
         return
@@ -99,7 +157,7 @@ def _parts(positions: Floats, heights: Floats) -> Iterator[Integers]:
         taken, left = left[is_taken].reshape(-1, size), left[~is_taken]
         if taken.size:
             taken = taken[spatial_order(positions[taken[:, 0]])]  # neighbours share observations
-            yield from np.array_split(taken.T, -(-taken.size // _OBSERVATIONS_PER_TASK), axis=1)
+            yield from np.array_split(taken.T, -(-taken.size // _OBSERVATIONS_AT_ONCE), axis=1)
 
 
 def _by_exclusions(
@@ -123,14 +181,18 @@ def _analyse_rows(
     values: Floats,
     keeps_gains: bool,
 ) -> Floats:
-    """The numbers of a `Posterior`, stacked. `states` are the members, as "", and companions."""
+    """The numbers of a `Posterior`, stacked. `states` are the members, as "", and covariance_ensembles."""
     block = np.concatenate([states[""], np.empty((len(Statistic), *states[""].shape[1:]))])
     members = block[: -len(Statistic)]
-    companions = {name: one.copy() for name, one in states.items() if name}
-    prior = update.begin(members, companions, factors)
+    covariance_ensembles = {name: one.copy() for name, one in states.items() if name}
+    prior = update.begin(members, covariance_ensembles, factors)
     shape = len(places.layer_of_row), -1
-    companions = {name: one.reshape(len(one), *shape) for name, one in companions.items()}
-    problem = LocalProblem(members.reshape(len(members), *shape), places, innovations, companions)
+    covariance_ensembles = {
+        name: one.reshape(len(one), *shape) for name, one in covariance_ensembles.items()
+    }
+    problem = LocalProblem(
+        members.reshape(len(members), *shape), places, innovations, covariance_ensembles
+    )
     with one_blas_thread():
         exact = update.filter.analyse_exactly(problem, update.inflation.variance_factor)
     moments = np.full((2, len(values)), np.nan)

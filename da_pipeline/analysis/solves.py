@@ -27,15 +27,20 @@ class Geometry(NamedTuple):
     shares: Array | None = None
     factors: Array | None = None  # (1, *grid): on the background variance
 
-    def within(self, region: tuple[slice, ...]) -> "Geometry":
-        return Geometry._make(
-            one if one is None or one.ndim == 1 else one[..., *region] for one in self
-        )
-
     @property
-    def solved_positions(self) -> Floats:
-        """(position, 3), with repeats."""
-        return self.positions.reshape(-1, 3, self.positions[0].size).swapaxes(1, 2).reshape(-1, 3)
+    def gridded(self) -> dict[str, Array]:
+        """The parts that are cut into tiles."""
+        parts = self._asdict().items()
+        return {name: part for name, part in parts if part is not None and part.ndim > 1}
+
+    def without_grid(self) -> "Geometry":
+        """Leave out the `gridded` parts, for a task that is given its own tile of them."""
+        return self._replace(**dict.fromkeys(self.gridded))
+
+    def solved_positions(self, tile: tuple[slice, ...] = ()) -> Floats:
+        """Give the positions of a tile's solves, with repeats, as (position, 3)."""
+        positions = self.positions[..., *tile]
+        return positions.reshape(-1, 3, positions[0].size).swapaxes(1, 2).reshape(-1, 3)
 
     def places(self, layer_of_row: Integers, metric: Metric) -> tuple[Places, Blend | None]:
         """A block's distinct solves, and how its points blend them if they are not its points."""

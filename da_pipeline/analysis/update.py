@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.analysis.filters import CENTRE, COVARIANCE, Filter, LocalProblem
+from da_pipeline.analysis.filters import COVARIANCE, Filter, LocalProblem
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.kernels import letkf, moments
@@ -48,7 +48,7 @@ class Update:
         return self.filter.prepared(innovations, metric, self.inflation.variance_factor)
 
     def begin(
-        self, state: Floats, companions: Mapping[str, Floats], factors: Floats | None
+        self, state: Floats, covariance_ensembles: Mapping[str, Floats], factors: Floats | None
     ) -> Prior:
         """Note the background, and apply any `factors` on its variance, (row or 1, point)."""
         mean, spread = moments.mean_and_spread(state)
@@ -56,8 +56,8 @@ class Update:
         kept = (state - mean) * growth if self.inflation.rtpp else None
         if factors is not None:
             moments.inflate(state, factors)
-            if COVARIANCE in companions:
-                moments.inflate(companions[COVARIANCE], factors)
+            if COVARIANCE in covariance_ensembles:
+                moments.inflate(covariance_ensembles[COVARIANCE], factors)
         return Prior(mean, spread, spread * growth, kept)
 
     def apply(
@@ -66,22 +66,23 @@ class Update:
         problem: LocalProblem,
         limits: tuple[Floats, Floats],
         factors: Floats | None,
+        centre: Floats | None,
     ) -> None:
-        """Analyse the problem's state, which is the members of `block`, and fill the planes.
+        """Analyse the problem's state, which is the members of `block`, and fill the statistics.
 
-        `block` is (member + plane, row, point). The lower and upper `limits` broadcast against
+        `block` is (member + statistic, row, point). The lower and upper `limits` broadcast against
         (row, point).
         """
-        prior = self.begin(problem.state, problem.companions, factors)
+        prior = self.begin(problem.state, problem.covariance_ensembles, factors)
         with one_blas_thread():
             self.filter.analyse(problem, self.inflation.variance_factor)
-        if CENTRE in problem.companions:
-            gap = problem.companions[CENTRE][0] - problem.state.mean(axis=0)
+        if centre is not None:
+            gap = centre - problem.state.mean(axis=0)
             problem.state[:] += self.recentring * np.nan_to_num(gap)
         self.finish(block, prior, limits)
 
     def finish(self, block: Floats, prior: Prior, limits: tuple[Floats, Floats]) -> None:
-        """Relax, rotate and bound the analysed members, and fill the planes."""
+        """Relax, rotate and bound the analysed members, and fill the statistics."""
         state, inflation = block[: -len(Statistic)], self.inflation
         if prior.inflated_perturbations is not None:
             moments.relax_perturbations(state, prior.inflated_perturbations, inflation.rtpp)

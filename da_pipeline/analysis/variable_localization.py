@@ -10,7 +10,7 @@ from da_pipeline.observations.table import Table
 
 Updates = list[str] | dict[str, list[str]]
 
-# The observations that leave a field alone: (source, observed variable or None for all of them).
+# The observations that may not update a field, as (source, observed variable or None for all).
 Exclusions = frozenset[tuple[int, str | None]]
 
 

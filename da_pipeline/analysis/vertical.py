@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.geometry.timeline import Timeline
-from da_pipeline.lazy import deferred
-from da_pipeline.observations.interpolation import ModelFields, interpolate
+from da_pipeline.observations.observing import ModelFields, observe
+from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Table
 
 _KINDS = {"ln_p": "pressure", "m": "height"}
@@ -113,36 +112,29 @@ class VerticalScale:
             [np.broadcast_to(one, (len(one), *grid.shape)) for one in parts]
         )
 
-    def place(
-        self,
-        observed: Any,
-        table: Table,
-        levels: Mapping[str, Levels],
-        ensemble: Ensemble,
-        times: Integers,
-    ) -> Any:
-        """Give each observation its height: where it says it is, else where what it observes is."""
-        grid = ensemble.fields[self.name].grid
-        columns = self._columns(ensemble, self.name, times, grid)
+    def columns_at(
+        self, tables: ByRegion[Table], ensemble: Ensemble, times: Integers
+    ) -> ByRegion[Observed] | list[Floats]:
+        """For each region, give the heights of the model's levels at its observations."""
+        field = ensemble.fields[self.name]
+        columns = self._columns(ensemble, self.name, times, field.grid)
         if not self.reference.formula:
-            return deferred(self._placed, observed, levels, columns.reshape(-1, 1))
+            return [columns.reshape(-1, 1)] * len(tables.parts)
         # To interpolate whole columns, pass their levels off as the members of a flat field.
-        flat = replace(ensemble.fields[self.name], levels=Levels())
-        state = ModelFields(
-            {"": flat},
+        model = ModelFields(
+            {"": replace(field, levels=Levels(), vector=None)},
             Timeline.undated(),
             len(columns),
+            {"": ensemble.tiles(self.name)},
             lambda *_: columns[:, None, None],
             lambda *_: None,
         )
-        probes = replace(
-            table, variable=np.full(len(table), "", object), time=np.zeros(len(table), np.int64)
-        )
-        return deferred(self._placed, observed, levels, interpolate(probes, state))
+        return observe(tables.map(_as_flat_probes), model, {})
 
-    def _placed(
-        self, observed: Observed, levels: Mapping[str, Levels], columns: Floats | Observed
+    def placed(
+        self, levels: Mapping[str, Levels], observed: Observed, columns: Floats | Observed
     ) -> Observed:
+        """Give each observation its own height, or the observed field's if it states none."""
         table = observed.table
         own = (
             columns.members
@@ -154,3 +146,9 @@ class VerticalScale:
             if len(levels[name]) == 1:
                 heights[rows] = self._single(levels[name], own[:, rows])[0]
         return replace(observed, table=replace(table, scaled_height=self.scaled(heights, own)))
+
+
+def _as_flat_probes(table: Table) -> Table:
+    return replace(
+        table, variable=np.full(len(table), "", object), time=np.zeros(len(table), np.int64)
+    )

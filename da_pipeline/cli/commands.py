@@ -58,7 +58,7 @@ def run(
 ) -> None:
     """Run a recipe and write its products."""
     from da_pipeline.cli.figures import summary_sections
-    from da_pipeline.pipeline.running import run_recipe
+    from da_pipeline.commands.run import run_recipe
 
     with reporting(), progress_bar() as progress:
         summary = run_recipe(_load(recipe, settings, output), overwrite, progress)
@@ -68,7 +68,7 @@ def run(
 @app.command()
 def check(recipe: RecipeName, output: OutputFolder = None, settings: Settings = None) -> None:
     """Say what was detected and what a run would do. Writes nothing."""
-    from da_pipeline.pipeline.checking import check_recipe
+    from da_pipeline.commands.check import check_recipe
 
     with reporting(), progress_bar() as progress:
         sections = check_recipe(_load(recipe, settings, output), progress)
@@ -83,7 +83,7 @@ def tune(
 ) -> None:
     """Search for the best localisation and inflation, by cross-validation. Writes nothing."""
     from da_pipeline.cli.trials import trial_sections
-    from da_pipeline.pipeline.tuning import tune_recipe
+    from da_pipeline.commands.tune import tune_recipe
 
     with reporting(), progress_bar() as progress:
         found = tune_recipe(_load(recipe, settings, None), cycles, progress)
@@ -114,7 +114,7 @@ def init(
     ],
 ) -> None:
     """Print a commented starter recipe for these files."""
-    from da_pipeline.pipeline.starter import starter_recipe
+    from da_pipeline.commands.init import starter_recipe
 
     with reporting():
         typer.echo(starter_recipe(files), nl=False)

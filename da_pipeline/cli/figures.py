@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from da_pipeline.commands.describing import describe_counts
 from da_pipeline.errors import counted
-from da_pipeline.pipeline.describing import describe_counts
 from da_pipeline.products.folder import REPORT
 
 _MOST_ESTIMATES = 12

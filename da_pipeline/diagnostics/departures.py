@@ -2,14 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.observations.table import Status, Table
+
+_ROWS_AT_ONCE = 100_000
 
 
 class DepartureSums:
@@ -34,13 +36,20 @@ class DepartureSums:
             name = label if label and status <= Status.monitored else status.name
             entry["counts"][name] = entry["counts"].get(name, 0) + len(rows)
 
-    def add(self, feedback: Feedback, members: int) -> None:
-        terms = _terms(feedback)
+    def add(self, feedback: xr.Dataset, members: int) -> None:
+        columns = {str(name): variable.data for name, variable in feedback.variables.items()}
+        table = Table.of_dataset(feedback)
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            self._add(table.take(rows), {name: own[rows] for name, own in columns.items()}, members)
+
+    def _add(self, table: Table, feedback: Mapping[str, np.ndarray], members: int) -> None:
+        terms = _terms(table, feedback)
         values = np.array(list(terms.values()))
         is_known = np.isfinite(values)
         # The sums, and how many went into each: some terms are unknown for some rows.
         values = np.array([np.where(is_known, values, 0), is_known])
-        for entry, status, rows in self._groups(feedback.table):
+        for entry, status, rows in self._groups(table):
             use = status.name
             entry["counts"][use] = entry["counts"].get(use, 0) + len(rows)
             if status > Status.monitored:
@@ -51,7 +60,7 @@ class DepartureSums:
             for name, (total, count) in zip(terms, sums.T.tolist(), strict=True):
                 earlier = totals.get(name, (0, 0))
                 totals[name] = [earlier[0] + total, earlier[1] + count]
-            ranks = np.bincount(feedback.ranks[rows], minlength=members + 1)
+            ranks = np.bincount(feedback["rank"][rows], minlength=members + 1)
             entry.setdefault("ranks", {})[use] = (
                 ranks + entry.get("ranks", {}).get(use, 0)
             ).tolist()
@@ -64,26 +73,25 @@ class DepartureSums:
         }
 
 
-def _terms(feedback: Feedback) -> dict[str, Floats]:
+def _terms(table: Table, feedback: Mapping[str, np.ndarray]) -> dict[str, Floats]:
     """What is averaged for each figure. The first two are also kept apart, as `squares`."""
-    table = feedback.table
-    before, after = table.corrected - feedback.background, table.corrected - feedback.analysis
+    before, after = table.corrected - feedback["background"], table.corrected - feedback["analysis"]
     return {
         "background_rms": before**2,
         "analysis_rms": after**2,
-        "leave_one_out_rms": (table.corrected - feedback.leave_one_out) ** 2,
-        "expected_rms": feedback.inflated_spread**2 + table.error_std**2,
+        "leave_one_out_rms": (table.corrected - feedback["leave_one_out"]) ** 2,
+        "expected_rms": feedback["inflated_spread"] ** 2 + table.error_std**2,
         "background_bias": before,
         "analysis_bias": after,
-        "background_spread": feedback.background_spread**2,
-        "analysis_spread": feedback.analysis_spread**2,
+        "background_spread": feedback["background_spread"] ** 2,
+        "analysis_spread": feedback["analysis_spread"] ** 2,
         "error_std": table.error_std**2,
         "desroziers_error_std": after * before,
         "desroziers_background_std": (before - after) * before,
-        "background_crps": feedback.background_crps,
-        "analysis_crps": feedback.analysis_crps,
-        "degrees_of_freedom": feedback.self_sensitivity,
-        **({"impact": feedback.notes["impact"]} if "impact" in feedback.notes else {}),
+        "background_crps": feedback["background_crps"],
+        "analysis_crps": feedback["analysis_crps"],
+        "degrees_of_freedom": feedback["self_sensitivity"],
+        **({"impact": feedback["impact"]} if "impact" in feedback else {}),
     }
 
 

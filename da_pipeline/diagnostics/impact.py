@@ -4,14 +4,17 @@ from datetime import timedelta
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 from pydantic import Field, model_validator
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.diagnostics.norms import Measure, Norm
 from da_pipeline.diagnostics.sums import Chunk, Snapshot, sum_over_grid
 from da_pipeline.errors import SettingError, log
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.observations.regions import ByRegion
+from da_pipeline.observations.table import Status, Table
 from da_pipeline.options import Duration, Number, Options, Paths, Refusal, Switch
 
 KEY = "analysis.impact"
@@ -62,8 +65,8 @@ class Impact(NamedTuple):
     actual: float
 
     @classmethod
-    def unknown(cls, feedback: Feedback) -> "Impact":
-        return cls(np.full(len(feedback.table), np.nan), np.nan)
+    def unknown(cls, feedback: xr.Dataset) -> "Impact":
+        return cls(np.full(feedback.sizes["obs"], np.nan), np.nan)
 
     @property
     def estimated(self) -> float:
@@ -76,12 +79,20 @@ class Impact(NamedTuple):
         return chosen & (self.by_row > 0)
 
 
-def impact_of(analyser: Analyser, feedback: Feedback, forecasts: Forecasts, norm: Norm) -> Impact:
-    """dᵢ·Σⱼ taperᵢⱼ·cov((R⁻¹Yᵃ)ᵢ, xᶠⱼ)·Cⱼ·(e + e′)ⱼ, for the errors of the two forecasts' means."""
-    assert feedback.gains is not None
-    rows, by_row = feedback.fit.rows, np.full(len(feedback.table), np.nan)
-    table = feedback.table.take(rows)
-    by_row[rows], totals = sum_over_grid(_term, analyser, norm, forecasts, table, feedback.gains)
+def impact_of(
+    analyser: Analyser,
+    feedback: xr.Dataset,
+    gains: ByRegion[Innovations],
+    forecasts: Forecasts,
+    norm: Norm,
+) -> Impact:
+    """dᵢ·Σⱼ taperᵢⱼ·cov((R⁻¹Yᵃ)ᵢ, xᶠⱼ)·Cⱼ·(e + e′)ⱼ, for the errors of the two forecasts' means.
+
+    The `gains` have R⁻¹Yᵃ as their perturbations.
+    """
+    table = Table.of_dataset(feedback)
+    by_row, totals = sum_over_grid(_term, analyser, norm, forecasts, table, gains)
+    by_row[table.status != Status.assimilated] = np.nan
     actual, known, lost = totals.tolist()
     if not known:
         timeline, index = forecasts.reference.ensemble.timeline, forecasts.reference.time
@@ -99,7 +110,8 @@ def impact_of(analyser: Analyser, feedback: Feedback, forecasts: Forecasts, norm
     return Impact(by_row, actual)
 
 
-def _term(chunk: Chunk, gains: Floats) -> tuple[Floats, Floats]:
+def _term(chunk: Chunk, observations: Innovations) -> tuple[Floats, Floats]:
+    gains = observations.perturbations * observations.departures[:, None]
     error, baseline_error = chunk.means[:2] - chunk.means[2]
     weighted = chunk.weights * (error + baseline_error)
     projections, sums = chunk.perturbations * weighted, np.zeros(gains.shape)

@@ -10,7 +10,9 @@ from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.arrays import Floats
 from da_pipeline.diagnostics.norms import Measure, Norm
 from da_pipeline.diagnostics.sums import Chunk, Snapshot, sum_over_grid
+from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import perturbations_of
+from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Status
 
 
@@ -38,8 +40,12 @@ def targeted(
     positions = analyser.localizer.space.positions(candidates.places)
     factors = analyser.variance_factor * analyser.factors_at(positions) * np.ones(len(rows))
     members = perturbations_of(observed.members[:, rows]) * np.sqrt(factors)
-    inputs = np.vstack([factors, candidates.error_std**2, members]).T
-    reductions, _ = sum_over_grid(_term, analyser, norm, [background], candidates, inputs)
+    footprints = analyser.localizer.footprints(candidates)
+    own = Innovations(members.T, np.zeros(len(rows)), candidates.error_std**-2, footprints)
+    regions = ByRegion[Innovations].of_one(own, len(rows))
+    reductions = (
+        factors * sum_over_grid(_term, analyser, norm, [background], candidates, regions)[0]
+    )
     scores = {
         "variance_reduction": reductions,
         "spread": members.std(axis=0),
@@ -59,10 +65,10 @@ def targeted(
     )
 
 
-def _term(chunk: Chunk, inputs: Floats) -> tuple[Floats, Floats]:
+def _term(chunk: Chunk, candidates: Innovations) -> tuple[Floats, Floats]:
     """One observation takes cov(x, y)²/(var(y) + R/taper) from the variance of x."""
-    factors, errors, members = inputs[:, 0], inputs[:, 1], inputs[:, 2:]
-    variances, sums = members.var(axis=1, ddof=1), np.zeros(len(inputs))
+    errors, members = 1 / candidates.precisions, candidates.perturbations
+    variances, sums = members.var(axis=1, ddof=1), np.zeros(len(errors))
     for rows, points, tapers in chunk.patches:
         pairs = tapers.tocoo()
         own, observed, squares = points.start + pairs.row, members[pairs.col].T, 0
@@ -71,4 +77,4 @@ def _term(chunk: Chunk, inputs: Floats) -> tuple[Floats, Floats]:
             squares += chunk.weights[row, own] * (products / (len(observed) - 1)) ** 2
         shares = pairs.data / (pairs.data * variances[pairs.col] + errors[pairs.col])
         sums += np.bincount(pairs.col, squares * shares, len(sums))
-    return factors * sums, np.empty(0)
+    return sums, np.empty(0)

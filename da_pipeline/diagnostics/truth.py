@@ -1,16 +1,48 @@
-"""Errors against a known truth."""
+"""Figures of an analysis that are summed over its tiles: counts, and errors against a truth."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from da_pipeline.analysis.mapping import Tile
+from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.fields import Field
 
 _FIGURES = ("background_rmse", "analysis_rmse", "background_spread", "analysis_spread")
+COUNTS = ("clipped", "partly_masked")
+
+
+def tile_sums(
+    fields: Mapping[str, Field], tile: tuple[slice, ...], analysis: Mapping[str, np.ndarray]
+) -> dict[str, Floats]:
+    """Sum one tile of an analysis, for each of its times.
+
+    Each field has its `COUNTS`. If there is a truth, it also has `squares`, which are the
+    area-weighted squares of the figures and then the area, as (time, figure, level).
+    """
+    sums = {}
+    for name in (name for name in fields if statistic_name(name, "mean") in analysis):
+        own = {
+            key.removeprefix(statistic_name(name, "")): values for key, values in analysis.items()
+        }
+        for count in COUNTS:
+            values = own[count].reshape(len(own[count]), -1)
+            sums[statistic_name(name, count)] = values.sum(axis=1, dtype=float)
+        if statistic_name(name, "truth") in analysis:
+            error = own["mean"] - own["truth"].astype(float)
+            known = np.isfinite(error)
+            terms = [
+                error - own["increment"],
+                error,
+                own["background_spread"],
+                own["spread"],
+                known,
+            ]
+            weighted = np.where(known, np.square(terms), 0) * fields[name].grid.areas[tile]
+            squares = weighted.reshape(*weighted.shape[:3], -1).sum(axis=-1)
+            sums[statistic_name(name, "squares")] = squares.swapaxes(0, 1)
+    return sums
 
 
 class TruthErrors:
@@ -21,39 +53,22 @@ class TruthErrors:
 
     def __init__(self, fields: Mapping[str, Field], sums: dict[str, Any] | None = None) -> None:
         self._fields = fields
-        self._squares: dict[str, Any] = defaultdict(float)  # this time's: (figure + area, level)
         self.sums: dict[str, Any] = sums or {"times": 0, "fields": {}}
-
-    def add(self, tile: Tile, truth: Mapping[str, Floats]) -> None:
-        """`truth` holds each whole field as (1, level, *grid)."""
-        for name, analysed in tile.fields.items():
-            error = analysed.mean[0] - truth[name][0][:, *tile.region].astype(float)
-            known = np.isfinite(error)
-            terms = [
-                error - analysed.increment[0],
-                error,
-                analysed.background_spread[0],
-                analysed.spread[0],
-                known,
-            ]
-            weighted = (
-                np.where(known, np.square(terms), 0) * self._fields[name].grid.areas[tile.region]
-            )
-            self._squares[name] += weighted.reshape(*weighted.shape[:2], -1).sum(axis=-1)
 
     def restart(self) -> None:
         """Forget the times so far, as at the end of a spin-up."""
         self.sums = {"times": 0, "fields": {}}
 
-    def finish_time(self) -> dict[str, dict[str, float]]:
-        """Close this time, and give its figures for each field as a whole."""
+    def add(self, sums: Mapping[str, Floats]) -> dict[str, dict[str, float]]:
+        """Take in one time's `tile_sums` over the whole grid, and give each field's figures."""
         figures, totals = {}, self.sums["fields"]
-        for name, squares in self._squares.items():
+        for name in self._fields:
+            if (squares := sums.get(statistic_name(name, "squares"))) is None:
+                continue
             squares = np.concatenate([squares, squares.sum(axis=1, keepdims=True)], axis=1)
             roots = np.sqrt(squares[:-1] / np.maximum(squares[-1], 1e-300))  # 0 where all is masked
             totals[name] = (roots + totals.get(name, 0)).tolist()
             figures[name] = dict(zip(_FIGURES, roots[:, -1].tolist(), strict=True))
-        self._squares.clear()
         self.sums["times"] += 1
         return figures
 

@@ -1,16 +1,15 @@
-"""An ensemble that stands for a covariance: the members' own blended and modulated."""
+"""Ensembles that stand for a covariance: static, blended with the members', or modulated."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
-import dask.array
 import numpy as np
 
 from da_pipeline.arrays import Array, Floats, Integers
-from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import sample_values
-from da_pipeline.ensemble.stores import as_slice
+from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
 from da_pipeline.geometry.fields import Field
+from da_pipeline.lazy import map_tiles, tiles_of
 
 
 @dataclass(frozen=True)
@@ -27,42 +26,51 @@ class Covariance:
         return blended * (len(self.modes[None]) if self.modes else 1)
 
     def about(self, ensemble: Ensemble) -> Ensemble:
-        """With the ensemble's mean. Nothing is computed until its values are asked for."""
-        size = self.size(ensemble.size)
-        labels, store = [str(number) for number in range(size)], _Store(self, ensemble)
-        return replace(ensemble, labels=labels, members=np.arange(size), store=store)
+        """Give states with this covariance and the ensemble's mean. They are made as they are read."""
+        stand_in = _LargerEnsemble(**vars(ensemble), states=self.size(ensemble.size))
+        return stand_in.adjusted(self._states)
 
+    def _states(self, field: Field, times: Integers, members: Array) -> Array:
+        tiles, arrays = tiles_of(members, len(field.grid.dims)), [members]
+        if self.samples and field.name in self.samples.fields:
+            arrays.append(self.samples.values(field.name, FIRST_TIME, tiles))
+        modes = self.modes.get(field.name, self.modes[None]) if self.modes else None
+        count = self.samples.size if self.samples else 0
+        of_tile = partial(replace(self, samples=None, modes=None)._of_tile, count, modes)
+        return map_tiles(
+            of_tile, arrays, tiles, (self.size(len(members)), *members.shape[1:3]), float
+        )
 
-@dataclass(frozen=True)
-class _Store:
-    covariance: Covariance
-    ensemble: Ensemble
-
-    def values(
-        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
-    ) -> Array:
-        covariance, samples = self.covariance, self.covariance.samples
-        own = self.ensemble.values(field.name, times).astype(float)
-        mean, parts = own.mean(axis=0), []
-        if covariance.own:
-            parts.append(_root(own, covariance.own))
-        if samples:
-            root = np.zeros((samples.size, *(1,) * mean.ndim))
-            if field.name in samples.fields:
-                states = sample_values(samples, field.name)[:, None].astype(float)
-                root = np.nan_to_num(_root(states, covariance.static))
-            parts.append(0 * mean + root)
+    def _of_tile(
+        self, count: int, modes: Floats | None, members: Floats, samples: Floats | None = None
+    ) -> Floats:
+        """A field that the `count` samples lack has no static covariance."""
+        members = members.astype(float)
+        mean, parts = members.mean(axis=0), [_root(members, self.own)] if self.own else []
+        if samples is not None:
+            parts.append(0 * mean + np.nan_to_num(_root(samples.astype(float), self.static)))
+        elif count:
+            parts.append(np.broadcast_to(0 * mean, (count, *mean.shape)))
         root = np.concatenate(parts)
-        if covariance.modes:
-            modes = covariance.modes.get(field.name, covariance.modes[None])
-            shape = (-1, *(1,) * len(field.grid.dims))
+        if modes is not None:
+            shape = (-1, *(1,) * (mean.ndim - 2))
             root = np.concatenate([root * mode.reshape(shape) for mode in modes])
-        values = (mean + np.sqrt(len(root) - 1) * root)[as_slice(members)]
-        if isinstance(own, dask.array.Array):
-            return values.rechunk((-1, -1, -1, *own.chunks[3:]))
-        return values.rechunk({0: -1, 1: -1, 2: -1}) if hasattr(values, "rechunk") else values
+        root *= np.sqrt(len(root) - 1)
+        root += mean
+        return root
 
 
-def _root(members: Array, weight: float) -> Array:
+@dataclass(frozen=True, eq=False)
+class _LargerEnsemble(Ensemble):
+    """An ensemble whose adjustments make more states than the store has members."""
+
+    states: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.states
+
+
+def _root(members: Floats, weight: float) -> Floats:
     from_first = members - members[0]
     return (from_first - from_first.mean(axis=0)) * np.sqrt(weight / (len(members) - 1))

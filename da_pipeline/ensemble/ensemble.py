@@ -1,19 +1,33 @@
-"""The one kind of ensemble that the rest of the package sees."""
+"""An ensemble's values, with the geometry that was worked out for them."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.mosaic import Mosaic
-from da_pipeline.ensemble.stores import ArrayStore, ShiftedStore, Store
+from da_pipeline.ensemble.stores import (
+    DatasetStore,
+    Store,
+    field_variable,
+    is_in_memory,
+    tiled_values,
+    tiles_for,
+    unread_variable,
+)
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.lazy import Tiles, compute, cut_into_tiles
+
+# From a field, indices into the timeline, and its values there, to the values as they should be.
+Adjustment = Callable[[Field, Integers, Array], Array]
+FIRST_TIME = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +38,11 @@ class Ensemble:
     labels: Sequence[str]  # of all the members in the store
     members: Integers  # those of them in this ensemble
     store: Store
-    chunks: Mapping[str, int]
+    chunks: Mapping[str, int]  # the size of a tile along the grids' dimensions
     mosaic: Mosaic  # where it first came from
     auxiliaries: Mapping[str, Field]  # in the store too, for H and the levels, but not analysed
     constants: Mapping[str, Floats]  # terms of the levels' formulas that lie on no grid
+    adjustments: tuple[Adjustment, ...] = ()  # they are made tile by tile, as values are read
 
     def field(self, name: str) -> Field:
         return self.fields.get(name) or self.auxiliaries[name]
@@ -45,48 +60,96 @@ class Ensemble:
         return [self.labels[member] for member in self.members]
 
     @property
-    def bytes_per_time(self) -> int:
+    def bytes_per_member(self) -> int:
+        """The size of one member's analysed fields at one time."""
         fields = self.fields.values()
-        return self.size * sum(
-            len(one.levels) * one.grid.size * one.dtype.itemsize for one in fields
-        )
+        return sum(len(field.levels) * field.grid.size * field.dtype.itemsize for field in fields)
 
-    def values(self, name: str, times: Integers) -> Array:
-        """(member, time, level, *grid.shape), at these indices into the timeline."""
-        return self.store.values(self.field(name), self.members, times, self.chunks)
+    @property
+    def bytes_per_time(self) -> int:
+        return self.size * self.bytes_per_member
+
+    def variable(self, name: str, times: Integers) -> xr.Variable:
+        """Select a field at these indices into the timeline, as it is stored."""
+        return self.store.variable(self.field(name), self.members, times)
+
+    def tiles(self, name: str) -> Tiles:
+        if not self.chunks:
+            return tiles_for(self.variable(name, FIRST_TIME), {})
+        grid = self.field(name).grid
+        return cut_into_tiles(grid.shape, tuple(self.chunks.get(dim, -1) for dim in grid.dims))
+
+    def values(self, name: str, times: Integers, tiles: Tiles | None = None) -> Array:
+        """Give a field as (member, time, level, *grid), at these indices into the timeline."""
+        values = tiled_values(self.variable(name, times), tiles or self.tiles(name))
+        for adjust in self.adjustments:
+            values = adjust(self.field(name), times, values)
+        return values
+
+    def adjusted(self, adjustment: Adjustment) -> "Ensemble":
+        return replace(self, adjustments=(*self.adjustments, adjustment))
 
     def with_members(self, members: Integers) -> "Ensemble":
         return replace(self, members=members)
 
-    def shifted(self, shifts: Mapping[str, Array]) -> "Ensemble":
-        """With these (member, level, *grid) added at every time."""
-        return (
-            replace(self, store=ShiftedStore(self.store, shifts, self.members)) if shifts else self
-        )
+    def with_smaller_tiles(self, factor: float) -> "Ensemble":
+        """Shrink the tiles, for work that holds `factor` times as many states as the members."""
+        chunks = dict(self.chunks)
+        for grid in {field.grid for field in self.fields.values()} if chunks else ():
+            left = factor
+            for dim, length in zip(grid.dims, grid.shape, strict=True):
+                size = min(self.chunks.get(dim, length), length)
+                chunks[dim] = min(size, math.ceil(size / left))
+                left /= size / chunks[dim]
+        return replace(self, chunks=chunks)
 
-    def with_arrays(
-        self, arrays: Mapping[str, Array], timeline: Timeline, labels: Sequence[str]
-    ) -> "Ensemble":
-        """The same fields with other values. Auxiliaries that are not given stay as they began."""
-        outer = (len(labels), len(timeline))
-        absent = self.auxiliaries.keys() - arrays.keys()
-        kept = {
-            name: np.broadcast_to(self._first[name], (*outer, *self._first[name].shape))
-            for name in absent
-        }
-        store = ArrayStore({**kept, **arrays})
+    def dataset(self, times: Integers) -> xr.Dataset:
+        """Select these times of the fields and the auxiliaries, without reading them."""
+        variables = {name: self.variable(name, times) for name in [*self.fields, *self.auxiliaries]}
+        return with_times(variables, self.timeline.take(times))
+
+    def with_dataset(self, dataset: xr.Dataset) -> "Ensemble":
+        """Put this geometry beside other values. Absent auxiliaries stay as they began."""
+        variables: dict[Any, xr.Variable] = dict(dataset.variables)
+        size, times = dataset.sizes["realization"], variables["time"].values
+        for name in self.auxiliaries.keys() - variables.keys():
+            first = self.store.variable(self.auxiliaries[name], self.members[:1], FIRST_TIME)
+            variables[name] = repeated(first, size, len(times))
+        bounds = variables["time.bounds"].values if "time.bounds" in variables else None
         return replace(
-            self, timeline=timeline, labels=labels, members=np.arange(len(labels)), store=store
+            self,
+            timeline=replace(self.timeline, times=times, bounds=bounds),
+            labels=self.member_labels if size == self.size else [str(n) for n in range(size)],
+            members=np.arange(size),
+            store=DatasetStore(variables),
+            adjustments=(),
         )
-
-    @cached_property
-    def _first(self) -> dict[str, np.ndarray]:
-        lazy = {name: self.values(name, np.zeros(1, np.int64))[0, 0] for name in self.auxiliaries}
-        return dict(dask.compute(lazy)[0])
 
     def loaded(self) -> "Ensemble":
-        lazy = {
-            name: self.values(name, np.arange(len(self.timeline)))
-            for name in [*self.fields, *self.auxiliaries]
-        }
-        return self.with_arrays(dask.compute(lazy)[0], self.timeline, self.member_labels)
+        """Read every value into memory."""
+        names, times = [*self.fields, *self.auxiliaries], np.arange(len(self.timeline))
+        arrays = zip(names, compute(*(self.values(name, times) for name in names)), strict=True)
+        variables = {name: field_variable(self.field(name), values) for name, values in arrays}
+        return self.with_dataset(with_times(variables, self.timeline))
+
+
+def with_times(variables: Mapping[str, xr.Variable], timeline: Timeline) -> xr.Dataset:
+    """Make a Dataset of these fields. Its times have no index, which would be slow to build."""
+    attributes = {"units": "microseconds since 1970-01-01", "calendar": timeline.calendar.name}
+    times = {"time": xr.Variable("time", timeline.times, attributes, fastpath=True)}
+    if timeline.bounds is not None:
+        times["time.bounds"] = xr.Variable(("time", "time.ends"), timeline.bounds)
+    return xr.Dataset(variables, xr.Coordinates(times, indexes={}))
+
+
+def repeated(state: xr.Variable, members: int, times: int) -> xr.Variable:
+    """Repeat one state for every member and time, without copying it."""
+    shape = (members, times, *state.shape[2:])
+    if is_in_memory(state):
+        return xr.Variable(state.dims, np.broadcast_to(state.values, shape))
+    return unread_variable(state.dims, shape, state.dtype, partial(_read_repeated, state, shape))
+
+
+def _read_repeated(state: xr.Variable, shape: tuple[int, ...], key: tuple[slice, ...]) -> Array:
+    values = state[:, :, *key[2:]].values
+    return np.broadcast_to(values, (*shape[:2], *values.shape[2:]))[key[:2]]

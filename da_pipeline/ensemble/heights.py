@@ -1,6 +1,8 @@
 """The height of every level in every column, for fields whose levels follow a formula."""
 
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import Any
 
 import dask.array
 import numpy as np
@@ -9,9 +11,10 @@ from scipy.spatial import cKDTree
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.expressions import evaluate, names_in
-from da_pipeline.geometry.formulas import LEVEL_NUMBER
+from da_pipeline.geometry.formulas import LEVEL_NUMBER, Formula
 from da_pipeline.geometry.grids import Grid
-from da_pipeline.geometry.levels import upward
+from da_pipeline.geometry.levels import Kind, upward
+from da_pipeline.lazy import map_tiles
 
 
 def level_heights(
@@ -22,26 +25,46 @@ def level_heights(
     formula, count = field.levels.formula, len(field.levels)
     if formula is None:
         return None
-    grid, column = field.grid, (-1, *(1 for _ in field.grid.dims))
-    symbols = dict.fromkeys(names_in(formula.expression), 0.0) | {
+    column = (-1, *(1 for _ in field.grid.dims))
+    constants = dict.fromkeys(names_in(formula.expression), 0.0) | {
         LEVEL_NUMBER: np.arange(1.0, count + 1).reshape(column)
     }
+    factors, gridded = {}, []
     for symbol, (variable, factor) in formula.terms.items():
         if variable in ensemble.constants:
-            symbols[symbol] = ensemble.constants[variable].reshape(column) * factor
+            constants[symbol] = ensemble.constants[variable].reshape(column) * factor
         else:
-            symbols[symbol] = ensemble.values(variable, times).astype(float) * factor
-            grid = ensemble.field(variable).grid
-    heights = upward(
-        "pressure" if formula.role == "pressure" else "height",
-        evaluate(formula.expression, symbols),
+            factors[symbol] = factor
+            gridded.append(variable)
+    gridded = gridded or [name]  # then the field only lends its shape
+    tiles, grid = ensemble.tiles(gridded[0]), ensemble.field(gridded[0]).grid
+    heights = map_tiles(
+        partial(_heights_of_tile, formula, constants, factors, count),
+        [ensemble.values(variable, times, tiles) for variable in gridded],
+        tiles,
+        (ensemble.size, len(times), count),
+        float,
     )
-    heights = np.broadcast_to(
-        heights, (ensemble.size, len(times), heights.shape[-len(column)], *grid.shape)
-    )
-    heights = _restaggered(heights, count)
     onto = onto or field.grid
     return heights if grid is onto else _regridded(heights, grid, onto)
+
+
+def _heights_of_tile(
+    formula: Formula,
+    constants: Mapping[str, Any],
+    factors: Mapping[str, float],
+    count: int,
+    *terms: np.ndarray,
+) -> Floats:
+    symbols = {
+        symbol: values.astype(float) * factor
+        for (symbol, factor), values in zip(factors.items(), terms, strict=False)
+    }
+    kind: Kind = "pressure" if formula.role == "pressure" else "height"
+    heights = upward(kind, evaluate(formula.expression, {**constants, **symbols}))
+    members, times, _, *tile = terms[0].shape
+    heights = np.broadcast_to(heights, (members, times, heights.shape[-len(tile) - 1], *tile))
+    return _restaggered(heights, count)
 
 
 def _restaggered(heights: Array, count: int) -> Array:

@@ -26,7 +26,7 @@ from da_pipeline.ensemble.pieces import (
     read_piece,
 )
 from da_pipeline.ensemble.static import draw_static
-from da_pipeline.ensemble.stores import ArrayStore, MosaicStore, Store, as_slice
+from da_pipeline.ensemble.stores import DatasetStore, MosaicStore, Store, as_slice, field_variable
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.files.datasets import open_dataset
@@ -89,7 +89,8 @@ def from_dataset(
 def _array_store(
     mosaic: Mosaic, fields: Mapping[str, Field], masks: Mapping[str, Booleans]
 ) -> Store:
-    return ArrayStore({name: _array(mosaic, one, masks.get(name)) for name, one in fields.items()})
+    arrays = {name: _array(mosaic, field, masks.get(name)) for name, field in fields.items()}
+    return DatasetStore({name: field_variable(fields[name], arrays[name]) for name in fields})
 
 
 def _array(mosaic: Mosaic, field: Field, keep: Booleans | None) -> Array:

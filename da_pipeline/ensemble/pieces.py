@@ -45,7 +45,7 @@ class Piece:
         return self.finder.dataset.sizes[self.member_dim] if self.member_dim else 1
 
     def member(self, member: int, time: int) -> xr.Dataset:
-        """Everything that the piece holds of one member at one time, in memory and undated."""
+        """Everything that the piece holds of one member at one time, undated and not yet read."""
         dataset = self.finder.dataset
         index = {dim: time if dataset.sizes[dim] > 1 else 0 for dim in self.time_dims}
         dataset = dataset.isel(index | ({self.member_dim: member} if self.member_dim else {}))
@@ -53,7 +53,7 @@ class Piece:
             name for name, one in dataset.variables.items() if one.ndim == 0 and holds_times(one)
         ]
         stale += [self.finder.attribute(str(name), "bounds") for name in stale]
-        return dataset.drop_vars(stale, errors="ignore").compute()
+        return dataset.drop_vars(stale, errors="ignore")
 
     def slab(self, name: str) -> "Slab":
         variable = self.finder.variable(name)

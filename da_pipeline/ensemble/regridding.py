@@ -54,7 +54,9 @@ class Regridded:
             members = compute(few.values(name, ours))[0].reshape(few.size, *outside.shape)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # a level with no values
-                variation = np.nanstd(members, axis=(0, 2), dtype=float)
+                variation = np.array(
+                    [np.nanstd(level, dtype=float) for level in members.swapaxes(0, 1)]
+                )
                 offsets = np.abs(np.nanmedian(outside - members[0], axis=1))
                 ratio = np.nanmedian(offsets / np.where(variation > 0, variation, np.nan))
             if ratio > _LARGEST_OFFSET:
@@ -66,7 +68,7 @@ class Regridded:
         """(level, point), at one of its times."""
         (values,) = compute(self.source.values(name, np.array([index]))[:, 0].mean(0, float))
         vertical, across = self.stencils[name]
-        values = _interpolated(values.reshape(len(values), -1), across)
+        values = np.vstack([_interpolated(level.reshape(1, -1), across) for level in values])
         scale, offset = self.conversions[name]
         return scale * _interpolated(values.T, vertical, may_lack=False).T + offset
 

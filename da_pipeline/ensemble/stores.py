@@ -1,28 +1,53 @@
-"""Where an ensemble's values are: in arrays, or still in their files."""
+"""Where an ensemble's values are: in a Dataset, or still in the members' files.
 
-from collections.abc import Mapping
+Inside the package, every field of a Dataset lies along (realization, time, level, *grid).
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import dask.array
 import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from da_pipeline.arrays import Array, Booleans, Integers
 from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.pieces import Slab, masked
 from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.fields import Field
+from da_pipeline.lazy import Tiles, cut_into_tiles, for_each_tile, tile_slices, tiled, tiles_of
+
+_UNREAD = "is_unread"  # a mark in a variable's encoding
 
 
 class Store(Protocol):
-    def values(
-        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
-    ) -> Array:
-        """(member, time, level, *grid.shape), NaN where masked, chunked along the grid alone."""
+    def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
+        """Select some members and times of a field, without reading them. Masked cells are NaN."""
 
 
-def chunk_shape(field: Field, chunks: Mapping[str, int]) -> tuple[int, ...]:
-    return (-1, -1, -1, *(chunks.get(dim, -1) for dim in field.grid.dims))
+def field_dims(field: Field) -> tuple[str, ...]:
+    return ("realization", "time", f"{field.name}.level", *field.grid.dims)
+
+
+def field_variable(field: Field, values: Array) -> xr.Variable:
+    """Label the members of a field, or a statistic of them, which lacks the first axis."""
+    return xr.Variable(field_dims(field)[-values.ndim :], values, fastpath=True)
+
+
+def grid_dims(variable: xr.Variable) -> tuple[Any, ...]:
+    return variable.dims[variable.dims.index("time") + 2 :]
+
+
+def tiles_for(variable: xr.Variable, chunks: Mapping[str, int]) -> Tiles:
+    """Apply a recipe's `chunks` to a variable. With none, a Dask array keeps its own."""
+    dims = grid_dims(variable)
+    if variable.chunks and not chunks:
+        return tiles_of(variable.data, len(dims))
+    return cut_into_tiles(variable.shape[-len(dims) :], tuple(chunks.get(dim, -1) for dim in dims))
 
 
 def as_slice(index: Integers) -> slice | Integers:
@@ -32,74 +57,119 @@ def as_slice(index: Integers) -> slice | Integers:
     return slice(first, first + len(index)) if is_run else index
 
 
+class _Unread(BackendArray):
+    def __init__(self, read: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> None:
+        self._read, self.shape, self.dtype = read, shape, np.dtype(dtype)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read_slices)
+
+    def _read_slices(self, key: tuple[Any, ...]) -> np.ndarray:
+        slices = tuple(part if isinstance(part, slice) else slice(part, part + 1) for part in key)
+        return self._read(slices)[tuple(np.s_[:] if isinstance(part, slice) else 0 for part in key)]
+
+
+def unread_variable(
+    dims: tuple[Any, ...], shape: tuple[int, ...], dtype: Any, read: Callable[..., np.ndarray]
+) -> xr.Variable:
+    """Make a variable whose values stay where they are, until `read` is given slices of them.
+
+    It has no chunks, so one task can read a whole member of it, and another a tile of them all.
+    """
+    array = indexing.LazilyIndexedArray(_Unread(read, shape, dtype))
+    return xr.Variable(dims, array, encoding={_UNREAD: True})
+
+
+def is_in_memory(variable: xr.Variable) -> bool:
+    return not (variable.chunks or _UNREAD in variable.encoding)
+
+
 @dataclass(frozen=True)
-class ArrayStore:
-    """With no `chunks`, Dask arrays keep their own. One chunk of NumPy needs no graph."""
+class _Slicer:
+    """What `dask.array.from_array` slices. Given the variable itself, it would read it whole."""
 
-    arrays: Mapping[str, Array]
+    variable: xr.Variable
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    ndim: int
 
-    def values(
-        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
-    ) -> Array:
-        array = self.arrays[field.name][as_slice(members)][:, as_slice(times)]
-        if isinstance(array, dask.array.Array):
-            return array.rechunk(chunk_shape(field, chunks) if chunks else {0: -1, 1: -1, 2: -1})
-        if any(chunks.get(dim, size) < size for dim, size in field.sizes.items()):
-            return dask.array.from_array(array, chunk_shape(field, chunks), name=False)
-        return array
+    def read(self, key: tuple[slice, ...]) -> np.ndarray:
+        return self.variable[key].values
+
+
+def tiled_values(variable: xr.Variable, tiles: Tiles, by_time: bool = False) -> Array:
+    """Give the values as an array in these tiles. It is lazy unless it is one tile in memory.
+
+    With `by_time`, values that are still in their files are also cut into single times.
+    """
+    if _UNREAD not in variable.encoding:
+        return tiled(variable.data, tiles)
+    return dask.array.from_array(
+        _Slicer(variable, variable.shape, variable.dtype, variable.ndim),
+        (*(1 if by_time and dim == "time" else -1 for dim in variable.dims[: -len(tiles)]), *tiles),
+        name=False,
+        getitem=_Slicer.read,
+        meta=np.empty((0,) * variable.ndim, variable.dtype),
+    )
+
+
+def each_tile_of(
+    variables: Mapping[Any, xr.Variable], chunks: Mapping[str, int], function: Callable[..., Any]
+) -> list[Any]:
+    """Call `function(tile, values by name)` for each tile of each grid, as tasks if they are lazy.
+
+    One task takes all the variables of its tile, so Dask can join it to the task that makes them.
+    """
+    grids: dict[tuple[Any, ...], list[Any]] = {}
+    for name, variable in variables.items():
+        grids.setdefault(grid_dims(variable), []).append(name)
+    results = []
+    for names in grids.values():
+        tiles = tiles_for(variables[names[0]], chunks)
+        arrays = [tiled_values(variables[name], tiles) for name in names]
+        slices = [[tile] for tile in tile_slices(tiles)]
+        results += for_each_tile(partial(_by_name, function, names), arrays, tiles, slices)
+    return results
+
+
+def _by_name(
+    function: Callable[..., Any], names: list[Any], tile: list[Any], *arrays: Array
+) -> Any:
+    return function(*tile, dict(zip(names, arrays, strict=True)))
 
 
 @dataclass(frozen=True)
-class ShiftedStore:
-    """Another store's values plus `shifts`, (member, level, *grid), at every time."""
+class DatasetStore:
+    variables: Mapping[Any, xr.Variable]
 
-    store: Store
-    shifts: Mapping[str, Array]
-    members: Integers  # those of the store that the shifts are for
-
-    def values(
-        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
-    ) -> Array:
-        values = self.store.values(field, members, times, chunks)
-        if field.name not in self.shifts:
-            return values
-        shift = self.shifts[field.name][as_slice(np.searchsorted(self.members, members))]
-        return values + shift[:, None].astype(field.dtype)
+    def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
+        variable = self.variables[field.name]
+        for axis, index in enumerate((members, times)):
+            if index.tolist() != list(range(variable.shape[axis])):
+                variable = variable[(np.s_[:],) * axis + (as_slice(index),)]
+        return variable
 
 
 @dataclass(frozen=True)
 class MosaicStore:
-    """Values that stay in their files until a block of them is computed."""
+    """Values that stay in their files until a part of them is needed."""
 
     mosaic: Mosaic
     masks: Mapping[str, Booleans]
 
-    def values(
-        self, field: Field, members: Integers, times: Integers, chunks: Mapping[str, int]
-    ) -> Array:
-        reader = self.reader(field, members, times)
-        meta = np.empty((0,) * reader.ndim, field.dtype)
-        shape = chunk_shape(field, chunks)
-        return dask.array.from_array(reader, shape, name=False, getitem=BlockReader.read, meta=meta)
-
-    def reader(self, field: Field, members: Integers, times: Integers) -> "BlockReader":
+    def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
         slots = self.mosaic.slots[np.ix_(members, times)]
         slabs = {int(n): self.mosaic.pieces[n].slab(field.name) for n in np.unique(slots[..., 0])}
         shape = (*slots.shape[:2], len(field.levels), *field.grid.shape)
-        return BlockReader(
-            field.name,
-            field.inner_dims,
-            slabs,
-            slots,
-            self.masks.get(field.name),
-            shape,
-            field.dtype,
-        )
+        mask = self.masks.get(field.name)
+        reader = _FileReader(field.name, field.inner_dims, slabs, slots, mask, shape, field.dtype)
+        return unread_variable(field_dims(field), shape, field.dtype, reader.read)
 
 
 @dataclass(frozen=True)
-class BlockReader:
-    """What `dask.array.from_array` slices. It travels to workers, so it holds no grid."""
+class _FileReader:
+    """It travels to the workers, so it holds no grid."""
 
     name: str
     dims: tuple[str, ...]
@@ -109,27 +179,21 @@ class BlockReader:
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
     def read(self, key: tuple[slice, ...]) -> np.ndarray:
-        region = key[3:]
-        sizes = [len(range(size)[part]) for size, part in zip(self.shape[3:], region, strict=True)]
-        slots = self.slots[key[:2]]
-        block = np.empty((*slots.shape[:2], self.shape[2], *sizes), self.dtype)
-        for time in range(slots.shape[1]):
+        sizes = [len(range(size)[part]) for size, part in zip(self.shape, key, strict=True)]
+        slots, block = self.slots[key[:2]], np.empty(sizes, self.dtype)
+        for time in range(slots.shape[1] if block.size else 0):
             sources = slots[:, time, [0, 2]]  # members of one piece at one time are read together
             for source in np.unique(sources, axis=0):
                 members = np.flatnonzero((sources == source).all(axis=1))
-                block[as_slice(members), time] = self._read(slots[members, time], region)
-        keep = None if self.mask is None else self.mask[(slice(None), *region)]
-        return masked(block, keep)
+                values = self._read(slots[members, time], key[3:])
+                block[as_slice(members), time] = values[:, key[2]]
+        return masked(block, None if self.mask is None else self.mask[key[2:]])
 
-    def _read(self, slots: Integers, region: tuple[slice, ...]) -> np.ndarray:
+    def _read(self, slots: Integers, tile: tuple[slice, ...]) -> np.ndarray:
         slab = self.slabs[slots[0, 0]]
-        selection: dict[Any, Any] = dict(zip(self.dims[-len(region) :], region, strict=True))
+        selection: dict[Any, Any] = dict(zip(self.dims[-len(tile) :], tile, strict=True))
         selection |= {slab.member_dim: as_slice(slots[:, 1]), slab.time_dim: as_slice(slots[:1, 2])}
         with reading(slab.origin, f"variable '{self.name}'"):
             variable = slab.variable.isel(selection, missing_dims="ignore").compute()
-        return replace(slab, variable=variable).arranged(self.dims, len(region))[:, 0]
+        return replace(slab, variable=variable).arranged(self.dims, len(tile))[:, 0]

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
 from da_pipeline.arrays import Array
-from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.libraries import sample_values
+from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.noise import LENGTHS, Smoothness, smooth_noise
 from da_pipeline.files.locations import Library
 from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.lazy import Tiles, map_tiles
 from da_pipeline.options import Positive, Refusal
+from da_pipeline.randomness import stream
 
 _KEY = "analysis.inflation.additive"
 
@@ -47,6 +49,7 @@ class AdditiveInflation:
     fields: Mapping[str, Field]
     library: Ensemble | None
     members: int
+    seed: int
 
     @classmethod
     def of(
@@ -54,6 +57,7 @@ class AdditiveInflation:
         options: Additive,
         fields: Mapping[str, Field],
         members: int,
+        seed: int,
         samples: Callable[[Library, str], Ensemble],
     ) -> "AdditiveInflation":
         if options.library is None:
@@ -62,24 +66,34 @@ class AdditiveInflation:
                 for name, std in (options.std or {}).items()
             }
             options.check_for([fields[name] for name in stds], _KEY)
-            return cls(options, stds, fields, None, members)
+            return cls(options, stds, fields, None, members, seed)
         library = samples(options.library, f"{_KEY}.library")
         if library.size < members:
             cause = f"it holds {library.size} states, too few for {members} members"
             raise SettingError(f"{_KEY}.library", cause, "Give at least one for each member.")
         stds = {name: options.scale for name in library.fields if name in fields}
-        return cls(options, stds, fields, library, members)
+        return cls(options, stds, fields, library, members, seed)
 
-    def draw(self, random: np.random.Generator, chunks: Mapping[str, int]) -> dict[str, Array]:
-        """(member, level, *grid) for each field. They may be lazy."""
+    def draw(self, time: int) -> dict[str, Callable[[Tiles], Array]]:
+        """Draw a window's perturbations. Each field's are made as (member, 1, level, *grid)."""
+        random = stream(self.seed, "additive", time)
         if self.library is None:
             return {
-                name: std
-                * smooth_noise(self.fields[name], self.options, self.members, random, chunks)
+                name: cache(
+                    smooth_noise(self.fields[name], self.options, self.members, random, std)
+                )
                 for name, std in self.stds.items()
             }
-        chosen, shifts = random.choice(self.library.members, self.members, replace=False), {}
-        for name, scale in self.stds.items():
-            states = sample_values(self.library, name, chosen).astype(float)
-            shifts[name] = scale * np.nan_to_num(states - states.mean(axis=0))
-        return shifts
+        chosen = self.library.with_members(
+            random.choice(self.library.members, self.members, replace=False)
+        )
+        return {name: partial(_anomalies, chosen, name, scale) for name, scale in self.stds.items()}
+
+
+def _anomalies(samples: Ensemble, name: str, scale: float, tiles: Tiles) -> Array:
+    states = samples.values(name, FIRST_TIME, tiles)
+    return map_tiles(partial(_scaled_anomalies, scale), [states], tiles, states.shape[:3], float)
+
+
+def _scaled_anomalies(scale: float, states: np.ndarray) -> np.ndarray:
+    return scale * np.nan_to_num(states - states.mean(axis=0, dtype=float))

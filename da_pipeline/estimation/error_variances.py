@@ -2,17 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
-from da_pipeline.analysis.feedback import Feedback
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.arrays import Booleans, Integers
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.protocol import Estimated, Growth, Memory, smoothed
-from da_pipeline.observations.table import Table
+from da_pipeline.estimation.protocol import Estimated, Estimator, Growth, Variables, smoothed
+from da_pipeline.geometry.fields import Field
+from da_pipeline.observations.sources import Source
+from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Options
 
 _LARGEST_CHANGE = 100  # of a reading from the estimate: a few reports can give one below zero
-_PREFIX = "error "
+_SERIES, _UNKNOWN = "error_series", (1.0, 1.0, np.nan)
+_WORDS = {
+    "error_variance_factor": "factor on the stated error variances",
+    "error_variance_factor_variance": "error variance of that factor",
+    "error_std": "estimated standard deviation of the observation error, in each variable's units",
+}
 
 
 class ErrorEstimation(Options):
@@ -24,54 +34,67 @@ class ErrorEstimation(Options):
 
 
 @dataclass(frozen=True)
-class ErrorVariances:
-    """Each source and variable has in the memory its factor, that factor's variance, and the mean
-    variance that its last reports stated."""
+class ErrorVariances(Estimator):
+    """Each source and variable has a factor, that factor's variance, and the resulting error."""
 
     by_source: Mapping[int, ErrorEstimation]
     names: Sequence[str]
 
-    def _key(self, source: int, variable: str) -> str:
-        return f"{_PREFIX}{self.names[source]}/{variable}"
+    @classmethod
+    def from_options(
+        cls, analysis: Any, sources: Sequence[Source], fields: Mapping[str, Field]
+    ) -> Self | None:
+        options = {n: own.options.estimate_error for n, own in enumerate(sources)}
+        options = {number: own for number, own in options.items() if own}
+        return cls(options, [source.name for source in sources]) if options else None
 
-    def corrected(self, memory: Memory, table: Table) -> Table:
+    def start(self) -> Variables:
+        return error_variables({})
+
+    def _groups(self, table: Table, among: Booleans) -> Iterator[tuple[int, str, Integers]]:
+        among = among & np.isin(table.source, list(self.by_source))
+        for source, variable, rows in table.by_source_and_variable(among):
+            yield source, f"{self.names[source]}/{variable}", rows
+
+    def corrected(self, estimates: xr.Dataset, observed: Observed) -> Table:
+        table, series = observed.table, _series(estimates)
         std = table.error_std.copy()
-        own = np.isin(table.source, list(self.by_source))
-        for source, variable, rows in table.by_source_and_variable(own):
-            std[rows] *= np.sqrt(memory.get(self._key(source, variable), [1.0])[0])
+        for _, label, rows in self._groups(table, np.ones(len(table), bool)):
+            std[rows] *= np.sqrt(series.get(label, _UNKNOWN)[0])
         return replace(table, error_std=std)
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        fit, entries = feedback.fit, {}
-        table = feedback.table.take(fit.rows)
-        own = np.isin(table.source, list(self.by_source))
-        for source, variable, rows in table.by_source_and_variable(own):
-            if not fit.may_update[rows].all():
+    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
+        table, series = Table.of_dataset(feedback), _series(estimates)
+        products = feedback["omb_omb"].values - feedback["omb_amb"].values
+        for source, label, rows in self._groups(table, table.status == Status.assimilated):
+            if not feedback["may_update"].values[rows].all():
+                variable = table.variable[rows[0]]
                 cause = f"these reports may not update '{variable}', so OMA says nothing of them"
                 raise SettingError(f"observations.{source}.estimate_error", cause, "See `updates`.")
-            key = self._key(source, variable)
-            factor, variance, _ = memory.get(key, np.ones(3))
-            change = np.clip(
-                (fit.squares - fit.gains)[rows].mean(), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE
-            )
+            factor, variance, _ = series.get(label, _UNKNOWN)
+            change = np.clip(products[rows].mean(), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
             stated = (table.error_std[rows] ** 2).mean() / factor
             growth = self.by_source[source].growth
-            entries[key] = np.array(
-                [*smoothed(factor, variance * growth, factor * change, 1), stated]
-            )
-        return entries
+            factor, variance = smoothed(factor, variance * growth, factor * change, 1)
+            series[label] = factor, variance, np.sqrt(factor * stated)
+        return error_variables(series)
 
-    def learnt(self, memory: Memory) -> Iterator[Estimated]:
-        keys = [key for key in memory if key.startswith(_PREFIX)]
-        factors, _, stated = np.reshape([memory[key] for key in keys], (-1, 3)).T
-        labels = [key.removeprefix(_PREFIX) for key in keys]
-        own = Estimated("error_variance_factor", "factor on the stated error variances", factors)
-        yield own._replace(dim="error_series", labels=labels)
-        yield Estimated(
-            "error_std",
-            "estimated standard deviation of the observation error, in each variable's units",
-            np.sqrt(factors * stated),
-            units=None,
-            dim="error_series",
-            labels=labels,
-        )
+    def for_product(self, estimates: xr.Dataset) -> Iterator[Estimated]:
+        labels = estimates.variables[_SERIES].values.tolist()
+        for name, units in (("error_variance_factor", "1"), ("error_std", None)):
+            values = estimates.variables[name].values
+            yield Estimated(name, _WORDS[name], values, units, dim=_SERIES, labels=labels)
+
+
+def _series(estimates: xr.Dataset) -> dict[str, tuple[float, ...]]:
+    labels, *columns = (estimates.variables[name].values.tolist() for name in (_SERIES, *_WORDS))
+    return dict(zip(labels, zip(*columns, strict=True), strict=True))
+
+
+def error_variables(series: Mapping[str, Sequence[float]]) -> Variables:
+    """Make the variables of the estimates from each series' factor, its variance, and the error."""
+    columns = np.reshape(list(series.values()), (-1, 3)).T
+    return {
+        name: xr.Variable(_SERIES, column, {"long_name": words})
+        for (name, words), column in zip(_WORDS.items(), columns, strict=True)
+    } | {_SERIES: xr.Variable(_SERIES, np.array(list(series), str))}

@@ -1,28 +1,32 @@
 """Adaptive multiplicative inflation (Li, Kalnay and Miyoshi 2009; Miyoshi 2011)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import xarray as xr
 from pydantic import model_validator
 
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.factors import FactorField
-from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.estimation.additive import Additive
-from da_pipeline.estimation.protocol import Estimated, Growth, Memory, smoothed
+from da_pipeline.estimation.parameters import column_field
+from da_pipeline.estimation.protocol import Estimated, Estimator, Growth, Variables, smoothed
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.neighbours import column_sums
-from da_pipeline.kernels.search import Footprints
-from da_pipeline.lazy import deferred, opaque, streamed
+from da_pipeline.kernels.search import Footprints, may_reach
+from da_pipeline.lazy import call_each, compute
+from da_pipeline.observations.sources import Source
+from da_pipeline.observations.table import Status, Table
 from da_pipeline.options import Options, Positive, Refusal, Switch
 
 _LARGEST_DOUBT = 0.2  # the estimate's standard deviation, as a share of it
 _POINTS_PER_TASK = 20_000
-_FACTOR, _VARIANCE = "inflation factor", "inflation variance"
+FACTOR, FACTOR_VARIANCE = "variance_factor", "variance_factor_variance"
+_WORDS = "factor on the background variance"
 
 
 class Adaptive(Options):
@@ -60,28 +64,52 @@ class AnyInflation(Inflation):
 
 
 @dataclass(frozen=True)
-class AdaptiveInflation:
+class AdaptiveInflation(Estimator):
     options: Adaptive
-    start: float
+    first: float  # the factor at the start
     columns: Field  # a field of one level, on whose grid the factors may lie
 
-    def _factor(self, memory: Memory) -> Floats:
-        shape = self.columns.grid.shape if self.options.field else ()
-        return memory[_FACTOR] if _FACTOR in memory else np.full(shape, self.start)
+    @classmethod
+    def from_options(
+        cls, analysis: Any, sources: Sequence[Source], fields: Mapping[str, Field]
+    ) -> Self | None:
+        options, factor = analysis.inflation.adaptive, analysis.inflation.variance_factor
+        return (
+            cls(options, options.clipped(factor), column_field(fields, FACTOR)) if options else None
+        )
 
-    def tuned(self, memory: Memory, analyser: Analyser) -> Analyser:
+    def _variables(self, factor: Floats | float, variance: Floats | float) -> Variables:
+        grid = self.columns.grid
+        dims, shape = (grid.dims, grid.shape) if self.options.field else ((), ())
+        return {
+            name: xr.Variable(dims, np.full(shape, values, float), {"long_name": words})
+            for name, values, words in (
+                (FACTOR, factor, _WORDS),
+                (FACTOR_VARIANCE, variance, "error variance of that factor"),
+            )
+        }
+
+    def start(self) -> Variables:
+        return self._variables(self.first, np.inf)
+
+    def tuned(self, estimates: xr.Dataset, analyser: Analyser) -> Analyser:
+        factor = estimates.variables[FACTOR].values
         if not self.options.field:
-            return analyser.inflating(float(self._factor(memory)))
-        factors = FactorField(self.columns.grid, self._factor(memory))
-        return replace(analyser.inflating(1.0), factors=factors)
+            return analyser.inflating(float(factor))
+        return replace(analyser.inflating(1.0), factors=FactorField(self.columns.grid, factor))
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        options, fit, factor = self.options, feedback.fit, self._factor(memory)
-        rows = np.flatnonzero(fit.may_update)
-        excesses = fit.squares - 1 if options.method == "omb2" else fit.gains
-        terms = np.column_stack([excesses, fit.variances, np.ones(len(excesses))])[rows]
+    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
+        options, table = self.options, Table.of_dataset(feedback)
+        factor, variance = (estimates.variables[name].values for name in (FACTOR, FACTOR_VARIANCE))
+        used = (table.status == Status.assimilated) & feedback["may_update"].values
+        excesses = (
+            feedback["omb_omb"].values - 1
+            if options.method == "omb2"
+            else feedback["omb_amb"].values
+        )
+        terms = np.column_stack([excesses, feedback["hph"].values, np.ones(len(table))])[used]
         excess, spread, count = (
-            self._local_sums(fit.footprints.take(rows), terms)
+            self._local_sums(analyser.localizer.footprints(table.take(used)), terms)
             if options.field
             else terms.sum(axis=0)
         )
@@ -94,27 +122,27 @@ class AdaptiveInflation:
         else:  # the variance of a mean of so many squares
             precision = count / 2 / (factor + count / spread) ** 2
             cap = (_LARGEST_DOUBT * factor) ** 2
-        variance = np.minimum(memory.get(_VARIANCE, cap) * options.growth, cap)
+        variance = np.minimum(variance * options.growth, cap)
         factor, variance = smoothed(factor, variance, reading, precision * is_seen)
         if options.field:
-            factor = np.where(is_seen, factor, self.start + (factor - self.start) / options.growth)
+            factor = np.where(is_seen, factor, self.first + (factor - self.first) / options.growth)
         if not options.limits:
-            factor = np.maximum(factor, min(self.start, 1))
-        return {_FACTOR: np.asarray(factor), _VARIANCE: np.asarray(variance)}
+            factor = np.maximum(factor, min(self.first, 1))
+        return self._variables(factor, variance)
 
     def _local_sums(self, footprints: Footprints, terms: Floats) -> Floats:
-        grid = self.columns.grid
-        parts = np.array_split(grid.positions.reshape(-1, 3), -(-grid.size // _POINTS_PER_TASK))
-        shared = opaque(footprints) if len(parts) > 1 else footprints
-        sums = streamed(
-            deferred(column_sums, shared, terms, one, grid.space.metric) for one in parts
-        )
-        return np.concatenate(list(sums)).T.reshape(-1, *grid.shape)
+        grid, metric, calls = self.columns.grid, self.columns.grid.space.metric, []
+        for points in np.array_split(
+            grid.positions.reshape(-1, 3), -(-grid.size // _POINTS_PER_TASK)
+        ):
+            near = may_reach(footprints, points, metric)
+            calls.append((footprints.take(near), terms[near], points, metric))
+        sums = compute(*call_each(column_sums, calls, as_tasks=len(calls) > 1))
+        return np.concatenate(sums).T.reshape(-1, *grid.shape)
 
-    def learnt(self, memory: Memory) -> Iterator[Estimated]:
-        own = Estimated(
-            "variance_factor", "factor on the background variance", self._factor(memory)
-        )
-        yield (
-            own._replace(values=own.values[None], like=self.columns) if self.options.field else own
-        )
+    def for_product(self, estimates: xr.Dataset) -> Iterator[Estimated]:
+        factor = estimates.variables[FACTOR].values
+        if self.options.field:
+            yield Estimated(FACTOR, _WORDS, factor[None], like=self.columns)
+        else:
+            yield Estimated(FACTOR, _WORDS, factor)

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal, NamedTuple, Self
+from functools import partial
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pydantic
+import xarray as xr
 from pydantic import model_validator
 
-from da_pipeline.analysis.blocks import FieldAnalysis
-from da_pipeline.arrays import Array, Integers
+from da_pipeline.analysis.blocks import statistic_name
+from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
+from da_pipeline.ensemble.stores import field_dims
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.low_dimensional import ErrorModel, trained
 from da_pipeline.estimation.noise import LENGTHS, Smoothness
 from da_pipeline.estimation.parameters import Parameter, Parameters
-from da_pipeline.estimation.protocol import Estimated, Memory
+from da_pipeline.estimation.protocol import Estimated, updated
 from da_pipeline.geometry.fields import Field, find_field
-from da_pipeline.models.forecaster import Trajectory
-from da_pipeline.models.protocol import Arrays
+from da_pipeline.lazy import Tiles, compute, tiled
 from da_pipeline.options import Fraction, Names, OneOrMany, Options, PathText, Positive, Refusal
 
 KEY = "analysis.model_bias"
@@ -119,59 +122,85 @@ class BiasCorrection:
             parameters = parameters.including(field, options)
         return parameters
 
-    def prepared(self, memory: Memory, cases: Callable[[], Cases] | None) -> Memory:
-        """The entries as the next forecast is to use them. The first call does any training."""
-        options = self.options
-        entries: dict[str, np.ndarray] = {}
+    def before_window(self, estimates: xr.Dataset, cases: Callable[[], Cases] | None) -> xr.Dataset:
+        """Give the estimates as the next forecast is to use them. The first call does any training."""
+        options, variables = self.options, dict[str, xr.Variable]()
         if cases is None:
-            keys = [_key(name) for name in self.fields]
-            return {key: memory[key] * options.persistence for key in keys if key in memory}
-        if _key(next(iter(self.fields)), "daily") not in memory:
+            keys = [key for key in map(bias_name, self.fields) if key in estimates.variables]
+            return updated(
+                estimates, {key: estimates.variables[key] * options.persistence for key in keys}
+            )
+        if bias_name(next(iter(self.fields)), "daily") not in estimates.variables:
             times, forecasts, references = cases()
-            for name in self.fields:
+            for name, field in self.fields.items():
                 model = trained(
                     forecasts[name], references[name], times, options.harmonics, options.modes
                 )
-                entries |= {_key(name, part): one for part, one in model._asdict().items()}
-        return entries
+                for part, values in model._asdict().items():
+                    variables |= bias_variable(field, values, part)
+        return updated(estimates, variables)
 
-    def biases(self, memory: Memory, forecast: Trajectory) -> Arrays:
-        """At the forecast's analysis time, as (member or 1, level, *grid)."""
-        state, biases = forecast.state, {}
+    def biases(
+        self, estimates: xr.Dataset, forecast: Ensemble, index: int
+    ) -> dict[str, Callable[[Tiles], Array]]:
+        """Find the biases at this index of a forecast's times.
+
+        Each field's is made for any tiles, as (member or 1, 1, level, *grid).
+        """
+        biases: dict[str, Callable[[Tiles], Array]] = {}
+        times = np.array([index])
         for name, field in self.fields.items():
             if self.options.method == "augmented":
-                biases[name] = state.fields[bias_name(name)]
-            elif self.options.method == "low_dimensional":
-                model = ErrorModel._make(memory[_key(name, part)] for part in ErrorModel._fields)
-                biases[name] = model.error(state.fields[name].mean(axis=0), state.time)[None]
-            else:
-                biases[name] = memory.get(
-                    _key(name), np.zeros((1, len(field.levels), *field.grid.shape))
+                biases[name] = partial(forecast.values, bias_name(name), times)
+                continue
+            if self.options.method == "low_dimensional":
+                parts = (
+                    estimates.variables[bias_name(name, part)].values for part in ErrorModel._fields
                 )
+                (mean,) = compute(forecast.values(name, times).mean(axis=0))
+                bias = ErrorModel._make(parts).error(mean[0], forecast.timeline.times[index])[None]
+            else:
+                bias = _learnt_bias(estimates, field)
+            biases[name] = partial(tiled, bias[None])
         return biases
 
     def stepped(
-        self, memory: Memory, analysis: Mapping[str, FieldAnalysis], share: float
-    ) -> Memory:
-        """The entries, less this share of an analysis's increments."""
-        return {
-            _key(name): memory.get(_key(name), 0)
-            - share * np.nan_to_num(analysis[name].increment.astype(float))
-            for name in self.fields
-        }
-
-    def learnt(self, biases: Arrays, analysed: Arrays) -> Iterator[Estimated]:
+        self, estimates: xr.Dataset, analysis: Mapping[Any, xr.Variable], share: float
+    ) -> xr.Dataset:
+        """Take this share of an analysis's increments off the biases."""
+        variables: dict[str, xr.Variable] = {}
         for name, field in self.fields.items():
-            members = analysed[bias_name(name)] if self.stds else biases[name]
-            values = np.where(np.isnan(analysed[name][0]), np.nan, members.mean(axis=0))
+            increment = analysis[statistic_name(name, "increment")].values.astype(float)
+            variables |= bias_variable(
+                field, _learnt_bias(estimates, field) - share * np.nan_to_num(increment)
+            )
+        return updated(estimates, variables)
+
+    def for_product(
+        self, estimates: xr.Dataset, forecast: Ensemble, index: int, analysed: Ensemble
+    ) -> Iterator[Estimated]:
+        # Only `augmented` has biases that the analysis has changed, and it finds them in the fields.
+        biases = self.biases(estimates, *((analysed, 0) if self.stds else (forecast, index)))
+        for name, field in self.fields.items():
+            is_masked = np.isnan(analysed.variable(name, FIRST_TIME)[0, 0].values)
+            (mean,) = compute(biases[name](analysed.tiles(name)).mean(axis=0))
+            words = f"{name}: bias of a cycle's forecast"
             yield Estimated(
-                bias_name(name), f"{name}: bias of a cycle's forecast", values, field.units, field
+                bias_name(name), words, np.where(is_masked, np.nan, mean[0]), field.units, field
             )
 
 
-def bias_name(name: str) -> str:
-    return f"{name}_bias"
+def bias_name(name: str, part: str = "") -> str:
+    return f"{name}_bias_{part}" if part else f"{name}_bias"
 
 
-def _key(name: str, part: str = "value") -> str:
-    return f"model bias {name} {part}"
+def bias_variable(field: Field, values: Floats, part: str = "") -> dict[str, xr.Variable]:
+    """Make the estimates' variable for a field's bias, or for a `part` of the model of that bias."""
+    name = bias_name(field.name, part)
+    return {name: xr.Variable((f"{name}.term", *field_dims(field)[2:]), values)}
+
+
+def _learnt_bias(estimates: xr.Dataset, field: Field) -> Floats:
+    if bias_name(field.name) in estimates.variables:
+        return estimates.variables[bias_name(field.name)].values
+    return np.zeros((1, len(field.levels), *field.grid.shape))

@@ -1,17 +1,17 @@
 """Smooth random fields, on any grid and whatever its chunks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Self
 
-import dask.array
 import numpy as np
 from pydantic import model_validator
 
 from da_pipeline.arrays import Array, Floats
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field
-from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.grids import Grid, Space
+from da_pipeline.lazy import Tiles, map_tiles
 from da_pipeline.options import Options, Positive, Refusal
 
 LENGTHS = ("length_km", "length", "length_levels")
@@ -42,15 +42,11 @@ class Smoothness(Options):
 
 
 def smooth_noise(
-    field: Field,
-    options: Smoothness,
-    members: int,
-    random: np.random.Generator,
-    chunks: Mapping[str, int] | None = None,
-) -> Array:
-    """(member, level, *grid), with unit variance and a mean of zero over the members.
+    field: Field, options: Smoothness, members: int, random: np.random.Generator, std: float = 1.0
+) -> Callable[[Tiles], Array]:
+    """Draw noise whose mean over the members is zero. It is a sum of waves.
 
-    It is a sum of waves, so any chunk can be made alone. With `chunks` it is lazy.
+    Any tile of it can be made alone. The result makes it for any tiles, as (member, 1, level, *grid).
     """
     grid, levels = field.grid, len(field.levels)
     wavenumbers = _wavenumbers(grid.space, options.length_km or options.length or 1, random)
@@ -60,15 +56,17 @@ def smooth_noise(
         eigenvalues, vectors = np.linalg.eigh(np.exp(-0.5 * apart**2))
         mixing = (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
     amplitudes = mixing @ random.normal(size=(members, mixing.shape[1], 2 * _WAVES)) / _WAVES**0.5
-    summed = partial(_sum_of_waves, wavenumbers, amplitudes - amplitudes.mean(axis=0))
-    positions = np.moveaxis(grid.positions, -1, 0)[None]
-    if not chunks:
-        return summed(positions)
-    lazy = dask.array.from_array(
-        positions, (1, 3, *(chunks.get(dim, -1) for dim in grid.dims)), name=False
+    amplitudes = std * (amplitudes - amplitudes.mean(axis=0))[:, None]
+    return partial(
+        on_grid, grid, partial(_sum_of_waves, wavenumbers, amplitudes), (members, 1, levels)
     )
-    shape = ((members,), (levels,), *lazy.chunks[2:])
-    return dask.array.map_blocks(summed, lazy, chunks=shape, meta=lazy._meta)
+
+
+def on_grid(
+    grid: Grid, function: Callable[[Floats], Floats], leading: tuple[int, ...], tiles: Tiles
+) -> Array:
+    """Make (*leading, *grid) tile by tile, from each tile's positions, which are (3, *tile)."""
+    return map_tiles(function, [np.moveaxis(grid.positions, -1, 0)], tiles, leading, float)
 
 
 def _wavenumbers(space: Space, length: float, random: np.random.Generator) -> Floats:
@@ -85,7 +83,7 @@ def _sum_of_waves(wavenumbers: Floats, amplitudes: Floats, positions: Floats) ->
     for start in range(0, points.shape[1], _POINTS_AT_ONCE):
         phases = wavenumbers @ points[:, start : start + _POINTS_AT_ONCE]
         parts.append(np.tensordot(amplitudes, np.vstack([np.cos(phases), np.sin(phases)]), axes=1))
-    return np.concatenate(parts, axis=-1).reshape(*amplitudes.shape[:2], *positions.shape[2:])
+    return np.concatenate(parts, axis=-1).reshape(*amplitudes.shape[:3], *positions.shape[1:])
 
 
 def topped_up(members: Floats, floor: float, noise: Floats) -> Floats:

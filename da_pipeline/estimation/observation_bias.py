@@ -2,23 +2,28 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+import pydantic
+import xarray as xr
 
-from da_pipeline.analysis.feedback import Feedback
+from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.errors import SettingError
-from da_pipeline.estimation.protocol import Estimated, Memory
+from da_pipeline.errors import SettingError, listed
+from da_pipeline.estimation.protocol import Estimated, Estimator, Variables
 from da_pipeline.expressions import Expression, evaluate, names_in
 from da_pipeline.geometry.dates import DAY
+from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.operators.protocol import Columns
+from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Number, OneOrMany, Options
 
 _BUILT_IN = ("background", "hour", "pressure_hpa", "height_m", "depth_m")
+_BIAS, _TERM = "observation_bias", "bias_term"
+_WORDS = "bias of the observations in their units, or its multiple of a predictor"
 _CAUTION = 5  # each step is damped as if by so many typical reports that agree with the estimate
 
 
@@ -30,7 +35,7 @@ class ObservationBias(Options):
     predictors: Annotated[list[Expression], OneOrMany] = []
     """The bias is a constant plus a multiple of each of these. They are arithmetic on the table's
     columns, its position, `background` (the mean of H) and `hour` (of the day)."""
-    memory: Annotated[Number, Field(ge=1)] = 200
+    memory: Annotated[Number, pydantic.Field(ge=1)] = 200
     """Over about so many windows with reports, old ones are forgotten."""
 
     def columns(self, axes: Sequence[str]) -> list[str]:
@@ -41,8 +46,11 @@ class ObservationBias(Options):
 
 @dataclass(frozen=True)
 class SourceBias:
-    """Recursive least squares. The memory holds the groups' labels, their coefficients, and their
-    normal matrices. A bias has settled when the analysis fits the corrected values without one."""
+    """Recursive least squares, for the groups of one source's reports that share a bias.
+
+    The estimates hold the groups' labels, their coefficients and their normal matrices. A bias has
+    settled when the analysis fits the corrected values without one.
+    """
 
     options: ObservationBias
     source: int
@@ -51,16 +59,14 @@ class SourceBias:
     columns: Columns
     axes: Sequence[str]
 
-    @property
-    def _keys(self) -> list[str]:
-        return [
-            f"observation bias {self.source} {part}" for part in ("labels", "values", "normals")
-        ]
-
-    def _recalled(self, memory: Memory) -> tuple[np.ndarray, ...]:
+    def start(self) -> Variables:
         size = 1 + len(self.options.predictors)
-        empty = np.empty(0, str), np.empty((0, size)), np.empty((0, size, size))
-        return tuple(memory.get(key, one) for key, one in zip(self._keys, empty, strict=True))
+        return bias_variables(
+            self.source, np.empty(0, str), np.empty((0, size)), np.empty((0, size, size))
+        )
+
+    def _recalled(self, estimates: Mapping[Any, xr.Variable]) -> list[np.ndarray]:
+        return [estimates[name].values for name in _names(self.source)]
 
     def _labels(self, table: Table) -> np.ndarray:
         by_station = self.options.by == "station"
@@ -82,15 +88,22 @@ class SourceBias:
         columns = [evaluate(one, values) for one in self.options.predictors]
         return np.column_stack([np.ones(len(table)), *columns]).astype(float)
 
-    def corrected(self, memory: Memory, observed: Observed) -> Table:
-        table, (labels, coefficients, _) = observed.table, self._recalled(memory)
+    def check(self, table: Table) -> None:
+        own = table.take((table.source == self.source) & table.is_usable)
+        is_known = np.isfinite(self._predictors(own, np.ones(len(own)))).sum(axis=0) > 0
+        for predictor, known in zip(self.options.predictors, is_known[1:], strict=True):
+            if len(own) > 2 and not known and "background" not in names_in(predictor):
+                cause = f"'{predictor}' has no value for any report"
+                raise SettingError(
+                    f"observations.{self.source}.bias.predictors", cause, "Remove it."
+                )
+
+    def corrected(self, estimates: xr.Dataset, observed: Observed) -> Table:
+        table, (labels, coefficients, _) = observed.table, self._recalled(estimates.variables)
         rows = np.flatnonzero((table.source == self.source) & table.is_usable)
         own = table.take(rows)
         predictors = self._predictors(own, observed.members[:, rows].mean(axis=0))
         is_known = np.isfinite(predictors)
-        for column in np.flatnonzero(~is_known.any(axis=0)) if len(rows) > 2 else ():
-            cause = f"'{self.options.predictors[column - 1]}' has no value for any report"
-            raise SettingError(f"observations.{self.source}.bias.predictors", cause, "Remove it.")
         groups = pd.Index(labels).get_indexer(self._labels(own))  # −1 finds the zeros, if it is new
         coefficients = np.vstack([coefficients, np.zeros(predictors.shape[1])])
         bias, lacking = table.bias.copy(), np.zeros(len(table), bool)
@@ -98,12 +111,12 @@ class SourceBias:
         lacking[rows] = ~is_known.all(axis=1)
         return replace(table, bias=bias).reject(lacking, Status.missing_value)
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        table = feedback.table
+    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset) -> Variables:
+        table = Table.of_dataset(feedback)
         rows = np.flatnonzero((table.source == self.source) & (table.status == self.teaching))
         if not len(rows):
             return {}
-        own, (labels, coefficients, normals) = table.take(rows), self._recalled(memory)
+        own, (labels, coefficients, normals) = table.take(rows), self._recalled(estimates.variables)
         codes, labels = pd.factorize(np.append(labels, self._labels(own)))
         seen, groups = np.unique(codes[len(coefficients) :], return_inverse=True)
         coefficients, normals = (
@@ -111,8 +124,8 @@ class SourceBias:
             for one in (coefficients, normals)
         )
         std = np.where(own.error_std > 0, own.error_std, 1)  # a monitored source may state none
-        design = self._predictors(own, feedback.background[rows]) / std[:, None]
-        residuals = (own.corrected - feedback.analysis[rows]) / std
+        design = self._predictors(own, feedback["background"].values[rows]) / std[:, None]
+        residuals = (own.corrected - feedback["analysis"].values[rows]) / std
         products = design[:, :, None] * design[:, None]
         normals[seen] = normals[seen] * (1 - 1 / self.options.memory) + _sums(groups, products)
         variables = pd.factorize(own.variable)[0]
@@ -121,37 +134,81 @@ class SourceBias:
             normals[seen] + _CAUTION * typical[variables[np.unique(groups, return_index=True)[1]]]
         )
         coefficients[seen] += _solved(damped, _sums(groups, design * residuals[:, None]))
-        return dict(zip(self._keys, (labels.astype(str), coefficients, normals), strict=True))
+        return bias_variables(self.source, labels.astype(str), coefficients, normals)
 
-    def terms(self, memory: Memory) -> dict[str, float]:
-        labels, coefficients, _ = self._recalled(memory)
+    def terms(self, estimates: Mapping[Any, xr.Variable]) -> dict[str, float]:
+        labels, coefficients, _ = self._recalled(estimates)
         endings = ["", *(f" × {one}" for one in self.options.predictors)]
         names = (f"{self.name}/{label}{ending}" for label in labels for ending in endings)
         return dict(zip(names, coefficients.ravel(), strict=True))
 
 
 @dataclass(frozen=True)
-class ObservationBiases:
+class ObservationBiases(Estimator):
     sources: Sequence[SourceBias]
 
-    def corrected(self, memory: Memory, observed: Observed) -> Observed:
+    @classmethod
+    def from_options(
+        cls, analysis: Any, sources: Sequence[Source], fields: Mapping[str, Field]
+    ) -> Self | None:
+        axes, biased = next(iter(fields.values())).grid.space.axes, []
+        for number, source in enumerate(sources):
+            if not (options := source.options.bias):
+                continue
+            wanted = options.columns(axes)
+            if wanted and (source.options.superob or source.is_network):
+                cause = f"averaged and simulated reports have no column {listed(wanted)}"
+                raise SettingError(f"observations.{number}.bias.predictors", cause, "Remove it.")
+            teaching = Status.monitored if source.options.use == "monitor" else Status.assimilated
+            columns = {name: column for name, column in source.columns.items() if name in wanted}
+            biased.append(SourceBias(options, number, source.name, teaching, columns, axes))
+        return cls(biased) if biased else None
+
+    def start(self) -> Variables:
+        return self._with_terms(_merged([source.start() for source in self.sources]))
+
+    def check(self, table: Table) -> None:
         for source in self.sources:
-            observed = replace(observed, table=source.corrected(memory, observed))
-        return observed
+            source.check(table)
 
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        return _merged([source.learn(memory, feedback) for source in self.sources])
+    def corrected(self, estimates: xr.Dataset, observed: Observed) -> Table:
+        for source in self.sources:
+            observed = replace(observed, table=source.corrected(estimates, observed))
+        return observed.table
 
-    def learnt(self, memory: Memory) -> Iterator[Estimated]:
-        terms = _merged([source.terms(memory) for source in self.sources])
-        yield Estimated(
-            "observation_bias",
-            "bias of the observations in their units, or its multiple of a predictor",
-            np.array(list(terms.values())),
-            units=None,
-            dim="bias_term",
-            labels=list(terms),
+    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
+        kept = {
+            name: estimates.variables[name] for own in self.sources for name in _names(own.source)
+        }
+        return self._with_terms(
+            _merged([kept, *(own.learn(estimates, feedback) for own in self.sources)])
         )
+
+    def _with_terms(self, variables: Variables) -> Variables:
+        """Add one labelled list of all the sources' coefficients, for people to read."""
+        terms = _merged([source.terms(variables) for source in self.sources])
+        return {
+            **variables,
+            _BIAS: xr.Variable(_TERM, np.array(list(terms.values())), {"long_name": _WORDS}),
+            _TERM: xr.Variable(_TERM, np.array(list(terms), str)),
+        }
+
+    def for_product(self, estimates: xr.Dataset) -> Iterator[Estimated]:
+        values, labels = (estimates.variables[name].values for name in (_BIAS, _TERM))
+        yield Estimated(_BIAS, _WORDS, values, None, dim=_TERM, labels=labels.tolist())
+
+
+def _names(source: int) -> list[str]:
+    return [f"bias_{part}_{source}" for part in ("labels", "coefficients", "normal_matrices")]
+
+
+def bias_variables(source: int, *parts: np.ndarray) -> Variables:
+    """Make one source's variables of the estimates from its labels, coefficients and matrices."""
+    dims = [f"bias_{dim}_{source}" for dim in ("group", "predictor", "other_predictor")]
+    return {
+        name: xr.Variable(dims[: part.ndim], part)
+        for name, part in zip(_names(source), parts, strict=True)
+    }
 
 
 def _merged(parts: Sequence[Mapping]) -> dict:

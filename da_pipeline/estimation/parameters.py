@@ -2,20 +2,25 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from functools import partial
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
+import xarray as xr
 
-from da_pipeline.analysis.blocks import FieldAnalysis
+from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.analysis.options import Range
-from da_pipeline.arrays import Floats
+from da_pipeline.arrays import Array, Floats
+from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
+from da_pipeline.ensemble.stores import field_variable, tiled_values, tiles_for
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.noise import LENGTHS, Smoothness, smooth_noise, topped_up
+from da_pipeline.estimation.noise import LENGTHS, Smoothness, on_grid, smooth_noise, topped_up
 from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.levels import Levels
-from da_pipeline.models.protocol import Arrays, Carried
+from da_pipeline.lazy import Tiles, compute, map_tiles, tiled
+from da_pipeline.models.protocol import Carried
 from da_pipeline.options import Number, Positive, Refusal
 
 
@@ -88,63 +93,104 @@ class Parameters:
         own = [name for name in self.fields if name not in self.hidden]
         return Carried(own, self.numbers, list(self.hidden))
 
-    def _noise(self, name: str, members: int, random: np.random.Generator) -> Floats:
-        field = self.fields[name]
-        if name not in self.numbers:
-            return smooth_noise(field, self.options[name], members, random)
-        noise = random.normal(size=members)
-        return np.multiply.outer(
-            (noise - noise.mean()) / noise.std(ddof=1), np.ones((1, *field.grid.shape))
-        )
-
-    def started(self, fields: Arrays, members: int, random: np.random.Generator) -> Arrays:
-        started = dict(fields)
+    def before_forecast(
+        self, start: Ensemble, is_first: bool, random: np.random.Generator
+    ) -> dict[str, xr.Variable]:
+        """Perturb the parameters of the first state, or restore the spread of a later one's."""
+        variables = {}
         for name, options in self.options.items():
-            own = fields.get(name, 0.0)
-            guess = own if options.start is None else options.start + 0 * own  # with its mask
-            started[name] = self._bounded(
-                name, guess + options.std * self._noise(name, members, random)
-            )
-        return started
+            field, tiles, members = self.fields[name], start.tiles(name), start.size
+            if name in self.numbers:
+                now = np.zeros(members) if is_first else _numbers(start.variable(name, FIRST_TIME))
+                numbers = _spread_number(options, now, is_first, random)
+                values = _everywhere(field, numbers[:, None, None], tiles)
+            else:
+                arrays = [smooth_noise(field, options, members, random)(tiles)]
+                if not (is_first and name in self.hidden):
+                    arrays.append(start.values(name, FIRST_TIME))
+                spread = partial(_spread_field, options, is_first, field.dtype)
+                values = map_tiles(spread, arrays, tiles, arrays[0].shape[:3], field.dtype)
+            variables[name] = field_variable(field, values)
+        return variables
 
-    def inflated(self, fields: Arrays, random: np.random.Generator) -> Arrays:
-        inflated = dict(fields)
-        for name, options in self.options.items():
-            floor = options.std / 10 if options.min_spread is None else options.min_spread
-            values = fields[name].astype(float)
-            mean, growth = values.mean(axis=0), np.sqrt(options.variance_factor)
-            spread = values.std(axis=0, ddof=1)
-            if name in self.numbers and spread.min() > 1e-9 * options.std:
-                values = mean + (values - mean) * np.maximum(growth, floor / spread)
-            else:  # also a number whose members all lie at a bound
-                noise = self._noise(name, len(values), random)
-                values = topped_up(mean + (values - mean) * growth, floor, noise)
-            inflated[name] = self._bounded(name, np.where(np.isnan(mean), fields[name], values))
-        return inflated
+    def averaged(
+        self, analysis: Mapping[str, xr.Variable], chunks: Mapping[str, int]
+    ) -> dict[str, xr.Variable]:
+        """Average each number's local analyses, and give its members, mean and spread.
 
-    def _bounded(self, name: str, values: Floats) -> np.ndarray:
-        return np.clip(values, *self.options[name].limits).astype(self.fields[name].dtype)
-
-    def averaged(self, fields: Mapping[str, FieldAnalysis]) -> dict[str, FieldAnalysis]:
-        """Each place counts by its area, and by how much it has learnt (Liu et al. 2014)."""
-        averaged = dict(fields)
+        Each place counts by its area, and by how much it has learnt (Liu et al. 2014).
+        """
+        variables = {}
         for name in self.numbers:
-            own, areas = fields[name], self.fields[name].grid.areas
-            learnt = np.maximum(own.background_spread[0, 0] ** 2 - own.spread[0, 0] ** 2, 0) * areas
+            field, members = self.fields[name], analysis[name]
+            tiles, areas = tiles_for(members, chunks), field.grid.areas
+            before, after = (
+                analysis[statistic_name(name, statistic)][0, 0].values
+                for statistic in ("background_spread", "spread")
+            )
+            learnt = np.maximum(before**2 - after**2, 0) * areas
             weights = (
                 learnt / learnt.sum() if learnt.any() else np.full(areas.shape, 1 / areas.size)
             )
-            numbers = np.tensordot(own.members, weights, areas.ndim)
-            members = np.multiply.outer(numbers, np.ones(areas.shape))
-            averaged[name] = own._replace(
-                members=members, mean=members.mean(axis=0), spread=members.std(axis=0, ddof=1)
-            )
-        return averaged
+            weighted = tiled_values(members, tiles) * tiled(weights, tiles)
+            (numbers,) = compute(weighted.sum(axis=tuple(range(3, members.ndim))))
+            for key, values in {
+                name: numbers,
+                statistic_name(name, "mean"): numbers.mean(axis=0),
+                statistic_name(name, "spread"): numbers.std(axis=0, ddof=1),
+            }.items():
+                variables[key] = field_variable(field, _everywhere(field, values, tiles))
+        return variables
 
-    def learnt(self, fields: Arrays) -> Iterator[Estimated]:
-        """The numbers. Fields are in the analysis product."""
+    def for_product(self, fields: Mapping[str, xr.Variable]) -> Iterator[Estimated]:
+        """Give the numbers. Parameters that are fields are in the analysis product."""
         for name in self.numbers:
-            members = fields[name].reshape(len(fields[name]), -1).mean(axis=1)
+            members = _numbers(fields[name])
             yield Estimated(name, f"{name}: analysed members", members, None, dim="realization")
             yield Estimated(f"{name}_mean", f"{name}: ensemble mean", members.mean(), None)
             yield Estimated(f"{name}_spread", f"{name}: ensemble spread", members.std(ddof=1), None)
+
+
+def _numbers(members: xr.Variable) -> Floats:
+    """Read each member's number, which is the same all over the grid."""
+    return members[:, *(0,) * (members.ndim - 1)].values
+
+
+def _everywhere(field: Field, numbers: Floats, tiles: Tiles) -> Array:
+    return on_grid(field.grid, partial(_at_each_point, numbers), numbers.shape, tiles)
+
+
+def _at_each_point(numbers: Floats, positions: Floats) -> Floats:
+    return np.multiply.outer(numbers, np.ones(positions.shape[1:]))
+
+
+def _smallest_spread(options: Parameter) -> float:
+    return options.std / 10 if options.min_spread is None else options.min_spread
+
+
+def _spread_number(
+    options: Parameter, members: Floats, is_first: bool, random: np.random.Generator
+) -> Floats:
+    mean, spread = members.mean(), members.std(ddof=1)
+    if not is_first and spread > 1e-9 * options.std:
+        growth = max(np.sqrt(options.variance_factor), _smallest_spread(options) / spread)
+        return np.clip(mean + (members - mean) * growth, *options.limits)
+    # Members that all lie at a bound need new noise too.
+    noise = random.normal(size=len(members))
+    noise = (noise - noise.mean()) / noise.std(ddof=1)
+    return _spread_field(options, is_first, float, noise, members)
+
+
+def _spread_field(
+    options: Parameter, is_first: bool, dtype: Any, noise: Floats, members: Any = 0.0
+) -> np.ndarray:
+    if is_first:
+        guess = members if options.start is None else options.start + 0 * members  # with its mask
+        values = guess + options.std * noise
+    else:
+        mean = members.mean(axis=0, dtype=float)
+        inflated = mean + (members - mean) * np.sqrt(options.variance_factor)
+        values = np.where(
+            np.isnan(mean), members, topped_up(inflated, _smallest_spread(options), noise)
+        )
+    return np.clip(values, *options.limits).astype(dtype)

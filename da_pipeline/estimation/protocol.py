@@ -1,20 +1,24 @@
-"""What the estimators share."""
+"""What the estimators share.
 
+All that has been learnt is one Dataset of estimates. It is replaced and never changed, so a window
+that fails leaves no trace in it.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Self
 
-import numpy as np
 import pydantic
+import xarray as xr
 
-from da_pipeline.analysis.feedback import Feedback
+from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.arrays import Array
 from da_pipeline.geometry.fields import Field
+from da_pipeline.observations.sources import Source
+from da_pipeline.observations.table import Observed, Table
 from da_pipeline.options import Number
 
-# All that has been learnt, as arrays by name. It is replaced and never changed, so that a window
-# that fails leaves no trace in it.
-Memory = Mapping[str, np.ndarray]
-
+Variables = Mapping[str, xr.Variable]
 Growth = Annotated[Number, pydantic.Field(ge=1, le=10)]
 
 
@@ -30,11 +34,43 @@ class Estimated(NamedTuple):
     labels: Sequence[str] = ()
 
 
-class Estimator(Protocol):
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        """Its own entries, after this window. At first the memory lacks them."""
+class Estimator(ABC):
+    """Something that is learnt from each window's feedback, and used in the next window."""
 
-    def learnt(self, memory: Memory) -> Iterator[Estimated]: ...
+    @classmethod
+    @abstractmethod
+    def from_options(
+        cls, analysis: Any, sources: Sequence[Source], fields: Mapping[str, Field]
+    ) -> Self | None:
+        """Set it up, if the recipe's `analysis` section or some source's options ask for it."""
+
+    @abstractmethod
+    def start(self) -> Variables:
+        """Give its variables of the estimates, before anything has been learnt."""
+
+    @abstractmethod
+    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
+        """Give those variables after the window that this `analyser` has analysed."""
+
+    @abstractmethod
+    def for_product(self, estimates: xr.Dataset) -> Iterator[Estimated]:
+        """Say what the `estimates` product is to show."""
+
+    def tuned(self, estimates: xr.Dataset, analyser: Analyser) -> Analyser:
+        """Apply the estimates to the filter's settings."""
+        return analyser
+
+    def corrected(self, estimates: xr.Dataset, observed: Observed) -> Table:
+        """Apply the estimates to one region's observations."""
+        return observed.table
+
+    def check(self, table: Table) -> None:  # noqa: B027 (few estimators have anything to check)
+        """Refuse a window's table from which it could not learn."""
+
+
+def updated(estimates: xr.Dataset, variables: Variables) -> xr.Dataset:
+    """Replace some variables. Unlike `assign`, this lets a list of stations grow."""
+    return xr.Dataset({**estimates.variables, **variables}) if variables else estimates
 
 
 def smoothed(value: Array, variance: Array, seen: Array, precision: Array) -> tuple[Array, Array]:

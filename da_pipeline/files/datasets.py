@@ -29,7 +29,6 @@ def is_gridded_store(path: Path) -> bool:
 def open_dataset(path: Path) -> xr.Dataset:
     """Lazily, unpacked and masked."""
     if is_zarr(path):
-        import_extra("zarr", "zarr", path)
         with reading(path), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about metadata that is not consolidated
             raw = xr.open_dataset(

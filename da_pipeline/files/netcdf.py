@@ -1,5 +1,6 @@
 """Opening NetCDF files lazily, and saying so when one is damaged."""
 
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +15,9 @@ from da_pipeline.files.classic_header import promised_length
 from da_pipeline.files.text import read_bytes
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+# The NetCDF library is not thread-safe, and xarray's own lock does not cover all that the members'
+# tasks do with their files.
+ONE_THREAD_IN_NETCDF = threading.RLock()
 LONGEST_DIMENSION = 200_000_000
 _REMEDY = "Copy, download or write it again."
 

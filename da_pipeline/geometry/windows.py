@@ -1,6 +1,7 @@
 """When the analyses are, and which observations belong to each."""
 
 import re
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -140,6 +141,16 @@ class Schedule(Options):
             starts = np.append(times[0] - halves[0], ends[:-1])
         return [Window(*one) for one in np.column_stack([times, starts, ends]).tolist()]
 
+    def timeline_of(self, background: Timeline, windows: Sequence[Window]) -> Timeline:
+        """Give the times of these windows' products, for a background with this timeline."""
+        times, starts, ends = np.array(windows).T
+        bounds = background.take(background_index(background, times)).bounds
+        if background.serves_any_time and bounds is not None:
+            bounds = np.column_stack([starts, ends])
+        return Timeline(
+            times, background.calendar, bounds, background.is_dated or self.times is not None
+        )
+
     def _check_undated(self, times: Integers) -> None:
         if len(times) > 1:
             cause = "the background has no time, so it can serve only one analysis"
@@ -156,6 +167,13 @@ def background_index(timeline: Timeline, times: Integers) -> Integers:
     index = stencil.points[np.arange(len(times)), stencil.weights.argmax(axis=1)]
     exact = np.minimum(np.searchsorted(timeline.times, times), len(timeline) - 1)
     return np.where(timeline.times[exact] == times, exact, index)
+
+
+def times_around(timeline: Timeline, window: Window) -> Integers:
+    """Give the indices of the background's times that a window's analysis and its H may need."""
+    times = np.array([window.start, window.start + 1, window.time, window.end])
+    used = [timeline.stencil(times, of_means).points for of_means in (False, True)]
+    return np.arange(min(map(np.min, used)), max(map(np.max, used)) + 1)
 
 
 def check_in_background(times: Integers, timeline: Timeline) -> None:

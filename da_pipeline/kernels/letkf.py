@@ -5,7 +5,7 @@ each point is one solve.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,27 @@ class Innovations(NamedTuple):
             self.precisions[rows],
             self.footprints.take(rows),
             {name: one[rows] for name, one in self.others.items()},
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Innovations"]) -> "Innovations":
+        """Merge the parts in the order of their ranks, so that no result depends on the split."""
+        footprints = Footprints.join([part.footprints for part in parts])
+        order = np.argsort(footprints.ranks)
+        places = np.split(np.argsort(order), np.cumsum([len(part.departures) for part in parts]))
+
+        def merged(columns: list[Floats]) -> Floats:
+            column = np.empty((len(order), *columns[0].shape[1:]))
+            for rows, values in zip(places, columns, strict=False):
+                column[rows] = values
+            return column
+
+        return cls(
+            merged([part.perturbations for part in parts]),
+            merged([part.departures for part in parts]),
+            merged([part.precisions for part in parts]),
+            footprints.take(order),
+            {name: merged([part.others[name] for part in parts]) for name in parts[0].others},
         )
 
 

@@ -5,6 +5,7 @@ sources with different cutoffs share one search.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +70,17 @@ class Footprints(NamedTuple):
     def take(self, index: Integers | Booleans) -> "Footprints":
         columns: list[Any] = [column[index] for column in self[:-1]]
         return Footprints._make([*columns, self.shapes])
+
+    @classmethod
+    def join(cls, parts: Sequence["Footprints"]) -> "Footprints":
+        """Put the parts end to end, with only the shapes that they use."""
+        columns = [np.concatenate(column) for column in zip(*(p[:-1] for p in parts), strict=True)]
+        shapes = [part.shapes[part.shape_of[part.shape_of >= 0]] for part in parts]
+        width = max(own.shape[2] for own in shapes)
+        padded = [np.pad(own, [(0, 0), (0, 0), (0, width - own.shape[2])]) for own in shapes]
+        is_shaped = columns[-1] >= 0
+        columns[-1] = np.where(is_shaped, is_shaped.cumsum() - 1, -1)
+        return cls._make([*columns, np.concatenate(padded)])
 
 
 class Tree(NamedTuple):

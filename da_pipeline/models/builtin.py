@@ -1,6 +1,7 @@
-"""The built-in models as forecast models. They advance all members at once, in this process."""
+"""The built-in models as forecast models. They advance any number of members at once."""
 
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field
@@ -61,7 +63,9 @@ class BuiltIn:
             cause = "the model has no such number or field to estimate"
             raise SettingError(f"analysis.parameters.{name}", cause, suggestion(name, known))
 
-    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
+    def advance(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None
+    ) -> tuple[Arrays, Sequence[Any]]:
         leg = Leg(
             ((times - state.time) // (self.dynamics.step_seconds * SECOND)).tolist(),
             state.time // SECOND,
@@ -89,11 +93,14 @@ class BuiltIn:
             for name, start in state.fields.items()
         }, state.rest
 
-    def save(self, state: ModelState, folder: Path) -> None:
-        """The fields are the whole state."""
+    def first_rest(self, piece: Piece, member: int, time: int) -> None:
+        """The fields are the whole state, so there is no rest to give or to save."""
 
-    def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
-        return [None] * len(labels)
+    def restart_name(self, number: int, label: str) -> None:
+        return None
+
+    def save(self, rest: Any, fields: Mapping[str, xr.Variable], path: Path) -> None:
+        return None
 
 
 def _suits(template: xr.Dataset, ensemble: Ensemble) -> bool:

@@ -1,11 +1,11 @@
-"""A model as cycling uses it: from a state, through a window."""
+"""A model as cycling uses it, with its time step and the parameters that the filter carries."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 
 from da_pipeline.arrays import Integers
@@ -13,10 +13,8 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import SettingError
 from da_pipeline.files.code import NamedFunction
-from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.dates import SECOND
-from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.builtin import BuiltIn
 from da_pipeline.models.function import FunctionModel
@@ -26,31 +24,7 @@ from da_pipeline.models.program import Program
 from da_pipeline.models.protocol import Arrays, Carried, Model, ModelState
 from da_pipeline.models.restart_files import RestartFiles
 
-
-@dataclass(frozen=True)
-class Trajectory:
-    """A forecast from its start, which is its first time, to the end of a window."""
-
-    times: Integers
-    fields: Arrays  # (member, time, level, *grid)
-    index: int  # of the analysis time
-    state: ModelState  # at the analysis time, as the model left it
-    shifts: Arrays = field(default_factory=dict)  # what `fields` have gained by that time
-
-    def shifted(self, shifts: Arrays) -> "Trajectory":
-        """With these (member or 1, level, *grid) built up evenly from the start."""
-        span = self.times[self.index] - self.times[0]
-        shares = (self.times - self.times[0]) / span if span else np.ones(len(self.times))
-        fields, totals = dict(self.fields), dict(self.shifts)
-        for name, shift in shifts.items():
-            gained = np.moveaxis(np.multiply.outer(shares, shift), 0, 1)
-            fields[name] = (fields[name] + gained).astype(fields[name].dtype, copy=False)
-            totals[name] = totals.get(name, 0) + shift
-        return replace(self, fields=fields, shifts=totals)
-
-    def as_ensemble(self, like: Ensemble) -> Ensemble:
-        timeline = Timeline(self.times, like.timeline.calendar)
-        return like.with_arrays(self.fields, timeline, self.state.labels)
+_LARGEST_BATCH = 64 * 10**6
 
 
 @dataclass(frozen=True)
@@ -59,6 +33,17 @@ class Forecaster:
     step: int | None
     key: str
     carried: Carried
+    member_bytes: int  # of one member's analysed fields
+    rest_bytes: int  # of its other variables, if the model holds them in memory
+    is_batched: bool  # whether one task takes all the members, as suits a small built-in model
+
+    def batches(self, members: int) -> list[slice]:
+        """List the members of each task."""
+        return [np.s_[:]] if self.is_batched else [slice(n, n + 1) for n in range(members)]
+
+    def working_bytes(self, times: int) -> int:
+        """Estimate the memory for one member's forecast through so many times, with its copies."""
+        return self.member_bytes * 3 * times + self.rest_bytes * (times + 1)
 
     def _for_model(self, state: ModelState) -> ModelState:
         hidden, count = self.carried.hidden, len(state.labels)
@@ -81,23 +66,11 @@ class Forecaster:
         last = -((window.time - window.end) // self.step)
         return np.append(start, window.time + self.step * np.arange(first, max(last, 0) + 1))
 
-    def through(self, state: ModelState, window: Window, stops: Sequence[int] = ()) -> Trajectory:
-        """`stops` are more times at which to keep the fields."""
-        times = self.times(state.time, window)
-        times = np.union1d(times, stops) if stops else times
-        index = int(np.searchsorted(times, window.time))
-        parts: list[Arrays] = [{name: values[:, None] for name, values in state.fields.items()}]
-        # In two legs, since the next cycle goes on from the whole state at the analysis time.
-        if index:
-            fields, state = self.advance(state, times[1 : index + 1])
-            parts.append(fields)
-        if index + 1 < len(times):
-            parts.append(self.advance(state, times[index + 1 :])[0])
-        joined = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
-        return Trajectory(times, joined, index, state)
-
-    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, ModelState]:
-        fields, rest = self.model.advance(self._for_model(state), times)
+    def advance(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None = None
+    ) -> tuple[Arrays, ModelState]:
+        """Give the fields at these later times, and the state at the last."""
+        fields, rest = self.model.advance(self._for_model(state), times, folder)
         fields = dict(fields) | {
             name: np.repeat(state.fields[name][:, None], len(times), axis=1)
             for name in (*self.carried.fields, *self.carried.hidden)
@@ -114,29 +87,6 @@ class Forecaster:
                 raise SettingError(
                     self.key, cause, "Make `step` and the analysis times multiples of it."
                 )
-
-    def first_state(self, ensemble: Ensemble, index: int, time: int) -> ModelState:
-        """The ensemble at one of its times, with the rest of each member from its own source."""
-        lazy = {name: ensemble.values(name, np.array([index]))[:, 0] for name in ensemble.fields}
-        rest: list[Any] = [None] * ensemble.size
-        for member, (number, *within) in enumerate(ensemble.mosaic.slots[ensemble.members, index]):
-            piece = ensemble.mosaic.pieces[number]
-            if isinstance(self.model, Program):
-                rest[member] = Path(piece.origin)
-            elif isinstance(self.model, FunctionModel):
-                with reading(piece.origin):
-                    rest[member] = piece.member(*within)
-        return ModelState(time, ensemble.member_labels, dask.compute(lazy)[0], rest)
-
-    def save(self, state: ModelState, folder: Path) -> None:
-        folder.mkdir(parents=True)
-        np.savez(folder / "fields.npz", *state.fields.values(), names=list(state.fields))
-        self.model.save(self._for_model(state), folder)
-
-    def load(self, time: int, labels: Sequence[str], folder: Path) -> ModelState:
-        with np.load(folder / "fields.npz") as file:
-            fields = {str(name): file[f"arr_{n}"] for n, name in enumerate(file["names"])}
-        return ModelState(time, labels, fields, self.model.load(labels, folder))
 
 
 def forecaster(
@@ -159,7 +109,9 @@ def forecaster(
         model = BuiltIn(options, ensemble, carried.numbers, seed, key)
         step = step or model.dynamics.step_seconds * SECOND
     elif options.command:
-        files = RestartFiles(ensemble, layout)
+        files = RestartFiles(
+            ensemble.fields, ensemble.timeline.calendar, ensemble.mosaic.pieces[0], layout
+        )
         for piece in ensemble.mosaic.pieces:
             files.check(piece)
         model = Program(options, files, carried.numbers, member_logs, work, seed, key)
@@ -168,4 +120,10 @@ def forecaster(
         model = FunctionModel(
             function, options.parameters, ensemble, carried, member_logs, seed, key
         )
-    return Forecaster(model, step, key, carried)
+    rest_bytes = 0
+    if isinstance(model, FunctionModel):
+        own = ensemble.mosaic.pieces[0].member(0, 0)
+        rest_bytes = own.drop_vars(list(ensemble.fields)).nbytes
+    # A batch shares its random draws, so this choice must not depend on the `compute` section.
+    is_batched = isinstance(model, BuiltIn) and ensemble.bytes_per_time <= _LARGEST_BATCH
+    return Forecaster(model, step, key, carried, ensemble.bytes_per_member, rest_bytes, is_batched)

@@ -3,18 +3,19 @@
 import inspect
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import SettingError
 from da_pipeline.files.code import NamedFunction
+from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, reading
 from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.models.logs import Logs
 from da_pipeline.models.protocol import (
@@ -27,6 +28,8 @@ from da_pipeline.models.protocol import (
     stacked,
 )
 from da_pipeline.randomness import whole_seed
+
+_ORIGIN = "da_pipeline_unread_from"  # an attribute of a member that has not been read yet
 
 
 def _attempt(function: Callable[..., Any], state: xr.Dataset, times: Any, keywords: Any) -> Any:
@@ -41,7 +44,7 @@ def _attempt(function: Callable[..., Any], state: xr.Dataset, times: Any, keywor
 
 
 class FunctionModel:
-    """A member's `rest` is its whole Dataset, so that fields that are not analysed carry on."""
+    """A member's `rest` is its Dataset, so that the variables that are not analysed carry on."""
 
     def __init__(
         self,
@@ -67,59 +70,55 @@ class FunctionModel:
             cause = f"the function cannot be called with (state, times, **parameters): {error}"
             raise SettingError(key, cause, "Correct its signature or `parameters`.") from None
 
-    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
-        dates = self._calendar.for_xarray(times)
-        starts, calls = [self._dataset(state, member) for member in range(len(state.labels))], []
-        for member, (label, start) in enumerate(zip(state.labels, starts, strict=True)):
-            seed = (
-                {"seed": whole_seed(self._seed, "model", label, state.time)}
-                if self._takes_seed
-                else {}
-            )
-            call = partial(
-                _attempt,
-                self._function,
-                start.copy(deep=True),
-                dates.copy(),
-                {**self._parameters, **state.numbers_of(member), **seed},
-            )
-            calls.append(dask.delayed(call, pure=False)())
-
-        trajectories, rest = [], []
-        for member, result in enumerate(dask.compute(*calls)):
-            before = member_of(state.fields, member)
+    def advance(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None
+    ) -> tuple[Arrays, Sequence[Any]]:
+        dates, forecasts = self._calendar.for_xarray(times), []
+        for member, label in enumerate(state.labels):
             try:
-                forecast = self._at_times(result, dates)
-                fields = {
-                    name: np.repeat(before[name][None], len(times), axis=0)
-                    if name in self._optional and name not in forecast
-                    else self._values(forecast, one)
-                    for name, one in self._fields.items()
-                }
-                if fault := find_blow_up(before, fields):
-                    raise _Failure(fault)
+                forecasts.append(self._forecast(state, member, dates))
             except _Failure as failure:
-                self._logs.write(state.labels[member], state.time, str(failure))
-                raise self._logs.error(
-                    state.labels[member], state.time, str(failure).splitlines()[-1]
-                ) from None
-            trajectories.append(masked_like(before, fields))
-            last = forecast.isel(time=-1)
-            rest.append(
-                starts[member].assign({name: last.variables[name] for name in last.data_vars})
-            )
+                self._logs.write(label, state.time, str(failure))
+                raise self._logs.error(label, state.time, str(failure).splitlines()[-1]) from None
+        trajectories, rest = zip(*forecasts, strict=True)
         return stacked(trajectories), rest
 
-    def _dataset(self, state: ModelState, member: int) -> xr.Dataset:
-        dataset = state.rest[member].assign_coords(
-            time=self._calendar.for_xarray(np.array([state.time]))[0]
-        )
+    def _forecast(
+        self, state: ModelState, member: int, dates: np.ndarray
+    ) -> tuple[Arrays, xr.Dataset]:
+        rest, before = _loaded(state.rest[member]), member_of(state.fields, member)
+        keywords = {**self._parameters, **state.numbers_of(member)}
+        if self._takes_seed:
+            keywords["seed"] = whole_seed(self._seed, "model", state.labels[member], state.time)
+        start = self._start(rest, before, state.time)
+        forecast = self._at_times(_attempt(self._function, start, dates.copy(), keywords), dates)
+        fields = {
+            name: np.repeat(before[name][None], len(dates), axis=0)
+            if name in self._optional and name not in forecast
+            else self._values(forecast, field)
+            for name, field in self._fields.items()
+        }
+        if fault := find_blow_up(before, fields):
+            raise _Failure(fault)
+        last = {}
+        for name in forecast.data_vars:
+            variable = forecast.variables[name].isel(time=-1, missing_dims="ignore")
+            if name in self._fields and not np.isnan(before[str(name)]).any():
+                # The store has all its values, so one number is enough to carry its attributes.
+                variable = variable[(0,) * variable.ndim]
+            last[name] = variable.copy()  # a view would keep the whole forecast in memory
+        return masked_like(before, fields), rest.assign(last)
+
+    def _start(self, rest: xr.Dataset, fields: Arrays, time: int) -> xr.Dataset:
+        """Make the Dataset that the function is given. It is a copy, which the function may change."""
+        variables = {}
         for name, field in self._fields.items():
-            values = in_input_order(state.fields[name][member], field)
-            own = dataset.variables[name].transpose(*field.sizes)
+            values, own = in_input_order(fields[name], field), rest.variables[name]
+            own = own.set_dims(dict(field.sizes))
             # Masked cells keep whatever the model had there.
-            dataset[name] = own.copy(data=np.where(np.isnan(values), own.values, values))
-        return dataset
+            variables[name] = own.copy(data=np.where(np.isnan(values), own.values, values))
+        start = rest.copy(deep=True).assign(variables)
+        return start.assign_coords(time=self._calendar.for_xarray(np.array([time]))[0])
 
     @staticmethod
     def _at_times(result: xr.Dataset | str, dates: np.ndarray) -> xr.Dataset:
@@ -128,7 +127,10 @@ class FunctionModel:
         if "time" not in result.dims and len(dates) == 1:
             return result.drop_vars("time", errors="ignore").expand_dims("time")
         if "time" in result.indexes and all(date in result.indexes["time"] for date in dates):
-            return result.sel(time=dates)
+            is_as_asked = list(result.indexes["time"]) == list(
+                xr.IndexVariable("time", dates).to_index()
+            )
+            return result if is_as_asked else result.sel(time=dates)
         if "time" in result.indexes or result.sizes.get("time") != len(dates):
             raise _Failure(
                 f"its result lacks a `time` dimension with the {len(dates)} times asked for"
@@ -142,15 +144,30 @@ class FunctionModel:
         values = forecast.variables[field.name].set_dims(("time", *field.inner_dims)).values
         return values.reshape(len(values), -1, *field.grid.shape).astype(field.dtype, copy=False)
 
-    def save(self, state: ModelState, folder: Path) -> None:
-        for member in range(len(state.labels)):
-            self._dataset(state, member).drop_encoding().to_netcdf(folder / f"{member}.nc")
+    def first_rest(self, piece: Piece, member: int, time: int) -> xr.Dataset:
+        with reading(piece.origin):
+            return piece.member(member, time).assign_attrs({_ORIGIN: piece.origin})
 
-    def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
-        options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-        return [
-            xr.load_dataset(folder / f"{member}.nc", **options) for member in range(len(labels))
-        ]
+    def restart_name(self, number: int, label: str) -> str:
+        return f"{number}.nc"
+
+    def save(self, rest: Any, fields: Mapping[str, xr.Variable], path: Path) -> None:
+        dataset = _loaded(rest).drop_encoding()
+        with ONE_THREAD_IN_NETCDF:
+            dataset.to_netcdf(path)
+
+
+def _loaded(rest: xr.Dataset | Path) -> xr.Dataset:
+    """Read a member's Dataset, if it is still in a checkpoint or in the background's files."""
+    if isinstance(rest, Path):
+        with ONE_THREAD_IN_NETCDF, reading(rest):
+            return xr.load_dataset(rest, decode_times=False, decode_timedelta=False)
+    if _ORIGIN not in rest.attrs:
+        return rest
+    with ONE_THREAD_IN_NETCDF, reading(rest.attrs[_ORIGIN]):
+        dataset = rest.compute(scheduler="synchronous")
+    dataset.attrs = {key: value for key, value in rest.attrs.items() if key != _ORIGIN}
+    return dataset
 
 
 class _Failure(Exception):

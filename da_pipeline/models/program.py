@@ -6,19 +6,20 @@ import shlex
 import shutil
 import sys
 import tempfile
-import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
+import xarray as xr
 
 from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.files.locations import natural_order
+from da_pipeline.files.scratch import writing
 from da_pipeline.geometry.calendars import PlaceholderDate
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.models import launching
@@ -38,19 +39,8 @@ from da_pipeline.randomness import whole_seed
 _PLACEHOLDER = re.compile(r"\{\{|\}\}|\{(\w+)(?::([^{}]*))?\}")
 
 
-class _Forecast:
-    """A restart file that the program wrote. It lasts for as long as a state refers to it."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        weakref.finalize(self, path.unlink, missing_ok=True)
-
-    def __fspath__(self) -> str:
-        return str(self._path)
-
-
 class Program:
-    """A member's `rest` is its restart file. Only this process touches NetCDF; tasks just wait."""
+    """A member's `rest` is its restart file."""
 
     def __init__(
         self,
@@ -66,7 +56,7 @@ class Program:
         self._work, self._seed, self._key = work, seed, key
         self._command = options.command or []
         example = ModelState(0, ["0"], {}, [], dict.fromkeys(numbers, np.zeros(1)))
-        values = self._placeholders(example, 0, SECOND, Path())
+        values = self._placeholders(example, SECOND, Path())
         for template in filter(None, [options.output, options.history]):
             self._filled(template, values)
         program, *_ = (self._filled(argument, values) for argument in self._command)
@@ -89,21 +79,13 @@ class Program:
             section = "analysis" if name in numbers else key
             raise SettingError(f"{section}.parameters.{name}", cause, "Use it there, or remove it.")
 
-    @cached_property
-    def _folder(self) -> Path:
-        """A new one for each run, since a killed run's programs may still be writing to theirs."""
-        self._work.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix="run-", dir=self._work))
-
-    def _placeholders(
-        self, state: ModelState, member: int, end: int, folder: Path
-    ) -> dict[str, Any]:
-        label, start = state.labels[member], state.time
-        calendar, step = self._files.ensemble.timeline.calendar, self._options.step
+    def _placeholders(self, state: ModelState, end: int, folder: Path) -> dict[str, Any]:
+        label, start = state.labels[0], state.time
+        calendar, step = self._files.calendar, self._options.step
         seconds = _plain((end - start) / SECOND)
         return {
             **self._options.parameters,
-            **state.numbers_of(member),
+            **state.numbers_of(0),
             "input": str(folder / self._options.input),
             "output": str(folder / self._options.output),
             "member": int(label) if label.isdecimal() else label,
@@ -134,88 +116,105 @@ class Program:
 
         return _PLACEHOLDER.sub(fill, template)
 
-    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
-        legs = []
+    def advance(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None
+    ) -> tuple[Arrays, Sequence[Any]]:
+        forecasts = [
+            self._forecast(state.member(n), times, folder) for n in range(len(state.labels))
+        ]
+        trajectories, rest = zip(*forecasts, strict=True)
+        return stacked(trajectories), rest
+
+    def _forecast(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None
+    ) -> tuple[Arrays, Path | None]:
+        """Forecast one member. If it fails, its working folder is left to be looked into."""
+        # Each forecast has a new folder, since a killed worker's program may still write to its own.
+        with writing(self._work):
+            self._work.mkdir(parents=True, exist_ok=True)
+            parent = Path(tempfile.mkdtemp(prefix="run-", dir=self._work))
+        working, restart, legs = (
+            parent / member_folder_name(state.labels[0]),
+            parent / "last.nc",
+            [],
+        )
         for leg in [times] if self._options.history else np.split(times, len(times)):
-            fields, rest = self._run_members(state, leg)
-            last = {name: one[:, -1] for name, one in fields.items()}
-            state = replace(state, time=int(leg[-1]), fields=last, rest=rest)
-            legs.append(fields)
-        return {
-            name: np.concatenate([leg[name] for leg in legs], axis=1) for name in legs[0]
-        }, state.rest
+            legs.append(self._with_retries(state, leg, working, restart))
+            last = {name: values[-1:] for name, values in legs[-1].items()}
+            state = replace(state, time=int(leg[-1]), fields=last, rest=[restart])
+        kept = Path(folder, f"{parent.name}.nc") if folder else None
+        if kept:
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(restart, kept)
+        shutil.rmtree(parent, ignore_errors=True)
+        if len(legs) == 1:
+            return legs[0], kept
+        return {name: np.concatenate([leg[name] for leg in legs]) for name in legs[0]}, kept
 
-    def _run_members(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
-        done: dict[int, tuple[Arrays, _Forecast]] = {}
-        for attempt in range(self._options.retries + 1):
-            pending = [member for member in range(len(state.labels)) if member not in done]
-            launches = [self._prepare(state, member, int(times[-1])) for member in pending]
-            try:
-                faults = dask.compute(*launches)
-            finally:
-                launching.stop_all()
-            for member, fault in zip(pending, faults, strict=True):
-                result = fault or self._collect(state, member, times)
-                if not isinstance(result, str):
-                    done[member] = result
-                    continue
-                self._logs.write(state.labels[member], state.time, f"failed: {result}")
-                if attempt == self._options.retries:
-                    raise self._logs.error(state.labels[member], state.time, result)
-        fields, rest = zip(*(done[member] for member in sorted(done)), strict=True)
-        return stacked(fields), rest
+    def _with_retries(
+        self, state: ModelState, times: Integers, working: Path, restart: Path
+    ) -> Arrays:
+        label = state.labels[0]
+        for _ in range(self._options.retries + 1):
+            values = self._placeholders(state, int(times[-1]), working)
+            fault = self._launch(state, values, working)
+            result = fault or self._collect(state, times, values, working, restart)
+            if not isinstance(result, str):
+                return result
+            self._logs.write(label, state.time, f"failed: {result}")
+        raise self._logs.error(label, state.time, str(result))
 
-    def _prepare(self, state: ModelState, member: int, end: int) -> Any:
-        """Lay out a clean working folder, and return the task that starts the program in it."""
-        options, label = self._options, state.labels[member]
-        folder = self._folder / member_folder_name(label)
-        shutil.rmtree(folder, ignore_errors=True)
-        self._files.write(
-            Path(state.rest[member]), member_of(state.fields, member), folder / options.input
-        )
+    def _launch(self, state: ModelState, values: dict[str, Any], working: Path) -> str | None:
+        """Lay out a clean working folder, and run the program in it. Say what went wrong, if anything."""
+        options, label = self._options, state.labels[0]
+        shutil.rmtree(working, ignore_errors=True)
+        with writing(working):
+            self._files.write(
+                Path(state.rest[0]), member_of(state.fields, 0), working / options.input
+            )
         for link in map(Path, options.links):
-            (folder / link.name).symlink_to(link)
-        values = self._placeholders(state, member, end, folder)
+            (working / link.name).symlink_to(link)
         arguments = [self._filled(argument, values) for argument in self._command]
-        self._logs.write(label, state.time, f"in {folder}: {shlex.join(arguments)}")
+        self._logs.write(label, state.time, f"in {working}: {shlex.join(arguments)}")
         seconds = options.time_limit.total_seconds() if options.time_limit else None
-        return dask.delayed(launching.launch, pure=False)(
-            arguments, folder, self._logs.path(label), seconds
-        )
+        return launching.launch(arguments, working, self._logs.path(label), seconds)
 
     def _collect(
-        self, state: ModelState, member: int, times: Integers
-    ) -> tuple[Arrays, _Forecast] | str:
-        """A member's trajectory and its new restart file, or what is wrong with them."""
-        options, label = self._options, state.labels[member]
-        folder = self._folder / member_folder_name(label)
-        values = self._placeholders(state, member, int(times[-1]), folder)
+        self,
+        state: ModelState,
+        times: Integers,
+        values: dict[str, Any],
+        working: Path,
+        restart: Path,
+    ) -> Arrays | str:
+        """Read the trajectory and move the new restart file to `restart`, or say what is wrong."""
+        options = self._options
 
         def matching(pattern: str | None) -> list[Path]:
-            return (
-                sorted(folder.glob(self._filled(pattern, values)), key=natural_order)
-                if pattern
-                else []
-            )
+            found = working.glob(self._filled(pattern, values)) if pattern else []
+            return sorted(found, key=natural_order)
 
-        restarts, before = matching(options.output), member_of(state.fields, member)
-        if len(restarts) != 1:
-            return f"it left {len(restarts)} files called {options.output}, not one"
+        outputs, before = matching(options.output), member_of(state.fields, 0)
+        if len(outputs) != 1:
+            return f"it left {len(outputs)} files called {options.output}, not one"
         try:
-            fields = self._files.read([*matching(options.history), *restarts], times)
+            fields = self._files.read([*matching(options.history), *outputs], times)
         except InputError as error:
             return f"{error.place}: {error.cause}"
         if fault := find_blow_up(before, fields):
             return fault
-        with tempfile.NamedTemporaryFile(dir=self._folder, suffix=".nc", delete=False) as kept:
-            return masked_like(before, fields), _Forecast(restarts[0].replace(kept.name))
+        outputs[0].replace(restart)
+        return masked_like(before, fields)
 
-    def save(self, state: ModelState, folder: Path) -> None:
-        for member, path in enumerate(self.load(state.labels, folder)):
-            self._files.write(Path(state.rest[member]), member_of(state.fields, member), path)
+    def first_rest(self, piece: Piece, member: int, time: int) -> Path:
+        return Path(piece.origin)
 
-    def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
-        return [folder / f"{member_folder_name(label)}.nc" for label in labels]
+    def restart_name(self, number: int, label: str) -> str:
+        return f"{member_folder_name(label)}.nc"
+
+    def save(self, rest: Any, fields: Mapping[str, xr.Variable], path: Path) -> None:
+        arrays = {name: fields[name].values for name in self._files.fields}
+        self._files.write(rest, arrays, path)
 
 
 def _plain(number: float) -> float:

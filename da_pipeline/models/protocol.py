@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from da_pipeline.arrays import Integers
-from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.ensemble.pieces import Piece
 
 Arrays = Mapping[str, np.ndarray]
 _LARGEST = np.float64(1e60)
@@ -18,7 +19,7 @@ _LARGEST = np.float64(1e60)
 
 @dataclass(frozen=True)
 class ModelState:
-    """Some members at one time."""
+    """Some members at one time, in memory: one member of a large model, or all of a small one."""
 
     time: int
     labels: Sequence[str]
@@ -29,10 +30,13 @@ class ModelState:
     def with_fields(self, fields: Arrays) -> "ModelState":
         return replace(self, fields=fields)
 
-    def as_ensemble(self, like: Ensemble) -> Ensemble:
-        arrays = {name: one[:, None] for name, one in self.fields.items()}
-        timeline = Timeline(np.array([self.time]), like.timeline.calendar)
-        return like.with_arrays(arrays, timeline, self.labels)
+    def member(self, number: int) -> "ModelState":
+        own = slice(number, number + 1)
+        fields, numbers = (
+            {name: values[own] for name, values in group.items()}
+            for group in (self.fields, self.numbers)
+        )
+        return ModelState(self.time, self.labels[own], fields, self.rest[own], numbers)
 
     def numbers_of(self, member: int) -> dict[str, float]:
         return {name: float(values[member]) for name, values in self.numbers.items()}
@@ -47,14 +51,24 @@ class Carried(NamedTuple):
 
 
 class Model(Protocol):
-    def advance(self, state: ModelState, times: Integers) -> tuple[Arrays, Sequence[Any]]:
-        """The fields at these later times, as (member, time, level, *grid), and the last `rest`."""
+    """It runs in whichever process calls it, and never starts tasks of its own."""
 
-    def save(self, state: ModelState, folder: Path) -> None:
-        """Keep the state's `rest` in this folder."""
+    def advance(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None
+    ) -> tuple[Arrays, Sequence[Any]]:
+        """Give the fields at these later times, as (member, time, level, *grid), and the last `rest`.
 
-    def load(self, labels: Sequence[str], folder: Path) -> Sequence[Any]:
-        """The `rest` that `save` kept."""
+        Any files of the `rest` go in the `folder`. With none, the forecast will not be continued.
+        """
+
+    def first_rest(self, piece: Piece, member: int, time: int) -> Any:
+        """Give the `rest` of a member of the background, without reading it."""
+
+    def restart_name(self, number: int, label: str) -> str | None:
+        """Name a member's file in a checkpoint. The path of that file serves as a `rest`."""
+
+    def save(self, rest: Any, fields: Mapping[str, xr.Variable], path: Path) -> None:
+        """Write that file. The member's analysed `fields` are (level, *grid), and not yet read."""
 
 
 def is_sound(values: ArrayLike) -> np.ndarray:
@@ -65,14 +79,19 @@ def is_sound(values: ArrayLike) -> np.ndarray:
 def find_blow_up(before: Arrays, after: Arrays) -> str | None:
     """What is wrong with one member's trajectory, if it is unsound where its start had a value."""
     for name, trajectory in after.items():
-        if (~is_sound(trajectory) & np.isfinite(before[name])).any():
+        had_value = np.isfinite(before[name])
+        if any((~is_sound(values) & had_value).any() for values in trajectory):
             return f"'{name}' has NaN, infinity or numbers beyond 1e60"
     return None
 
 
 def masked_like(before: Arrays, after: Arrays) -> Arrays:
-    """One member's trajectory, missing wherever its start was."""
-    return {name: np.where(np.isnan(before[name]), np.nan, one) for name, one in after.items()}
+    """Make one member's trajectory missing wherever its start was."""
+    gaps = {name: np.isnan(before[name]) for name in after}
+    return {
+        name: np.where(gaps[name], np.nan, values) if gaps[name].any() else values
+        for name, values in after.items()
+    }
 
 
 def member_of(fields: Arrays, member: int) -> Arrays:
@@ -80,4 +99,6 @@ def member_of(fields: Arrays, member: int) -> Arrays:
 
 
 def stacked(members: Sequence[Arrays]) -> Arrays:
+    if len(members) == 1:  # a large member is not to be copied
+        return {name: values[None] for name, values in members[0].items()}
     return {name: np.stack([one[name] for one in members]) for name in members[0]}

@@ -1,7 +1,7 @@
 """Reading an external program's files, and putting analysed fields into a copy of one."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +11,20 @@ import numpy as np
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.agreement import check_agreement
-from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece, masked, read_piece
 from da_pipeline.errors import InputError
-from da_pipeline.files.netcdf import open_netcdf, reading
-from da_pipeline.geometry.fields import in_input_order
+from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, open_netcdf, reading
+from da_pipeline.geometry.calendars import Calendar
+from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.models.protocol import Arrays
 
 
 @dataclass(frozen=True)
 class RestartFiles:
-    ensemble: Ensemble
+    fields: Mapping[str, Field]
+    calendar: Calendar
+    like: Piece  # a file of the background, with which every other must agree
     layout: Layout
 
     def check(self, piece: Piece) -> None:
@@ -31,7 +33,7 @@ class RestartFiles:
         if any(sizes[dim] > 1 for dim in piece.outer_dims) or not Path(piece.origin).is_file():
             cause = "a `command` needs each member's own restart file, with one time"
             raise InputError(piece.origin, cause, "Give those files as `background.files`.")
-        for name in self.ensemble.fields:
+        for name in self.fields:
             if np.dtype(piece.finder.variable(name).encoding.get("dtype", float)).kind != "f":
                 cause = f"'{name}' is packed into integers, which an analysis might overflow"
                 raise InputError(
@@ -43,9 +45,9 @@ class RestartFiles:
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
         own_name = {new: old for old, new in self.layout.rename.items()}
-        with netCDF4.Dataset(target, "a") as file:
+        with ONE_THREAD_IN_NETCDF, netCDF4.Dataset(target, "a") as file:
             file.set_auto_mask(False)
-            for name, field in self.ensemble.fields.items():
+            for name, field in self.fields.items():
                 variable = file[own_name.get(name, name)]
                 dims = [self.layout.rename.get(dim, dim) for dim in variable.dimensions]
                 order = [list(field.sizes).index(dim) for dim in dims if dim in field.sizes]
@@ -56,14 +58,12 @@ class RestartFiles:
 
     def read(self, paths: Sequence[Path], times: Integers) -> Arrays:
         """One member's fields, as (time, level, *grid). The last file is the restart file."""
-        calendar = self.ensemble.timeline.calendar
+        calendar = self.calendar
         found: dict[int, tuple[Piece, int]] = {}
-        with ExitStack() as files:
+        with ONE_THREAD_IN_NETCDF, ExitStack() as files:
             for path in paths:
                 piece = read_piece(files.enter_context(open_netcdf(path)), self.layout, str(path))
-                check_agreement(
-                    self.ensemble.mosaic.pieces[0], piece, self.ensemble.fields.values()
-                )
+                check_agreement(self.like, piece, self.fields.values())
                 held = piece.timeline.times.tolist() if piece.timeline else [int(times[-1])]
                 if path == paths[-1] and held != [times[-1]]:
                     wanted, first = calendar.text(times[-1]), calendar.text(held[0])
@@ -75,11 +75,11 @@ class RestartFiles:
                 raise InputError(paths[-1].parent, cause, "Write the fields at every `step`.")
             return {
                 name: np.stack([self._field(name, *found[time]) for time in times.tolist()])
-                for name in self.ensemble.fields
+                for name in self.fields
             }
 
     def _field(self, name: str, piece: Piece, time: int) -> np.ndarray:
-        field = self.ensemble.fields[name]
+        field = self.fields[name]
         with reading(piece.origin, f"variable '{name}'"):
             values = piece.slab(name).at(0, time).arranged(field.inner_dims, len(field.grid.dims))
         return masked(values[0, 0].astype(field.dtype))

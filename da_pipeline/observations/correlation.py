@@ -12,7 +12,7 @@ from scipy import sparse
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.errors import SettingError, log
 from da_pipeline.geometry.calendars import microseconds
-from da_pipeline.observations.table import Table
+from da_pipeline.observations.table import Status, Table
 from da_pipeline.options import Duration, Number, Options, Positive, Refusal
 
 _VERTICAL = ("vertical_ln_p", "vertical_m", "vertical_levels")
@@ -63,11 +63,18 @@ def correlation_power(
             rows = np.broadcast_to(own[groups][:, :, None], values.shape)
             parts.append((values.ravel(), rows.ravel(), rows.swapaxes(1, 2).ravel()))
             alone[own[groups]] = False
-        if len(own) > 1 and alone[own].all():
-            log.warning("`%s` joins no two reports. Check its scales, and the stations.", key)
     parts.append((np.ones(alone.sum()), *(np.flatnonzero(alone),) * 2))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape=(len(table), len(table)))
+
+
+def warn_if_unrelated(table: Table, by_source: Mapping[int, ErrorCorrelation]) -> None:
+    """Warn of a source whose correlation has no effect on this table."""
+    for source, options in by_source.items():
+        key = f"observations.{source}.error_correlation"
+        own = table.take((table.source == source) & (table.status == Status.assimilated))
+        if len(own) > 1 and next(_blocks(own, options, key), None) is None:
+            log.warning("`%s` joins no two reports. Check its scales, and the stations.", key)
 
 
 def _blocks(table: Table, options: ErrorCorrelation, key: str) -> Iterator[tuple[Integers, Floats]]:

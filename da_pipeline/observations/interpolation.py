@@ -1,14 +1,12 @@
-"""H(x) by interpolation, a block of the grid at a time.
+"""H(x) by interpolation, a tile of the grid at a time.
 
 Each corner of an observation's cell is first interpolated in time and height. A corner counts
 only if every member has every value that this needs, and the corners that count share the weight.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-import dask
-import dask.array
 import numpy as np
 
 from da_pipeline.arrays import Array, Booleans, Floats, Integers
@@ -16,20 +14,10 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.stencils import ROUNDING, Stencil
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.kernels.columns import interpolate_columns
-from da_pipeline.lazy import deferred, opaque
+from da_pipeline.lazy import Tiles, is_split
 from da_pipeline.observations.table import Observed, Status, Table
 
-_CORNERS_AT_ONCE = 20_000  # whole columns are gathered for so many
-
-
-class ModelFields(NamedTuple):
-    """What H reads. Both functions take a name and indices into the timeline."""
-
-    variables: Mapping[str, Field]
-    timeline: Timeline
-    members: int
-    values: Callable[[str, Integers], Array]  # (member, time, level, *grid)
-    heights: Callable[[str, Integers], Array | None]  # likewise, or None for fixed levels
+_VALUES_AT_ONCE = 500_000  # the temporary arrays of a tile hold about so many numbers
 
 
 class _Corners(NamedTuple):
@@ -48,7 +36,7 @@ class _Corners(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """A block's share of H, for the table's `rows`."""
+    """A tile's share of H, for the table's `rows`."""
 
     rows: Integers
     values: Floats  # (member, row), weighted
@@ -57,27 +45,10 @@ class _Sums(NamedTuple):
     overhead_weight: Floats  # of those that have some above the observation
 
 
-def interpolate(table: Table, state: ModelFields) -> Any:
-    """An `Observed`, or a Dask `Delayed` one if the state is lazy."""
-    shares: list[Any] = []
-    reasons = np.zeros(len(table), np.int64)
-    for name, rows in table.by_variable(table.is_usable):
-        field = state.variables[name]
-        corners, times, reasons[rows] = _locate(table.take(rows), rows, field, state.timeline)
-        if len(corners.rows):
-            heights = state.heights(name, times)
-            shares += _shares(
-                state.values(name, times),
-                field.levels.upward if heights is None else heights,
-                corners,
-            )
-    return deferred(_combine, table.reject(reasons > 0, reasons), state.members, *shares)
-
-
-def _locate(
+def locate(
     table: Table, rows: Integers, field: Field, timeline: Timeline
-) -> tuple[_Corners, Integers, Integers]:
-    """The corners, the times that they need, and each row's reason for rejection or 0."""
+) -> tuple[_Corners, Integers]:
+    """Find the corners of these `rows` of a larger table, and each one's reason for rejection or 0."""
     horizontal = field.grid.stencil(table.places)
     heights = table.upward(field.levels.kind)
     levels = field.levels.stencil(heights)
@@ -87,45 +58,51 @@ def _locate(
     reasons[~horizontal.inside] = Status.outside_grid
 
     owner, corner = np.nonzero((horizontal.weights > 0) & (reasons == 0)[:, None])
-    times = timeline.stencil(table.time, field.is_time_mean).take(owner)
-    needed, local = np.unique(times.points, return_inverse=True)
     corners = _Corners(
         rows=rows[owner],
         cells=np.array(np.unravel_index(horizontal.points[owner, corner], field.grid.shape)),
         weights=horizontal.weights[owner, corner],
         heights=heights[owner],
-        times=times._replace(points=local.reshape(times.points.shape)),
+        times=timeline.stencil(table.time, field.is_time_mean).take(owner),
         levels=levels.take(owner),
     )
-    return corners, needed, reasons
+    return corners, reasons
 
 
-def _shares(values: Array, heights: Array, corners: _Corners) -> Iterator[Any]:
-    """`heights` is one column's, or is shaped like the values."""
-    if not any(isinstance(one, dask.array.Array) for one in (values, heights)):
-        yield _interpolate(values, heights, corners)
+def split_by_tile(corners: _Corners, tiles: Tiles) -> Iterator[tuple[int, _Corners]]:
+    """Give each tile that has corners its number, and its corners counted from its own origin."""
+    if not is_split(tiles):
+        yield 0, corners
         return
-    values = dask.array.asarray(values)
-    starts = [np.cumsum([0, *sizes[:-1]]) for sizes in values.chunks[3:]]
+    starts = [np.cumsum([0, *sizes[:-1]]) for sizes in tiles]
     along = [
         np.searchsorted(*pair, side="right") - 1 for pair in zip(starts, corners.cells, strict=True)
     ]
-    origins = np.array([start[block] for start, block in zip(starts, along, strict=True)])
+    origins = np.array([start[tile] for start, tile in zip(starts, along, strict=True)])
     corners = corners._replace(cells=corners.cells - origins)
-    numbers = np.ravel_multi_index(along, values.numblocks[3:])
+    numbers = np.ravel_multi_index(along, [len(sizes) for sizes in tiles])
     order = np.argsort(numbers, kind="stable")
-    blocks = values.to_delayed().ravel()
-    columns = [heights] * len(blocks)
-    if heights.ndim > 1:
-        columns = dask.array.asarray(heights).rechunk(values.chunks).to_delayed().ravel()
     for which in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-        number = numbers[which[0]]
-        yield dask.delayed(_interpolate)(
-            blocks[number], columns[number], opaque(corners.take(which))
-        )
+        yield int(numbers[which[0]]), corners.take(which)
 
 
-def _interpolate(block: np.ndarray, heights: Floats, corners: _Corners) -> _Sums:
+def share_of_tile(block: np.ndarray, times: Integers, heights: Floats, corners: _Corners) -> _Sums:
+    """Interpolate in one tile, whose `block` holds these `times` of the timeline.
+
+    The `heights` are those of one column, or are shaped like the block.
+    """
+    local = np.searchsorted(times, corners.times.points)
+    corners = corners._replace(times=corners.times._replace(points=local))
+    if len(corners.rows) * len(block) <= _VALUES_AT_ONCE:
+        return _weighted_sums(block, heights, corners)
+    # Batches end between observations, so that each of those is summed once.
+    ends = np.searchsorted(corners.rows, corners.rows[:: _VALUES_AT_ONCE // len(block) + 4])[1:]
+    batches = np.split(np.arange(len(corners.rows)), ends)
+    sums = [_weighted_sums(block, heights, corners.take(batch)) for batch in batches if len(batch)]
+    return _Sums._make(np.concatenate(parts, axis=-1) for parts in zip(*sums, strict=True))
+
+
+def _weighted_sums(block: np.ndarray, heights: Floats, corners: _Corners) -> _Sums:
     values = np.zeros((len(block), len(corners.rows)))
     for time, time_weight in zip(corners.times.points.T, corners.times.weights.T, strict=True):
         if time_weight.any():
@@ -166,9 +143,9 @@ def _at_fixed_levels(block: np.ndarray, time: Integers, corners: _Corners) -> Fl
 
 
 def _in_columns(block: np.ndarray, heights: Floats, time: Integers, corners: _Corners) -> Floats:
-    parts = []
-    for start in range(0, len(time), _CORNERS_AT_ONCE):
-        part = slice(start, start + _CORNERS_AT_ONCE)
+    parts, count = [], _VALUES_AT_ONCE // (len(block) * block.shape[2]) + 1
+    for start in range(0, len(time), count):
+        part = slice(start, start + count)
         values, own = (
             np.ascontiguousarray(
                 _at(np.moveaxis(one, 2, -1), time[part], *corners.cells[:, part]), float
@@ -192,7 +169,8 @@ def _data_nearby(
     return has_data.sum(axis=1) > 0, (has_data & overhead).sum(axis=1) > 0
 
 
-def _combine(table: Table, members: int, *shares: _Sums) -> Observed:
+def add_shares(table: Table, members: int, shares: Iterable[_Sums]) -> Observed:
+    """Add up the tiles' shares, and reject the rows for which no corner counted."""
     values = np.zeros((members, len(table)))
     valid, covered, overhead = weights = np.zeros((3, len(table)))
     for rows, share, *own_weights in shares:

@@ -11,6 +11,7 @@ from da_pipeline import units
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.geometry.calendars import NO_TIME
+from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field, fields_called, find_field
 from da_pipeline.geometry.levels import depth_of_sea_pressure
 from da_pipeline.observations.columns import (
@@ -44,9 +45,12 @@ class Normaliser:
     needs_values: bool = True
 
     @cached_property
+    def roles(self) -> list[str]:
+        return roles(self.target.space, self.target.fields.values())
+
+    @cached_property
     def columns(self) -> dict[str, str]:
-        known = roles(self.target.space, self.target.fields.values())
-        found = find_columns(self.sheet, known, self.options.columns, self.key)
+        found = find_columns(self.sheet, self.roles, self.options.columns, self.key)
         if "value" not in found and self.options.variable:
             found.update(
                 ("value", one) for one in columns_called(self.sheet, self.options.variable)[:1]
@@ -65,7 +69,7 @@ class Normaliser:
                     sheet, role, self.key, f", or give `{self.key}.constants`" * (role != "value")
                 )
         places = (
-            np.array([self._coordinate(axis) for axis in space.axes])
+            np.array([self.coordinate(axis) for axis in space.axes])
             .reshape(len(space.axes), len(sheet))
             .T
         )
@@ -91,7 +95,7 @@ class Normaliser:
         return (
             table.reject(~is_wanted, Status.other_variable)
             .reject(np.isnan(value), Status.missing_value)
-            .reject(self._flagged(), Status.flagged)
+            .reject(self.flagged(), Status.flagged)
             .reject(~(error_std > 1e-100) & (self.options.use == "assimilate"), Status.bad_error)
             .reject(misplaced, Status.bad_position)
             .reject(time == NO_TIME, Status.bad_time)
@@ -113,7 +117,7 @@ class Normaliser:
     def numbers(self, role: str) -> Floats:
         return self.without_markers(self.sheet.numbers(self.columns[role]))
 
-    def _coordinate(self, axis: str) -> Floats:
+    def coordinate(self, axis: str) -> Floats:
         if not self.target.space.is_geographic:
             return self.sheet.numbers(self.columns[axis])
         unit = (self.sheet.attribute(self.columns[axis], "units") or "").lower()
@@ -122,7 +126,7 @@ class Normaliser:
             np.degrees(self.numbers(axis)) if unit.startswith("rad") else self.numbers(axis)
         )
 
-    def _flagged(self) -> Booleans:
+    def flagged(self) -> Booleans:
         quality, sheet = self.options.quality, self.sheet
         if quality is None or quality.column is None:
             return np.zeros(len(sheet), bool) if quality or sheet.flagged is None else sheet.flagged
@@ -261,7 +265,8 @@ class Normaliser:
         # A bare day, month or year names a period. Its first instant would count as the end of
         # the period before, so against a time mean it stands for its middle.
         means = [name for name, field in self.target.fields.items() if field.is_time_mean]
-        middle = np.where(np.isin(self.variables[0], means), dates.span // 2, 0)
+        spans = dates.span if self.sheet.spans is None else np.nan_to_num(self.sheet.spans) * SECOND
+        middle = np.where(np.isin(self.variables[0], means), spans // 2, 0).astype(np.int64)
         return self.target.calendar.times(dates._replace(microsecond=dates.microsecond + middle))
 
     def _vertical(self, places: Floats) -> dict[str, Floats]:

@@ -1,64 +1,176 @@
-"""H(x) for a whole table: operators, over the turning of winds, over interpolation."""
+"""H(x) for a window's table: operators, over the turning of winds, over interpolation.
 
-from collections.abc import Callable, Mapping
+It takes three sets of tasks. Each region is located on the grid. Each tile of the grid is then read
+once, and gives its share of H to every region that needs one. Each region adds up its shares.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from da_pipeline.arrays import Integers
-from da_pipeline.lazy import deferred
-from da_pipeline.observations.interpolation import ModelFields, interpolate
+from da_pipeline.arrays import Array, Integers
+from da_pipeline.files.scratch import set_aside, take_up
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.lazy import Tiles, for_each_tile, tile_slices
+from da_pipeline.observations.interpolation import add_shares, locate, share_of_tile, split_by_tile
 from da_pipeline.observations.operators.protocol import Operator
 from da_pipeline.observations.operators.turning import Turning
+from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Status, Table
 
-_Share = tuple[Integers, Operator]  # rows of a table, and the operator that serves them
+_Served = tuple[Integers, Operator]  # rows of a table, and the operator that serves them
+_Combine = Callable[[Observed], Observed]
 
 
-def observe(table: Table, state: ModelFields, operators: Mapping[int, Operator]) -> Any:
-    """An `Observed`, or a Dask `Delayed` one if the state is lazy. `operators` are by source."""
-    shares = [
-        (np.flatnonzero(table.is_usable & (table.source == number)), one)
-        for number, one in operators.items()
-    ]
-    return _through(
-        table, [share for share in shares if len(share[0])], partial(_turned, state=state)
+class ModelFields(NamedTuple):
+    """What H reads. `values` and `heights` take a name and indices into the timeline."""
+
+    variables: Mapping[str, Field]
+    timeline: Timeline
+    members: int
+    tiles: Mapping[str, Tiles]
+    values: Callable[[str, Integers], Array]  # (member, time, level, *grid)
+    heights: Callable[[str, Integers], Array | None]  # likewise, or None for fixed levels
+
+
+class _Located(NamedTuple):
+    times: Mapping[str, Integers]  # by variable: the indices into the timeline that it needs
+    corners: Mapping[tuple[str, int], Any]  # by variable and tile
+    reasons: Any  # for each probe, why it was rejected, or 0
+
+
+def observe(
+    tables: ByRegion[Table], model: ModelFields, operators: Mapping[int, Operator]
+) -> ByRegion[Observed]:
+    """Compute H of each member, at each row's own time. The `operators` are by source."""
+    folder, plan = tables.new_folder(), partial(_probes, operators, model.variables)
+    located = tables.collect(
+        partial(_locate, plan, model.variables, model.timeline, model.tiles, folder)
     )
+    shares: list[list[Any]] = [[] for _ in located]
+    for name in sorted({name for region in located for name in region.times}):
+        for regions, share in _shares_of(name, located, model, folder):
+            for region in regions:
+                shares[region].append(share)
+    reasons = [region.reasons for region in located]
+    return tables.map(partial(_combine, plan, model.members), range(len(shares)), reasons, shares)
 
 
-def _turned(table: Table, state: ModelFields) -> Any:
-    shares: list[_Share] = []
-    for name, field in state.variables.items():
-        if field.vector and len(rows := np.flatnonzero(table.is_usable & (table.variable == name))):
-            shares.append((rows, Turning.of(field, table.take(rows), state.variables)))
-    return _through(table, shares, partial(interpolate, state=state))
+def _locate(
+    plan: Callable[[Table], tuple[Table, _Combine]],
+    variables: Mapping[str, Field],
+    timeline: Timeline,
+    tiles: Mapping[str, Tiles],
+    folder: Any,
+    table: Table,
+) -> _Located:
+    probes, _ = plan(table)
+    times, pieces, reasons = {}, {}, np.zeros(len(probes), np.int64)
+    for name, rows in probes.by_variable(probes.is_usable):
+        corners, reasons[rows] = locate(probes.take(rows), rows, variables[name], timeline)
+        if len(corners.rows):
+            times[name] = np.unique(corners.times.points)
+            for tile, own in split_by_tile(corners, tiles[name]):
+                pieces[name, tile] = set_aside(own, folder)
+    return _Located(times, pieces, set_aside(reasons, folder))
 
 
-def _through(table: Table, shares: list[_Share], inner: Callable[[Table], Any]) -> Any:
-    """Have `inner` serve the other rows and all the probes, in one pass over the fields."""
-    if not shares:
-        return inner(table)
-    plain = np.setdiff1d(np.arange(len(table)), np.concatenate([rows for rows, _ in shares]))
-    probes = [table.take(plain), *(operator.probes(table.take(rows)) for rows, operator in shares)]
-    ends = np.cumsum([len(one) for one in probes])
-    return deferred(_combine, table, plain, shares, ends, inner(Table.join(probes)))
+def _shares_of(
+    name: str, located: Sequence[_Located], model: ModelFields, folder: Any
+) -> list[tuple[list[int], Any]]:
+    """For each tile that is needed of one variable: the regions that need it, and their shares."""
+    times = np.unique(np.concatenate([own.times[name] for own in located if name in own.times]))
+    wanted: dict[int, list[Any]] = defaultdict(list)
+    for region, own in enumerate(located):
+        for (variable, tile), corners in own.corners.items():
+            if variable == name:
+                wanted[tile].append((region, corners))
+    tiles, heights = model.tiles[name], model.heights(name, times)
+    shares = for_each_tile(
+        partial(_interpolate, times, model.variables[name].levels.upward, folder),
+        [model.values(name, times), *([] if heights is None else [heights])],
+        tiles,
+        [wanted.get(tile, []) for tile in range(len(tile_slices(tiles)))],
+    )
+    return [([region for region, _ in own], shares[tile]) for tile, own in sorted(wanted.items())]
+
+
+def _interpolate(
+    times: Integers,
+    fixed_heights: Array,
+    folder: Any,
+    wanted: list[tuple[int, Any]],
+    values: np.ndarray,
+    heights: np.ndarray | None = None,
+) -> dict[int, Any]:
+    heights = fixed_heights if heights is None else heights
+    return {
+        region: set_aside(share_of_tile(values, times, heights, take_up(corners)), folder)
+        for region, corners in wanted
+    }
 
 
 def _combine(
-    table: Table, plain: Integers, shares: list[_Share], ends: Integers, probed: Observed
+    plan: Callable[[Table], tuple[Table, _Combine]],
+    members: int,
+    table: Table,
+    region: int,
+    reasons: Integers,
+    shares: list[dict[int, Any]],
+) -> Observed:
+    probes, combine = plan(table)
+    own = (take_up(share[region]) for share in shares)
+    return combine(add_shares(probes.reject(reasons > 0, reasons), members, own))
+
+
+def _probes(
+    operators: Mapping[int, Operator], variables: Mapping[str, Field], table: Table
+) -> tuple[Table, _Combine]:
+    """List the points to interpolate to, with the way from their values back to the table's H."""
+    served = [
+        (rows, operator)
+        for source, operator in operators.items()
+        if len(rows := np.flatnonzero(table.is_usable & (table.source == source)))
+    ]
+    probes, apply_operators = _through(table, served)
+    turned: list[_Served] = []
+    for name, field in variables.items():
+        if field.vector and len(
+            rows := np.flatnonzero(probes.is_usable & (probes.variable == name))
+        ):
+            turned.append((rows, Turning.of(field, probes.take(rows), variables)))
+    probes, turn_winds = _through(probes, turned)
+    return probes, lambda interpolated: apply_operators(turn_winds(interpolated))
+
+
+def _through(table: Table, served: list[_Served]) -> tuple[Table, _Combine]:
+    """Put the other rows and all the operators' probes in one table."""
+    if not served:
+        return table, lambda observed: observed
+    plain = np.setdiff1d(np.arange(len(table)), np.concatenate([rows for rows, _ in served]))
+    probes = [table.take(plain), *(operator.probes(table.take(rows)) for rows, operator in served)]
+    ends = np.cumsum([len(own) for own in probes])
+    return Table.join(probes), partial(_apply, table, plain, served, ends)
+
+
+def _apply(
+    table: Table, plain: Integers, served: list[_Served], ends: Integers, probed: Observed
 ) -> Observed:
     first, *others = (
         probed.take(slice(start, end)) for start, end in zip([0, *ends], ends, strict=False)
     )
     members, status = np.full((len(probed.members), len(table)), np.nan), table.status.copy()
     members[:, plain], status[plain] = first.members, first.table.status
-    for (rows, operator), own in zip(shares, others, strict=True):
+    for (rows, operator), own in zip(served, others, strict=True):
         result = operator.combine(table.take(rows), own)
-        served = result.table.reject(
+        checked = result.table.reject(
             ~np.isfinite(result.members.sum(axis=0)), Status.operator_failed
         )
-        members[:, rows] = np.where(served.is_usable, result.members, np.nan)
-        status[rows] = served.status
+        members[:, rows] = np.where(checked.is_usable, result.members, np.nan)
+        status[rows] = checked.status
     return Observed(replace(table, status=status), members)

@@ -60,7 +60,7 @@ def screen_rain(observed: Observed, by_source: Mapping[int, Precipitation]) -> O
 
 
 def transform_rain(
-    observed: Observed, source: int, options: Precipitation, climate: Observed | None
+    source: int, options: Precipitation, observed: Observed, climate: Observed | None = None
 ) -> Observed:
     """`climate` is H of the climatology for this source's rows.
 

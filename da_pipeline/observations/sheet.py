@@ -31,6 +31,7 @@ class Sheet:
     aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # standard names
     flagged: Booleans | None = None  # as bad, by the format's own quality flags
     passive: Booleans | None = None  # as only to be compared
+    spans: Floats | None = None  # the seconds that each time stands for, if it was a bare date
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,10 @@ from da_pipeline.observations.target import Target
 
 @dataclass(frozen=True)
 class Source:
+    """A source's observations as they were read, with the options that say how to use them."""
+
+    name: str
+    options: Any  # the keys of its entry under `observations`
     table: Table
     kinds: list[str]  # of its files, for the user
     operator: Operator | None
@@ -101,7 +106,7 @@ class SourceReader:
         origin = ""
         for sheet in sheets:
             part = Normaliser(
-                self._with_constants(sheet), self.options, self.target, self.key, needs_values
+                self.with_constants(sheet), self.options, self.target, self.key, needs_values
             )
             if self.options.deny and "station" not in part.columns:
                 raise columns.missing_column(sheet, "station", self.key, ": `deny` needs it")
@@ -110,7 +115,7 @@ class SourceReader:
             operator = self.options.operator
             own = building.operator_columns(operator, part) if operator else {}
             extras.append({**own, **{name: self._numbers(part, name) for name in self.kept}})
-        table = Table.join([one for one in tables if len(one)] or tables[:1])
+        table = Table.join(tables)
         if len(table) and (table.status == Status.other_variable).all():
             raise InputError(
                 origin,
@@ -129,7 +134,7 @@ class SourceReader:
         cause = f"{part.sheet.origin} has no column '{name}'"
         raise SettingError(self.key, cause, suggestion(name, part.sheet.frame.columns))
 
-    def _with_constants(self, sheet: Sheet) -> Sheet:
+    def with_constants(self, sheet: Sheet) -> Sheet:
         for name in self.options.constants:
             if columns.columns_called(sheet, name):
                 cause = f"{sheet.origin} has this column already"
@@ -151,7 +156,7 @@ class SourceReader:
             name: one for name, one in target.fields.items() if name not in target.variables
         }
         if not options.operator or not len(table):
-            return Source(table, kinds, None, extras, quantities)
+            return Source(options.name or "", options, table, kinds, None, extras, quantities)
         like = next(iter(target.fields.values()))
         if options.operator.supplied:
             names = set(table.variable) - set(target.variables)
@@ -163,7 +168,7 @@ class SourceReader:
         operator = building.build_operator(
             options.operator, extras, observed, target.variables, f"{self.key}.operator"
         )
-        return Source(table, kinds, operator, extras, quantities)
+        return Source(options.name or "", options, table, kinds, operator, extras, quantities)
 
     def _denied(self, table: Table) -> Booleans:
         if not self.options.deny:

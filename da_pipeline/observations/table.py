@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts
 from da_pipeline.geometry.calendars import NO_TIME
@@ -75,6 +76,7 @@ class Table:
 
     @classmethod
     def join(cls, tables: Sequence["Table"]) -> "Table":
+        tables = [table for table in tables if len(table)] or tables[:1]
         if len(tables) == 1:
             return tables[0]
         return cls(
@@ -84,10 +86,26 @@ class Table:
             }
         )
 
+    @classmethod
+    def of_dataset(cls, dataset: xr.Dataset) -> "Table":
+        """View the columns of a Dataset along `obs`. Nothing is copied."""
+        return cls(**{column.name: dataset.variables[column.name].data for column in fields(cls)})
+
+    def to_dataset(self, **more: np.ndarray) -> xr.Dataset:
+        """Label the columns, and any `more`, along `obs`. Nothing is copied."""
+        return xr.Dataset(
+            {
+                name: xr.Variable(("obs", "axis")[: column.ndim], column, fastpath=True)
+                for name, column in (vars(self) | more).items()
+            }
+        )
+
     def __len__(self) -> int:
         return len(self.status)
 
     def take(self, rows: Integers | Booleans | slice) -> "Table":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         return Table(**{name: column[rows] for name, column in vars(self).items()})
 
     @property
@@ -136,7 +154,8 @@ class Observed:
     table: Table
     members: Floats  # (member, observation): H(x), NaN where it could not be computed
     transformed: "Observed | None" = None  # the same rows, if the filter is to see other numbers
-    companions: Mapping[str, Floats] = field(default_factory=dict)  # H of other ensembles
+    # H of the static or modulated ensembles, if the filter has any.
+    covariance_ensembles: Mapping[str, Floats] = field(default_factory=dict)
     notes: Mapping[str, Floats] = field(default_factory=dict)  # more variables for the feedback
 
     def take(self, rows: Integers | slice) -> "Observed":

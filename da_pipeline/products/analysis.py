@@ -1,13 +1,12 @@
 """The analysis product: members, mean, spread, increment and background spread of each field."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from da_pipeline.analysis.blocks import FieldAnalysis
-from da_pipeline.arrays import Array
+from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field, in_input_order
@@ -34,13 +33,14 @@ class AnalysisProduct:
         has_truth: bool = False,
         has_members: bool = True,
     ) -> None:
-        self._has_truth, self._has_members, self._chunks = has_truth, has_members, ensemble.chunks
+        self._has_truth, self._has_members, self.chunks = has_truth, has_members, ensemble.chunks
         self.fields = ensemble.fields
         self._static = static_coordinates(ensemble, has_members).assign_attrs(attributes)
         self._static = self._static.assign_coords(member_coordinates(ensemble.member_labels))
         self.dims: dict[str, tuple[str, ...]] = {}
         self.attributes: dict[str, dict[str, Any]] = {}
         self.field_of: dict[str, Field] = {}
+        self.source_of: dict[str, str] = {}  # each variable's name in an analysis Dataset
         for field in self.fields.values():
             self._declare(field)
 
@@ -61,7 +61,10 @@ class AnalysisProduct:
             attributes = shared | {"long_name": f"{own['long_name']}: {words}"}
             attributes |= units_of(own, is_difference=statistic not in ("mean", "truth"))
             variables[f"{field.name}_{statistic}"] = (("time", *field.sizes), attributes)
-        if not self._has_members:
+            self.source_of[f"{field.name}_{statistic}"] = statistic_name(field.name, statistic)
+        if self._has_members:
+            self.source_of[field.name] = field.name
+        else:
             del variables[field.name]
         for name, (dims, attributes) in variables.items():
             if name in self.dims or name in self._static.variables:
@@ -90,7 +93,7 @@ class AnalysisProduct:
     def stored_chunks(self, name: str, whole_columns: bool = False) -> list[int]:
         """Chunks for a compressed variable, which each tile fills whole."""
         field = self.field_of[name]
-        across = {dim: min(self._chunks.get(dim, size), size) for dim, size in field.sizes.items()}
+        across = {dim: min(self.chunks.get(dim, size), size) for dim, size in field.sizes.items()}
         return [
             across[dim] if dim in field.grid.dims or (whole_columns and dim in across) else 1
             for dim in self.dims[name]
@@ -120,25 +123,15 @@ class AnalysisProduct:
             time=time_variable("time", timeline.times, timeline.calendar, **attributes)
         )
 
-    def arrays(self, fields: Mapping[str, FieldAnalysis]) -> Iterator[tuple[str, Array]]:
-        """Each variable's values, for the whole grid or a tile, with its dimensions in order."""
-        for name, analysed in fields.items():
-            if self._has_members:
-                yield name, in_input_order(analysed.members, self.fields[name])
-            for statistic in _STATISTICS:
-                yield (
-                    f"{name}_{statistic}",
-                    in_input_order(getattr(analysed, statistic), self.fields[name]),
-                )
-
-    def dataset(self, fields: Mapping[str, FieldAnalysis], timeline: Timeline) -> xr.Dataset:
+    def dataset(self, analysis: xr.Dataset, timeline: Timeline) -> xr.Dataset:
+        """Give an analysis the names, dimensions and attributes that it would have in a file."""
         variables = {
             name: xr.Variable(
-                self.dims[name],
-                values,
+                dims,
+                in_input_order(analysis.variables[self.source_of[name]].data, self.field_of[name]),
                 self.attributes[name],
                 {"coordinates": " ".join(self.auxiliary_coordinates(name)) or None},
             )
-            for name, values in self.arrays(fields)
+            for name, dims in self.dims.items()
         }
         return self.skeleton(timeline).assign(variables)

@@ -28,6 +28,10 @@ def _canonical_units() -> dict[str, str]:
     return dict(line.split("\t") for line in table.splitlines() if not line.startswith("#"))
 
 
+def is_standard_name(name: str) -> bool:
+    return name in _canonical_units()
+
+
 def cleaned(name: str, attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """What CF would reject is kept, under `original_units` or `original_standard_name`."""
     kept = {

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from da_pipeline.analysis.feedback import Feedback
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.hints import GEOGRAPHIC
@@ -14,13 +13,14 @@ from da_pipeline.observations.table import Status, Table
 from da_pipeline.products.attributes import cleaned, units_of
 from da_pipeline.products.coordinates import time_variable
 
-_STATUS = {
+STATUS = {
     "long_name": "what became of the observation",
     "standard_name": "status_flag",
     "flag_values": np.array(list(Status), np.int8),
     "flag_meanings": " ".join(status.name for status in Status),
 }
 
+_LONG_COLUMN = 100_000
 _NOTES = {
     "impact": "change in the forecast's squared error that is due to this observation",
     "expected_reduction": "variance that this candidate would take from the analysis",
@@ -29,7 +29,7 @@ _NOTES = {
 
 
 def feedback_dataset(
-    windows: Mapping[int, Feedback],
+    windows: Mapping[int, xr.Dataset],
     ensemble: Ensemble,
     observables: Mapping[str, Field],
     names: Sequence[str],
@@ -40,7 +40,12 @@ def feedback_dataset(
 
     `extras` are the optional variables that this run has.
     """
-    table = Table.join([one.table for one in windows.values()])
+
+    def column(name: str) -> np.ndarray:
+        parts = [feedback.variables[name].data for feedback in windows.values()]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    table = Table.join([Table.of_dataset(feedback) for feedback in windows.values()])
     calendar = ensemble.timeline.calendar
     observed = [name for name in set(table.variable) if name in observables]
     unit_of = {name: units_of(cleaned(name, observables[name].attributes)) for name in observed}
@@ -48,19 +53,19 @@ def feedback_dataset(
     shared = unit_of[observed[0]] if len(distinct) == 1 else {}
 
     def text(values: Any, long_name: str) -> xr.Variable:
-        return xr.Variable("obs", np.array(values, str), {"long_name": long_name})
+        # The rows of a long column share their few texts, rather than each having a copy.
+        texts = np.asarray(values, object if len(values) > _LONG_COLUMN else str)
+        return xr.Variable("obs", texts, {"long_name": long_name}, fastpath=True)
 
     def amount(name: str, long_name: str) -> xr.Variable:
-        owners = [table] if hasattr(table, name) else windows.values()
-        values = np.concatenate([getattr(owner, name) for owner in owners])
         is_difference = name.endswith(("_std", "_spread", "bias"))
         return xr.Variable(
-            "obs", values, {"long_name": long_name, **units_of(shared, is_difference)}
+            "obs", column(name), {"long_name": long_name, **units_of(shared, is_difference)}
         )
 
-    analysis_times = np.repeat(list(windows), [len(one.table) for one in windows.values()])
+    analysis_times = np.repeat(list(windows), [own.sizes["obs"] for own in windows.values()])
     variables = {
-        "source": text(np.array(names)[table.source], "name of the source"),
+        "source": text(np.array(names, object)[table.source], "name of the source"),
         "row": xr.Variable(
             "obs",
             table.row,
@@ -81,29 +86,27 @@ def feedback_dataset(
             "inflated_spread", "background spread of H, as the filter took it"
         ),
         "analysis_spread": amount("analysis_spread", "analysis ensemble spread of H"),
-        "status": xr.Variable("obs", table.status.astype(np.int8), _STATUS),
+        "status": xr.Variable("obs", table.status.astype(np.int8), STATUS),
         "analysis_time": time_variable("obs", analysis_times, calendar, long_name="analysis time"),
     }
     if "influence" in extras:
         variables["leave_one_out"] = amount(
             "leave_one_out", "analysis of H without this observation"
         )
-        values = np.concatenate([one.self_sensitivity for one in windows.values()])
         words = "derivative of the analysis of H by the observed value"
         variables["self_sensitivity"] = xr.Variable(
-            "obs", values, {"long_name": words, "units": "1"}
+            "obs", column("self_sensitivity"), {"long_name": words, "units": "1"}
         )
-    for name in next(iter(windows.values())).notes:
-        values = np.concatenate([one.notes[name] for one in windows.values()])
-        variables[name] = xr.Variable("obs", values, {"long_name": _NOTES[name]})
+    for name in (name for name in _NOTES if name in next(iter(windows.values()))):
+        variables[name] = xr.Variable("obs", column(name), {"long_name": _NOTES[name]})
     if "bias" in extras:
         variables["bias"] = amount("bias", "estimated bias, which was taken off the value")
-    coordinates = _positions(table, ensemble)
+    coordinates = position_variables(table, ensemble)
     coordinates["time"] = time_variable("obs", table.time, calendar, standard_name="time")
     return xr.Dataset(variables, coordinates, {**attributes, "featureType": "point"})
 
 
-def _positions(table: Table, ensemble: Ensemble) -> dict[str, xr.Variable]:
+def position_variables(table: Table, ensemble: Ensemble) -> dict[str, xr.Variable]:
     """Under the names that a table of observations would use."""
     space, columns = ensemble.space, {}
     for axis, name in enumerate(space.axes):

@@ -107,6 +107,11 @@ class Publisher:
         self._outdated: list[Path] = []
         self._staged: list[tuple[Path, Path]] = []
 
+    @property
+    def scratch(self) -> Path:
+        """A folder for the run's temporary files, which goes when the run ends."""
+        return self._staging / "scratch"
+
     def outdate(self, paths: Iterable[Path]) -> None:
         """Have these removed, but only once there is something to take their place."""
         self._outdated += paths

@@ -1,41 +1,37 @@
-"""Writing products. Each file has one writer, in this process, whatever computes its blocks."""
+"""Writing products. The task that analyses a tile also writes it.
 
-import shutil
+Zarr stores are written side by side. HDF5 allows one writer at a time, so workers take turns at a
+NetCDF file. All its space is allocated beforehand, so that a writer changes nothing but values, and
+one that is killed leaves a file that the next can finish.
+"""
+
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import filelock
 import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from da_pipeline.analysis.mapping import Tile
-from da_pipeline.errors import RunError
-from da_pipeline.files.extras import import_extra
-from da_pipeline.geometry.fields import in_input_order
+from da_pipeline.analysis.blocks import statistic_name
+from da_pipeline.arrays import Floats
+from da_pipeline.diagnostics.truth import COUNTS
+from da_pipeline.ensemble.stores import each_tile_of, is_in_memory
+from da_pipeline.files.scratch import writing
+from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.lazy import call_each, compute
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.options import Storage
 
-Writer = Callable[[str, tuple[slice, ...], np.ndarray], None]
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write into a plain message. NetCDF reports a full disk as its own error."""
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        if isinstance(error, RunError):
-            raise
-        folder = next(one for one in path.parents if one.exists() and not one.name.startswith("."))
-        free = shutil.disk_usage(folder).free / 1e6
-        raise RunError(
-            f"Writing in {folder} failed ({error}), with {free:,.0f} MB free. Make room there."
-        ) from error
+# From a tile and the analysis there, to sums that lead with time.
+Measure = Callable[[tuple[slice, ...], Mapping[str, np.ndarray]], Mapping[str, Floats]]
 
 
 def _encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
@@ -56,28 +52,110 @@ def write_dataset(dataset: xr.Dataset, path: Path, compression: int = 0) -> None
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
 
 
-def write_analysis(
+def write_analyses(
     product: AnalysisProduct,
     timeline: Timeline,
-    tiles: Iterable[Tile],
-    truth: Mapping[str, np.ndarray],
+    analyses: Sequence[Mapping[str, xr.Variable]],
+    measure: Measure,
     storage: Storage,
     path: Path,
-) -> None:
-    """Write each tile as it arrives, so that the whole analysis is never in memory.
+) -> list[dict[str, Floats]]:
+    """Write an analysis for each of the timeline's times, computing those that are lazy.
 
-    `truth` holds whole fields, as (time, level, *grid), if the product has them.
+    Give what `measure` finds at each time, summed over the tiles.
     """
-    store = _zarr_store if storage.format == "zarr" else _netcdf_file
-    with store(product, product.skeleton(timeline), storage.compression, path) as write:
-        for name, values in truth.items():
-            write(f"{name}_truth", (), in_input_order(values, product.fields[name]))
-        for tile in tiles:
-            for name, values in product.arrays(tile.fields):
-                region = dict(zip(product.field_of[name].grid.dims, tile.region, strict=False))
-                write(
-                    name, tuple(region.get(dim, slice(None)) for dim in product.dims[name]), values
-                )
+    skeleton, is_zarr = product.skeleton(timeline), storage.format == "zarr"
+    is_compressed_later = bool(storage.compression) and not is_zarr
+    target = path.with_suffix(".uncompressed") if is_compressed_later else path
+    if is_zarr:
+        _create_zarr(product, skeleton, storage.compression, target)
+    else:
+        _create_netcdf(product, skeleton, 0, target)
+    chunks = product.chunks
+    # Parameters and biases that only the filter carries are not written, and so are not read.
+    wanted = {
+        *product.source_of.values(),
+        *(statistic_name(name, own) for name in product.fields for own in COUNTS),
+    }
+    batches = [
+        {name: own for name, own in analysis.items() if name in wanted} for analysis in analyses
+    ]
+    if all(is_in_memory(variable) for batch in batches for variable in batch.values()):
+        batches, chunks = [{name: _joined(batches, name) for name in batches[0]}], {}
+    layout = {
+        source: (name, product.dims[name], product.field_of[name])
+        for name, source in product.source_of.items()
+    }
+    write = partial(_write_tile, target, is_zarr, layout, measure)
+    tasks = [each_tile_of(batch, chunks, partial(write, n)) for n, batch in enumerate(batches)]
+    sums: list[dict[str, Any]] = [defaultdict(float) for _ in analyses]
+    for first, found in compute(*(task for own in tasks for task in own)):
+        for name, values in found.items():
+            for time, value in enumerate(values, first):
+                sums[time][name] += value
+    if is_compressed_later:
+        compress = partial(_compress, product, skeleton, storage.compression)
+        compute(*call_each(compress, [(target, path)], as_tasks=bool(chunks)))
+        target.unlink()
+    return [dict(own) for own in sums]
+
+
+def _joined(batches: Sequence[Mapping[Any, xr.Variable]], name: str) -> xr.Variable:
+    dims = batches[0][name].dims
+    values = np.concatenate([batch[name].data for batch in batches], dims.index("time"))
+    return xr.Variable(dims, values)
+
+
+def _write_tile(
+    path: Path,
+    is_zarr: bool,
+    layout: Mapping[str, tuple[str, tuple[str, ...], Field]],
+    measure: Measure,
+    first_time: int,
+    tile: tuple[slice, ...],
+    analysis: Mapping[str, np.ndarray],
+) -> tuple[int, Mapping[str, Floats]]:
+    with writing(path), (_opened_zarr if is_zarr else _turn_at_netcdf)(path) as file:
+        for source in (source for source in analysis if source in layout):
+            name, dims, field = layout[source]
+            values = in_input_order(analysis[source], field)
+            place = dict(zip(field.grid.dims, tile, strict=False))
+            place["time"] = slice(first_time, first_time + values.shape[dims.index("time")])
+            file[name][tuple(place.get(dim, slice(None)) for dim in dims)] = values
+    return first_time, measure(tile, analysis)
+
+
+@contextmanager
+def _turn_at_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
+    # The first lock is the one under which this process's other threads read. The system drops the
+    # second if its process dies.
+    with (
+        NETCDF4_PYTHON_LOCK,
+        filelock.FileLock(path.with_suffix(".lock")).acquire(poll_interval=0.005),
+        netCDF4.Dataset(path, "r+") as file,
+    ):
+        file.set_auto_maskandscale(False)
+        yield file
+
+
+@contextmanager
+def _opened_zarr(path: Path) -> Iterator[Any]:
+    import zarr  # slow to import, and many runs never need it
+
+    yield zarr.open_group(path, mode="r+")
+
+
+def _compress(
+    product: AnalysisProduct, skeleton: xr.Dataset, level: int, source: Path, path: Path
+) -> None:
+    """Compressed chunks move as they are written, so one task writes them all, from the start."""
+    path.unlink(missing_ok=True)
+    _create_netcdf(product, skeleton, level, path)
+    with writing(path), _turn_at_netcdf(path) as file, netCDF4.Dataset(source) as uncompressed:
+        uncompressed.set_auto_maskandscale(False)
+        for name, dims in product.dims.items():
+            for index in np.ndindex(file[name].shape[: dims.index("time") + 1]):
+                file[name][index] = uncompressed[name][index]
 
 
 def _attributes(product: AnalysisProduct, name: str) -> dict[str, Any]:
@@ -99,53 +177,37 @@ def _plain(product: AnalysisProduct, skeleton: xr.Dataset) -> tuple[xr.Dataset, 
     return plain, {"coordinates": names} if names else {}
 
 
-@contextmanager
-def _netcdf_file(
+def _create_netcdf(
     product: AnalysisProduct, skeleton: xr.Dataset, compression: int, path: Path
-) -> Iterator[Writer]:
+) -> None:
     plain, listing = _plain(product, skeleton)
     write_dataset(plain, path)
-    # The NetCDF library is not thread-safe, and other threads are reading under xarray's lock.
-    with writing(path), NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, "a")
-
-    def write(name: str, region: tuple[slice, ...], values: np.ndarray) -> None:
-        with writing(path), NETCDF4_PYTHON_LOCK:
-            file[name][region or ...] = values
-
-    try:
-        with writing(path), NETCDF4_PYTHON_LOCK:
-            file.set_fill_off()  # every value is about to be written
-            file.setncatts(listing)
-            for name, dims in product.dims.items():
-                field = product.field_of[name]
-                for dim in field.sizes.keys() - file.dimensions.keys():
-                    file.createDimension(dim, field.sizes[dim])
-                packing: dict[str, Any] = {}
-                if compression:
-                    packing = {
-                        "zlib": True,
-                        "complevel": compression,
-                        "chunksizes": product.stored_chunks(name),
-                        "chunk_cache": 2**20,
-                    }
-                file.createVariable(
-                    name, field.dtype, dims, fill_value=np.nan, **packing
-                ).setncatts(_attributes(product, name))
-            file.set_auto_maskandscale(False)
-        yield write
-    finally:
-        with writing(path), NETCDF4_PYTHON_LOCK:
-            file.close()
+    with writing(path), _turn_at_netcdf(path) as file:
+        file.set_fill_off()  # every value is about to be written
+        file.setncatts(listing)
+        for name, dims in product.dims.items():
+            field = product.field_of[name]
+            for dim in field.sizes.keys() - file.dimensions.keys():
+                file.createDimension(dim, field.sizes[dim])
+            packing: dict[str, Any] = {}
+            if compression:
+                packing = {
+                    "zlib": True,
+                    "complevel": compression,
+                    "chunksizes": product.stored_chunks(name),
+                }
+            variable = file.createVariable(name, field.dtype, dims, fill_value=np.nan, **packing)
+            variable.setncatts(_attributes(product, name))
+        for name, dims in () if compression else product.dims.items():
+            file[name][(-1,) * len(dims)] = np.nan  # this allocates the variable
 
 
-@contextmanager
-def _zarr_store(
+def _create_zarr(
     product: AnalysisProduct, skeleton: xr.Dataset, compression: int, path: Path
-) -> Iterator[Writer]:
-    zarr = import_extra("zarr", "zarr", "output.format")
+) -> None:
+    import zarr.codecs
+
     plain, listing = _plain(product, skeleton)
-    arrays = {}
     with writing(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that the format has not settled how to store text
         plain.to_zarr(path, encoding=_encoding(plain), zarr_format=3, consolidated=False)
@@ -153,21 +215,16 @@ def _zarr_store(
         group.attrs.update(listing)
         for name, dims in product.dims.items():
             field = product.field_of[name]
-            arrays[name] = group.create_array(
+            group.create_array(
                 name,
-                shape=[field.sizes.get(dim) or skeleton.sizes[dim] for dim in dims],
-                chunks=product.stored_chunks(name, whole_columns=True),
+                shape=tuple(field.sizes.get(dim) or skeleton.sizes[dim] for dim in dims),
+                chunks=tuple(product.stored_chunks(name, whole_columns=True)),
                 dtype=field.dtype,
                 fill_value=np.nan,
                 compressors=zarr.codecs.ZstdCodec(level=compression) if compression else None,
                 dimension_names=dims,
                 attributes={
-                    key: np.asarray(one).tolist() for key, one in _attributes(product, name).items()
+                    key: np.asarray(value).tolist()
+                    for key, value in _attributes(product, name).items()
                 },
             )
-
-    def write(name: str, region: tuple[slice, ...], values: np.ndarray) -> None:
-        with writing(path):
-            arrays[name][region or ...] = values
-
-    yield write

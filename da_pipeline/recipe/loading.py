@@ -56,10 +56,16 @@ def load_recipe(
     )
 
 
+def with_catalog(settings: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """Add to a section that was given in Python the keys of any shipped catalog entry that it names."""
+    section = dict(settings)
+    Catalogs([]).fill(section, key, Document("the call"))
+    return section
+
+
 def parse_layout(settings: Mapping[str, Any]) -> Layout:
     """The keys that say how to read members, with those of any catalog entry that they name."""
-    section = dict(settings)
-    Catalogs([]).fill(section, "background", Document("layout"))
+    section = with_catalog(settings, "background")
     section.pop("catalog", None)
     return Layout.parse(section, under="background")
 

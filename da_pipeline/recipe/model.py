@@ -13,7 +13,7 @@ from da_pipeline.options import Count, OneOrMany, Options, PathText, Refusal
 from da_pipeline.products.options import Storage
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.compute import Compute
-from da_pipeline.recipe.sources import SourceOptions, default_name, source_names
+from da_pipeline.recipe.sources import SourceOptions, check_anchors, default_name, source_names
 
 
 class Twin(Options):
@@ -110,19 +110,7 @@ class Recipe(Options):
 
     @model_validator(mode="after")
     def _check_estimates(self) -> Self:
-        biased, anchors = (
-            [
-                f"observations.{n}.{key}"
-                for n, one in enumerate(self.observations)
-                if getattr(one, key)
-            ]
-            for key in ("bias", "unbiased")
-        )
-        if biased and not anchors:
-            cause = "with no anchor, the analysis and the biases can drift together"
-            raise Refusal(cause, "Give `unbiased: true` to a source that you trust.", biased[0])
-        if anchors and not biased:
-            raise Refusal("no source has a `bias` to anchor", "Remove the key.", anchors[0])
+        check_anchors(self.observations)
         for key, library in self.libraries.items():
             if library.from_model and not (self.model and self.model.name):
                 raise Refusal("this needs a built-in model", "Give `files`.", f"{key}.from_model")

@@ -1,5 +1,6 @@
 """The `observations` section."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -60,13 +61,21 @@ class Use(Reading):
             raise Refusal("a superobservation belongs to no station", "Use `thin`.", "superob")
         return self
 
-    def learning_keys(self) -> list[str]:
-        """Those of the options given that learn from one window to the next."""
-        return [key for key in ("estimate_error", "bias", "unbiased") if getattr(self, key)]
-
 
 class SourceOptions(Use, Origin):
     """A list of sources, each a table of observations."""
+
+
+def check_anchors(uses: Sequence[Use]) -> None:
+    biased, anchors = (
+        [f"observations.{n}.{key}" for n, use in enumerate(uses) if getattr(use, key)]
+        for key in ("bias", "unbiased")
+    )
+    if biased and not anchors:
+        cause = "with no anchor, the analysis and the biases can drift together"
+        raise Refusal(cause, "Give `unbiased: true` to a source that you trust.", biased[0])
+    if anchors and not biased:
+        raise Refusal("no source has a `bias` to anchor", "Remove the key.", anchors[0])
 
 
 def default_name(source: SourceOptions) -> str:

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
-from da_pipeline.pipeline import recording
+from da_pipeline.cycling import recording
 from da_pipeline.products.folder import Folder
 from tests.samples import HOUR, NOON, assert_products_follow_cf, globe, read, soundings, write_case
 
@@ -160,7 +160,7 @@ def test_an_interrupted_write_leaves_no_file(here, monkeypatch):
         raise KeyboardInterrupt
 
     recipe = two_times()
-    monkeypatch.setattr(recording, "write_analysis", interrupted)
+    monkeypatch.setattr(recording, "write_analyses", interrupted)
     with pytest.raises(KeyboardInterrupt):
         dap.run(recipe)
     assert not Path("out").exists()

@@ -12,7 +12,7 @@ from da_pipeline.files.datasets import is_gridded_store, open_dataset
 from da_pipeline.files.extras import import_extra
 from da_pipeline.files.netcdf import reading
 from da_pipeline.files.text import read_bytes
-from da_pipeline.observations.readers import argo, cf, dart, ioda
+from da_pipeline.observations.readers import argo, cf, dart, ioda, labelled
 from da_pipeline.observations.readers.delimited import read_delimited
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.sheet import Sheet, check_row_count
@@ -40,6 +40,8 @@ def read_file(path: Path, request: Request) -> Iterator[Sheet]:
 def read_data(data: pd.DataFrame | xr.Dataset, origin: str, request: Request) -> Iterator[Sheet]:
     if not isinstance(data, xr.Dataset):
         yield _from_frame(data, origin, "table")
+    elif labelled.is_labelled(data):
+        yield labelled.read_labelled(data, origin)
     elif argo.is_argo(data):
         yield from argo.read_argo(data, origin)
     else:

@@ -1,0 +1,82 @@
+"""The arguments of `assimilate` and `observe`: a Dataset of members, and tables of observations."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.opening import Needs, from_dataset
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.errors import InputError
+from da_pipeline.observations.readers.formats import read_data, read_file
+from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.recipe.loading import parse_layout
+from da_pipeline.recipe.sources import Use, source_names
+
+Observations: TypeAlias = pd.DataFrame | xr.Dataset | str | PathLike[str] | Mapping[str, Any]
+
+# `open_ensemble` and `open_observations` note here the keys that act only once members and
+# observations meet. The note is on `realization` or on `obs`, which survive selecting and arithmetic.
+NOTE = "da_pipeline_keys"
+
+
+def _noted(dataset: Any, coordinate: str) -> dict[str, Any]:
+    if not (isinstance(dataset, xr.Dataset) and coordinate in dataset.coords):
+        return {}
+    note = dataset[coordinate].attrs.get(NOTE, {})
+    return json.loads(note) if isinstance(note, str) else dict(note)
+
+
+def as_ensemble(
+    background: Any, layout: Mapping[str, Any] | None, seed: int, needs: Needs
+) -> tuple[Ensemble, Layout]:
+    if isinstance(background, xr.DataArray):
+        background = background.to_dataset(name=background.name or "field")
+    if not isinstance(background, xr.Dataset):
+        cause = f"it is a {type(background).__name__}, not an xarray Dataset"
+        raise InputError("background", cause, "Open files with `open_ensemble`, or run a recipe.")
+    keys = _noted(background, "realization")
+    is_static, not_analysed = keys.pop("static", False), keys.pop("not_analysed", None)
+    if not_analysed:
+        names = (name for name, own in background.data_vars.items() if "realization" in own.dims)
+        keys["variables"] = [name for name in names if name not in not_analysed] or None
+    reading = parse_layout({**keys, **(layout or {})})
+    ensemble = from_dataset(background, reading, seed, needs)
+    if is_static:
+        ensemble = replace(ensemble, timeline=replace(ensemble.timeline, serves_any_time=True))
+    return ensemble, reading
+
+
+def as_sources(observations: Any) -> tuple[list[Any], list[Use], list[str]]:
+    """Give each source's table or path, its options, and its name."""
+    items = observations if isinstance(observations, list | tuple) else [observations]
+    if not items:
+        raise InputError("observations", "the list is empty", "Give at least one table.")
+    tables, uses, names = [], [], []
+    for number, item in enumerate(items):
+        key = f"observations.{number}"
+        is_described = isinstance(item, Mapping) and not isinstance(item, xr.Dataset)
+        settings = dict(item) if is_described else {"data": item}
+        data = settings.pop("data", None)
+        if not isinstance(data, pd.DataFrame | xr.Dataset | str | PathLike):
+            remedy = "Give a DataFrame, a Dataset or a path, alone or as in {'data': table, 'error_std': 1}."
+            raise InputError(key, "there is no table here", remedy)
+        noted = _noted(data, "obs")
+        default_name = noted.pop("default_name", "observations")
+        tables.append(Path(data) if isinstance(data, str | PathLike) else data)
+        uses.append(Use.parse(noted | settings, under=key))
+        names.append((uses[-1].name, default_name))
+    return tables, uses, source_names(names)
+
+
+def read_table(tables: Sequence[Any], reader: SourceReader) -> Source:
+    table = tables[reader.number]
+    if isinstance(table, Path):
+        return reader.read(read_file(table, reader.request))
+    return reader.read(read_data(table, f"the table of {reader.key}", reader.request))

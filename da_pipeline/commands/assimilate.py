@@ -1,0 +1,144 @@
+"""`assimilate`: Datasets in, Datasets out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cached_property, partial
+from typing import Any
+
+import xarray as xr
+
+from da_pipeline.commands.arguments import Observations, as_ensemble, as_sources, read_table
+from da_pipeline.cycling.offline import window_inputs
+from da_pipeline.ensemble.samples import SampleFiles
+from da_pipeline.errors import SettingError, counted, log
+from da_pipeline.estimation.estimators import checked_estimates
+from da_pipeline.lazy import is_lazy
+from da_pipeline.options import Refusal
+from da_pipeline.products.analysis import AnalysisProduct
+from da_pipeline.products.attributes import provenance
+from da_pipeline.products.coordinates import decoded
+from da_pipeline.products.feedback import feedback_dataset
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.recipe.sources import Use, check_anchors
+from da_pipeline.window.libraries import Libraries
+from da_pipeline.window.scheme import set_up_scheme
+from da_pipeline.window.sources import needs_of, observables_of, read_sources
+from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.timetable import Timetable, warn_if_empty, warn_if_undated
+
+
+class Result:
+    """What `assimilate` returns."""
+
+    def __init__(
+        self,
+        analysis: xr.Dataset,
+        compute_feedback: Callable[[], xr.Dataset],
+        compute_estimates: Callable[[], xr.Dataset] = xr.Dataset,
+    ) -> None:
+        self.analysis = analysis
+        """Members, mean, spread, increment and background spread; lazy if the background is."""
+        self._compute_feedback, self._compute_estimates = compute_feedback, compute_estimates
+
+    @cached_property
+    def feedback(self) -> xr.Dataset:
+        """Every observation in a window, and what became of it. Computed when first read."""
+        return self._compute_feedback()
+
+    @cached_property
+    def estimates(self) -> xr.Dataset:
+        """What has been learnt, for the `estimates` of the next call. Computed when first read."""
+        return self._compute_estimates()
+
+    def __repr__(self) -> str:
+        return f"<Result with .analysis, .feedback and .estimates>\n{self.analysis!r}"
+
+
+def assimilate(
+    background: xr.Dataset | xr.DataArray,
+    observations: Observations | Sequence[Observations],
+    *,
+    layout: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    estimates: xr.Dataset | None = None,
+    **analysis: Any,
+) -> Result:
+    """Analyse an ensemble, by default with the LETKF (Hunt, Kostelich and Szunyogh 2007).
+
+    Args:
+        background: the members. NumPy-backed fields are analysed at once; Dask-backed ones stay
+            lazy, keep their chunks along the grid, and use any active `distributed.Client`.
+        observations: a table or its path; or a mapping with the table as `data` beside the keys
+            of a recipe's source, such as `variable` and `error_std`; or a list of either.
+        layout: keys of a recipe's `background` section, such as `variables` and `coordinates`.
+        seed: for `enkf`, `rotate`, additive inflation, and drawing a static ensemble.
+        estimates: the `estimates` of an earlier result, from which adaptive inflation, error
+            estimation and bias correction go on. With None they start afresh.
+        **analysis: keys of a recipe's `analysis` section, such as `localization` and `inflation`.
+
+    Raises:
+        InputError: for a fault in any argument. One that depends on the values of a lazy
+            background is raised when they are computed.
+    """
+    options = AnalysisOptions.parse(analysis, under="analysis")
+    tables, uses, names = as_sources(observations)
+    _check_options(options, uses)
+    ensemble, reading = as_ensemble(background, layout, seed, needs_of(uses))
+    windows, calendar = options.windows(ensemble.timeline), ensemble.timeline.calendar
+    # A lazy result may read a library at any time, so its files close only when it is dropped.
+    libraries = Libraries(SampleFiles(ensemble, reading, ExitStack()), None, seed)
+    only_time = windows[0].time_within if len(windows) == 1 else None
+    read = partial(
+        read_sources, ensemble, uses, names, only_time, seed, partial(read_table, tables)
+    )
+    scheme, sources = set_up_scheme(ensemble, options, uses, windows, libraries, read)
+    timetable = Timetable(sources, windows, ensemble.space, seed)
+    if not options.timeline_of(ensemble.timeline, windows[:1]).is_dated:
+        warn_if_undated(timetable.table)
+    # A loop gives the whole table to each call, so there a row outside the window is no surprise.
+    if len(timetable.outside) and not scheme.estimators:
+        log.warning("No window holds %s.", counted(len(timetable.outside), "observation"))
+
+    attributes, known = (
+        provenance("Ensemble analysis"),
+        checked_estimates(estimates, scheme.estimators),
+    )
+    product, results, analyses = AnalysisProduct(ensemble, attributes), list[WindowResult](), []
+    for window in windows:
+        known = results[-1].estimates if results else known
+        result = analyse_window(
+            *window_inputs(window, None, timetable, scheme), known, window, scheme
+        )
+        table = result.table if is_lazy(list(result.departures.parts)) else result.screened_table()
+        warn_if_empty(table.status, window, calendar)
+        analyses.append(
+            product.dataset(result.analysis, options.timeline_of(ensemble.timeline, [window]))
+        )
+        results.append(result)
+
+    def compute_feedback() -> xr.Dataset:
+        by_time = {window.time: own.feedback for window, own in zip(windows, results, strict=True)}
+        extras = ["influence"] + ["bias"] * any(use.bias for use in uses)
+        observables = observables_of(ensemble, sources)
+        return decoded(
+            feedback_dataset(by_time, ensemble, observables, names, attributes, extras), calendar
+        )
+
+    joined = analyses[0]
+    if len(analyses) > 1:
+        joined = xr.concat(
+            analyses, "time", data_vars="minimal", coords="minimal", compat="override"
+        )
+    return Result(decoded(joined, calendar), compute_feedback, lambda: results[-1].estimates)
+
+
+def _check_options(options: AnalysisOptions, uses: Sequence[Use]) -> None:
+    for key in options.cycling_keys():
+        raise SettingError(f"analysis.{key}", "this is for cycled runs", "Use `run`, with a model.")
+    targets = [f"observations.{n}.target" for n, use in enumerate(uses) if use.target]
+    for key in targets + ["analysis.impact"] * bool(options.impact):
+        raise SettingError(key, "only a recipe can ask for this", "Use `run`.")
+    try:
+        check_anchors(uses)
+    except Refusal as refusal:
+        raise SettingError(refusal.key, refusal.cause, refusal.remedy) from None

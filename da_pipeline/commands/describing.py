@@ -1,0 +1,96 @@
+"""What was found in the inputs, in plain words, for `check` and `init`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+from da_pipeline.analysis.filters import COVARIANCE
+from da_pipeline.cycling.memory import Plan, in_words
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import counted, listed
+from da_pipeline.geometry.calendars import NO_TIME, Calendar
+from da_pipeline.geometry.fields import by_grid
+from da_pipeline.geometry.windows import Window
+from da_pipeline.observations.sources import Source
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.scheme import Scheme
+
+
+def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
+    yield f"{counted(ensemble.size, 'member')}: {listed(ensemble.member_labels)}"
+    yield f"Time: {ensemble.timeline.describe()}"
+    for grid, fields in by_grid(ensemble.fields.values()).items():
+        yield f"On a {grid.describe()}:"
+        for field in fields:
+            turned = ", along the grid's axes" if field.vector else ""
+            mean = ", a time mean" if field.is_time_mean else ""
+            units = field.units or "no units"
+            yield f"  {field.name} ({units}), {field.levels.describe()}{mean}{turned}"
+
+
+def describe_source(source: Source, calendar: Calendar) -> str:
+    times = source.table.time[source.table.time != NO_TIME]
+    first, last = (
+        (calendar.text(time) for time in (times.min(), times.max())) if len(times) else ("", "")
+    )
+    span = f", from {first} to {last}" if first != last else f", at {first}" * bool(first)
+    return f"{listed(source.kinds)}, {counted(len(source.table), 'row')}{span}"
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
+
+
+def _describe_filter(options: AnalysisOptions, ensemble: Ensemble, scheme: Scheme) -> Iterator[str]:
+    hybrid = f", with a hybrid {options.hybrid.method}" if options.hybrid else ""
+    yield f"Filter: {options.filter}{hybrid}"
+    if centre := scheme.centre:
+        others = ensemble.fields.keys() - centre.stencils.keys()
+        unmoved = f"; not {listed(sorted(others))}" if others else ""
+        yield f"Recentred: {listed(centre.stencils)}{unmoved}"
+    if options.is_modulated:
+        states = scheme.covariances[COVARIANCE].size(ensemble.size)
+        yield f"The covariance is tapered between levels, by modulating it to {states:,} states"
+
+
+def describe_analysis(
+    recipe: Recipe, ensemble: Ensemble, windows: Sequence[Window], scheme: Scheme
+) -> Iterator[str]:
+    text, first = ensemble.timeline.calendar.text, windows[0]
+    if not recipe.analysis.timeline_of(ensemble.timeline, [first]).is_dated:
+        yield "One analysis, with every observation whatever its time"
+    else:
+        span = f"{len(windows):,} analyses, from {text(first.time)} to {text(windows[-1].time)}"
+        yield span if len(windows) > 1 else f"One analysis, at {text(first.time)}"
+        which = "first window" if len(windows) > 1 else "window"
+        yield f"The {which} is after {text(first.start)}, up to {text(first.end)}"
+    yield from _describe_filter(recipe.analysis, ensemble, scheme)
+    localizer = scheme.analyser.localizer
+    unit = " km" if ensemble.space.is_geographic else ""
+    reaches = zip(recipe.source_names, localizer.cutoffs, localizer.vertical_cutoffs, strict=True)
+    for name, cutoff, vertical in reaches:
+        across = f"to {cutoff:g}{unit}" if math.isfinite(cutoff) else "across the whole grid"
+        upwards = (
+            f"to {vertical:g} in the vertical" if math.isfinite(vertical) else "on whole columns"
+        )
+        yield f"{name} acts {across}, and {upwards}"
+    if localizer.vertical:
+        scale = localizer.vertical
+        if unplaced := [
+            name for name, one in ensemble.fields.items() if not scale.has_place_for(one.levels)
+        ]:
+            yield f"No vertical taper for {listed(unplaced)}, whose height is unknown"
+
+
+def describe_plan(plan: Plan, is_cycled: bool) -> Iterator[str]:
+    chunks = ", ".join(f"{dim} {size}" for dim, size in plan.chunks.items())
+    yield f"Chunks of {chunks}; {plan.workers} at a time"
+    if is_cycled:
+        where = "in memory" if plan.in_memory else "in a Zarr store in the output folder"
+        yield f"Between its tasks, the ensemble is kept {where}"
+    shares = ""
+    if plan.worker_bytes:
+        shares = f": {in_words(plan.worker_bytes)} for each worker, and {in_words(plan.driver_bytes)} for the driver"
+    yield f"Expected peak memory: about {in_words(plan.peak_bytes)}{shares}"
+    more = f", and {in_words(plan.scratch_bytes)} more while it runs" if plan.scratch_bytes else ""
+    yield f"Expected disk use: about {in_words(plan.product_bytes)} before any compression{more}"

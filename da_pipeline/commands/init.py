@@ -1,0 +1,191 @@
+"""`init`: a commented recipe to start from."""
+
+from collections import Counter
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from da_pipeline.commands.describing import describe_counts, describe_ensemble
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.opening import open_background
+from da_pipeline.ensemble.options import Background
+from da_pipeline.errors import InputError, SettingError, counted, listed
+from da_pipeline.files.datasets import is_gridded_store, open_dataset
+from da_pipeline.files.locations import Location
+from da_pipeline.geometry.fields import by_grid
+from da_pipeline.observations import columns
+from da_pipeline.observations.normalising import Normaliser
+from da_pipeline.observations.options import Reading
+from da_pipeline.observations.readers import argo, ioda
+from da_pipeline.observations.readers.formats import read_file
+from da_pipeline.observations.sources import SourceReader
+from da_pipeline.observations.table import Status
+from da_pipeline.observations.target import Target
+from da_pipeline.recipe.catalogs import Catalogs
+from da_pipeline.recipe.documents import Document, dump
+
+_CUTOFF_IN_CELLS = 10
+_VERTICAL_EXAMPLES = {"pressure": "ln_p: 0.4", "height": "m: 500", "model": "levels: 3"}
+
+
+def starter_recipe(arguments: Sequence[str]) -> str:
+    """For these members' files, any file of their grid, and tables, by the paths given."""
+    try:
+        names = {one: _gridded_names(one) for one in arguments}
+        members = [one for one in arguments if names[one]]
+        if not members:
+            raise InputError(
+                listed(arguments), "none of these holds members", "Name the members' files too."
+            )
+        settings = _background(members, names)
+        section = dict(settings)
+        Catalogs([]).fill(section, "background", Document("init"))
+        with ExitStack() as files:
+            ensemble = open_background(Background.parse(section), 0, files)
+            return (
+                "\n".join(
+                    _lines(ensemble, settings, [one for one in arguments if one not in members])
+                )
+                + "\n"
+            )
+    except SettingError as error:
+        raise InputError("init", error.cause, error.remedy) from None
+
+
+def _first_file(pattern: str) -> Path:
+    return Location.parse({"files": pattern}).find("init")[0].path
+
+
+def _gridded_names(pattern: str) -> frozenset[str]:
+    """The variables and dimensions of a model's file. Empty for one of observations."""
+    path = _first_file(pattern)
+    if not is_gridded_store(path) or ioda.groups_of(path):
+        return frozenset()
+    with open_dataset(path) as dataset:
+        names = frozenset(map(str, [*dataset.variables, *dataset.sizes]))
+        is_flat = len(dataset.sizes) <= 1 and {"value", "lat", "latitude"} & set(
+            map(str.lower, names)
+        )
+        is_table = is_flat or "featureType" in dataset.attrs or argo.is_argo(dataset)
+    return frozenset() if is_table else names
+
+
+def _background(members: list[str], names: Mapping[str, frozenset[str]]) -> dict[str, Any]:
+    """A lone file that is unlike the others, and has positions that they lack, is their grid."""
+    usual, _ = Counter(names[one] for one in members).most_common(1)[0]
+    has_positions = {one: any("lat" in name.lower() for name in names[one]) for one in members}
+    grids = [one for one in members if has_positions[one]]
+    settings: dict[str, Any] = {}
+    if len(grids) == 1 < len(members):
+        members = [one for one in members if one not in grids]
+        usual, settings = names[members[0]], {"grid_file": grids[0]}
+    catalog = Catalogs([]).recognise(usual)
+    return ({"catalog": catalog} if catalog else {}) | {"files": _shortest(members)} | settings
+
+
+def _setting(indent: int, key: str, value: object, comment: str = "") -> str:
+    line = f"{' ' * indent}{key}: {dump(value, inline=True)}"
+    return f"{line:<36}  # {' '.join(comment.split())}" if comment else line
+
+
+def _shortest(names: list[str]) -> str | list[str]:
+    """One glob, if it matches exactly these files."""
+    paths = {Path(name) for name in names}
+    first = Path(names[0])
+    if (
+        len(paths) > 1
+        and paths == set(first.parent.glob(f"*{first.suffix}"))
+        and not set(str(first)) & set("[{")
+    ):
+        return str(first.parent / f"*{first.suffix}")
+    return names[0] if len(names) == 1 else names
+
+
+def _lines(ensemble: Ensemble, background: Mapping[str, Any], tables: list[str]) -> Iterator[str]:
+    yield "# Save this in the current folder. Then: da-pipeline check RECIPE"
+    yield from (f"# {' '.join(line.splitlines())}" for line in describe_ensemble(ensemble))
+    yield "title: My reanalysis"
+    yield "background:"
+    yield from (_setting(2, key, value) for key, value in background.items())
+    yield _setting(2, "variables", list(ensemble.fields))
+    yield "observations:"
+    for table in tables:
+        yield from _source(ensemble, table)
+    if not tables:
+        yield from _source(ensemble, None)
+    yield "analysis:"
+    yield "  localization:"
+    spacing = max(grid.spacing for grid in by_grid(ensemble.fields.values()))
+    key = "cutoff_km" if ensemble.space.is_geographic else "cutoff"
+    cutoff = float(f"{_CUTOFF_IN_CELLS * spacing:.2g}") or 1.0
+    yield _setting(
+        4,
+        key,
+        int(cutoff) if cutoff.is_integer() else cutoff,
+        "the taper is zero here: about ten cells",
+    )
+    for kind in sorted(
+        {str(one.levels.kind) for one in ensemble.fields.values() if len(one.levels) > 1}
+    ):
+        yield f"    # vertical_cutoff_{_VERTICAL_EXAMPLES[kind]}"
+    yield _setting(2, "inflation", {"variance_factor": 1.0}, "above 1 if the spread is too small")
+    yield "output:"
+    yield "  path: out/reanalysis"
+
+
+def _source(ensemble: Ensemble, table: str | None) -> Iterator[str]:
+    field, axes = next(iter(ensemble.fields.values())), ensemble.space.axes
+    found: dict[str, str] = {}
+    if table is None:
+        wanted = [*(["time"] if len(ensemble.timeline) > 1 else []), *axes, "value"]
+        wanted += [columns.level_column(field.levels)] if len(field.levels) > 1 else []
+        yield _setting(
+            2, "- files", "observations.csv", f"NAME YOURS, with columns {listed(wanted)}"
+        )
+    else:
+        found = yield from _table(ensemble, table)
+    if "variable" not in found:
+        yield _setting(4, "variable", field.name, "the field observed")
+        if field.units and "units" not in found:
+            yield _setting(4, "# units", field.units, "the table's, if they are not the field's")
+    if "error_std" not in found:
+        yield _setting(4, "error_std", 1.0, "SET THIS, in the table's units")
+    yield _setting(4, "# withhold", {"every": 5}, "keep some rows back, as an independent check")
+
+
+def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str]]:
+    """Lines about a table, and then the columns found in it."""
+    target = Target(
+        ensemble.fields,
+        ensemble.fields,
+        ensemble.space,
+        ensemble.timeline.calendar,
+        0,
+        (0, ensemble.members),
+        0,
+    )
+    reader = SourceReader(Reading(use="monitor"), target, 0)
+    try:
+        sheets = list(read_file(_first_file(table), reader.request))
+    except InputError as error:
+        yield _setting(2, "- files", table, f"MEND: {error.cause}. {error.remedy}")
+        return {}
+    kinds, rows = listed({sheet.kind for sheet in sheets}), sum(map(len, sheets))
+    yield _setting(2, "- files", table, f"{kinds}, {counted(rows, 'row')}")
+    if not sheets:
+        return {}
+    found = Normaliser(sheets[0], reader.options, target, reader.key).columns
+    if lacking := [role for role in (*ensemble.space.axes, "value") if role not in found]:
+        others = [name for name in sheets[0].frame.columns if name not in found.values()]
+        yield _setting(
+            4, "columns", dict.fromkeys(lacking, "NAME"), f"CHOOSE from {listed(others, most=24)}"
+        )
+        return found
+    try:
+        statuses = Counter(Status(code).name for code in reader.read(sheets).table.status.tolist())
+        statuses["readable"] = statuses.pop(Status.monitored.name, 0)
+        yield f"    # {describe_counts(dict(statuses.most_common()))}; see `check` for more"
+    except InputError as error:
+        yield f"    # NOTE: {' '.join(f'{error.cause}. {error.remedy}'.split())}"
+    return found

@@ -1,0 +1,202 @@
+"""Opening and checking all that a recipe names, for `run`, `check` and `tune`."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from da_pipeline.cycling import twin
+from da_pipeline.cycling.memory import Plan, first_chunks, largest_to_load, plan_run, warn_if_over
+from da_pipeline.cycling.models import Models, as_carried, placeholder_ensemble, set_up_models
+from da_pipeline.cycling.resolving import times_per_file
+from da_pipeline.cycling.resuming import History
+from da_pipeline.cycling.schedulers import Workers
+from da_pipeline.cycling.store import Store
+from da_pipeline.cycling.training import training_cases
+from da_pipeline.cycling.verification import Verification
+from da_pipeline.cycling.yardsticks import Yardsticks, set_up_yardsticks
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.opening import open_background
+from da_pipeline.ensemble.samples import SampleFiles
+from da_pipeline.files.locations import find_files
+from da_pipeline.observations import simulation
+from da_pipeline.observations.readers.formats import read_file
+from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.products.folder import Folder
+from da_pipeline.recipe.loading import LoadedRecipe
+from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.libraries import Libraries
+from da_pipeline.window.scheme import Scheme, set_up_scheme
+from da_pipeline.window.sources import needs_of, read_sources
+from da_pipeline.window.timetable import Timetable, warn_if_undated
+
+# Called with what is being done, and the share of the work that is finished.
+Progress = Callable[[str, float], None]
+
+
+class Inputs(NamedTuple):
+    """A command takes this apart, and gives each function below it the parts that it uses."""
+
+    background: Ensemble  # as it was opened
+    ensemble: Ensemble  # as it is analysed: in its final tiles, and carried by any model
+    truth: Ensemble | None  # where the files hold it
+    timetable: Timetable
+    scheme: Scheme
+    models: Models | None
+    verification: Verification | None
+    yardsticks: Yardsticks | None
+    plan: Plan
+    store: Store
+
+
+def output_folder(loaded: LoadedRecipe) -> Folder:
+    """Give the folder, once it is clear that writing there would replace no input."""
+    recipe = loaded.recipe
+    folder = Folder(Path(str(recipe.output.path)))
+    sources = {f"observations.{n}": source for n, source in enumerate(recipe.observations)}
+    local = {
+        key: own for key, own in {"background": recipe.background, **sources}.items() if own.files
+    }
+    inputs = [
+        match.path for key, own in (local | recipe.libraries).items() for match in own.find(key)
+    ]
+    if recipe.analysis.impact and recipe.analysis.impact.references:
+        found = find_files(recipe.analysis.impact.references, "analysis.impact.references")
+        inputs += [match.path for match in found]
+    folder.check_apart_from([loaded.path, *inputs])
+    return folder
+
+
+@contextmanager
+def temporary_folder(output: Path) -> Iterator[Path]:
+    """Make a folder for a command that keeps nothing. Workers see it if they see the output."""
+    parent = next(path for path in output.absolute().parents if path.is_dir())
+    with ExitStack() as stack:
+        path = None
+        with suppress(OSError):
+            path = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=".da-pipeline-", dir=parent)
+            )
+        yield Path(path or stack.enter_context(tempfile.TemporaryDirectory()))
+
+
+def open_inputs(
+    recipe: Recipe,
+    folder: Folder,
+    scratch: Path,
+    resources: ExitStack,
+    workers: Workers,
+    function: Callable[..., Any] | None = None,
+) -> Inputs:
+    """The files stay open until `resources` closes. A `function` takes the place of `model.python`."""
+    options, needs = (
+        recipe.analysis,
+        needs_of(recipe.observations, list(recipe.analysis.parameters)),
+    )
+    if recipe.background.from_model and recipe.model:
+        background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
+    else:
+        background = open_background(recipe.background, recipe.seed, resources, needs)
+    background, truth = (
+        replace(background, chunks=first_chunks(recipe.compute, background, workers)),
+        None,
+    )
+    if recipe.twin and recipe.twin.truth_member is not None:
+        background, truth = twin.split_truth(background, recipe.twin.truth_member)
+    ensemble, loadable = (
+        as_carried(background) if recipe.model else background,
+        largest_to_load(recipe, workers),
+    )
+    if recipe.background.static and background.bytes_per_time < loadable:
+        ensemble = background.loaded()
+
+    windows = options.windows(ensemble.timeline)
+    sample_files = SampleFiles(ensemble, recipe.background, resources)
+    libraries = Libraries(sample_files, recipe.model, recipe.seed, loadable)
+    only_time = windows[0].time_within if len(windows) == 1 else None
+    read = partial(
+        read_sources,
+        ensemble,
+        recipe.observations,
+        recipe.source_names,
+        only_time,
+        recipe.seed,
+        _read,
+    )
+    scheme, sources = set_up_scheme(
+        ensemble, options, recipe.observations, windows, libraries, read, scratch
+    )
+    timetable = Timetable(sources, windows, ensemble.space, recipe.seed)
+    is_dated = options.timeline_of(ensemble.timeline, windows[:1]).is_dated
+    if not is_dated:
+        warn_if_undated(timetable.table)
+
+    if recipe.twin and recipe.background.static:
+        long_run = recipe.background.replace(static=None, variables=list(background.fields))
+        truth = open_background(long_run, recipe.seed, resources, needs._replace(fewest_members=1))
+        twin.check_apart(truth, background, windows)
+    models, model_error = None, scheme.model_error
+    if recipe.model and model_error:
+        carried, bias = model_error.parameters.carried, model_error.model_bias
+        models = set_up_models(
+            recipe, recipe.model, function, (background, truth), windows, folder, carried
+        )
+        if bias and bias.options.training:
+            models = replace(
+                models, training_cases=training_cases(recipe, bias, sample_files, models, windows)
+            )
+
+    plan = plan_run(
+        recipe, scheme, timetable, models, workers, times_per_file(recipe, ensemble, windows)
+    )
+    warn_if_over(recipe, plan)
+    ensemble, scheme = (
+        replace(ensemble, chunks=plan.chunks),
+        scheme._replace(like=replace(scheme.like, chunks=plan.chunks)),
+    )
+    verification, yardsticks = None, None
+    if options.impact:
+        verification = Verification.of(
+            options.impact, timetable, is_dated, replace(sample_files, like=ensemble)
+        )
+    if models and recipe.twin and recipe.twin.yardsticks:
+        methods = set_up_yardsticks(recipe.twin.yardsticks, libraries)
+        operators, correlations = scheme.operator.by_source, scheme.analyser.correlations
+        yardsticks = Yardsticks(
+            methods, models.forecaster, replace(ensemble, chunks={}), operators, correlations
+        )
+    truth = truth and replace(truth, chunks=plan.chunks)
+    store = Store(scratch, plan.chunks, plan.in_memory)
+    return Inputs(
+        background,
+        ensemble,
+        truth,
+        timetable,
+        scheme,
+        models,
+        verification,
+        yardsticks,
+        plan,
+        store,
+    )
+
+
+def history_of(recipe: Recipe, inputs: Inputs, folder: Folder) -> History:
+    start = inputs.models.start if inputs.models else inputs.timetable.windows[0].time
+    return History(recipe, inputs.background, start, inputs.timetable, folder)
+
+
+def _read(reader: SourceReader) -> Source:
+    options: Any = reader.options
+    if options.simulate and not options.has_table:
+        source = simulation.network_source(options.simulate, reader)
+    else:
+        matches = options.find(reader.key)
+        sheets = (sheet for match in matches for sheet in read_file(match.path, reader.request))
+        source = reader.read(sheets, needs_values=not (options.simulate or options.is_only_ranked))
+    if options.simulate:
+        simulation.check_faulty(options.simulate, source.table, reader.key)
+    return source

@@ -1,0 +1,99 @@
+"""`observe`: what each member makes of each observation."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Array
+from da_pipeline.commands.arguments import Observations, as_ensemble, as_sources, read_table
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import counted, log
+from da_pipeline.geometry.windows import Schedule
+from da_pipeline.lazy import is_lazy
+from da_pipeline.observations.regions import ByRegion, split_by_region
+from da_pipeline.observations.table import Table
+from da_pipeline.products.coordinates import decoded, member_coordinates, time_variable
+from da_pipeline.products.feedback import STATUS, position_variables
+from da_pipeline.window.observing import apply_h, as_columns
+from da_pipeline.window.sources import needs_of, observables_of, read_sources
+
+
+def observe(
+    background: xr.Dataset | xr.DataArray,
+    observations: Observations | Sequence[Observations],
+    *,
+    layout: Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """Compute H(x) for every member, at each observation's own place and time.
+
+    The arguments are those of `assimilate`. No errors are needed, and nothing is screened or thinned.
+
+    Returns:
+        The values in their fields' units, along `realization` and `obs`, and lazy if the background
+        is. Each row of the tables has an entry, in order. Its `value` is the observation in the same
+        units. Where H cannot be computed it is NaN, and the `status` says why.
+
+    Raises:
+        InputError: for a fault in any argument.
+    """
+    tables, uses, names = as_sources(observations)
+    ensemble, _ = as_ensemble(background, layout, 0, needs_of(uses)._replace(fewest_members=1))
+    timeline = ensemble.timeline
+    only_time = int(timeline.times[0]) if len(timeline) == 1 else None
+    uses = [use.replace(use="monitor") for use in uses]
+    sources = read_sources(ensemble, uses, names, only_time, 0, partial(read_table, tables))
+    table = Table.join([source.table for source in sources])
+    _warn_if_beyond(table, ensemble)
+    operators = {
+        number: source.operator for number, source in enumerate(sources) if source.operator
+    }
+    regions = split_by_region(table, ensemble.space, ensemble.size, None)
+    columns = apply_h(ensemble, regions, operators).map(as_columns)
+
+    observables = observables_of(ensemble, sources)
+    units = {observables[name].units for name in set(table.variable) & observables.keys()}
+    coordinates = {
+        **member_coordinates(ensemble.member_labels),
+        **position_variables(table, ensemble),
+        "time": time_variable("obs", table.time, timeline.calendar, standard_name="time"),
+        "source": ("obs", np.array(names)[table.source]),
+        "variable": ("obs", table.variable.astype(str)),
+        "value": ("obs", table.value),
+        "status": ("obs", _joined(columns, "status", (), np.int64).astype(np.int8), STATUS),
+    }
+    attributes = {
+        "long_name": "H(x)",
+        **({"units": units.pop()} if len(units) == 1 and all(units) else {}),
+    }
+    values = (
+        ("realization", "obs"),
+        _joined(columns, "members", (ensemble.size,), float).T,
+        attributes,
+    )
+    return decoded(xr.Dataset({"hx": values}, coordinates), timeline.calendar)["hx"]
+
+
+def _joined(columns: ByRegion[Any], name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Put the regions' values of one column in the table's order, without computing them."""
+    parts = [
+        dask.array.from_delayed(getitem(part, name), (len(rows), *shape), dtype)
+        if is_lazy(part)
+        else part[name]
+        for part, rows in zip(columns.parts, columns.rows, strict=True)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts)[np.argsort(np.concatenate(columns.rows))]
+
+
+def _warn_if_beyond(table: Table, ensemble: Ensemble) -> None:
+    if ensemble.timeline.is_dated and not ensemble.timeline.serves_any_time:
+        windows, times = Schedule().windows(ensemble.timeline), table.time[table.is_usable]
+        if count := int(((times <= windows[0].start) | (times > windows[-1].end)).sum()):
+            message = "The background's times do not reach %s. H takes the nearest time for them."
+            log.warning(message, counted(count, "observation"))

@@ -1,0 +1,109 @@
+"""`open_observations`: a source's files as one Dataset along `obs`."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.commands.arguments import NOTE
+from da_pipeline.errors import InputError, SettingError, listed
+from da_pipeline.geometry.calendars import Calendar
+from da_pipeline.geometry.grids import Space
+from da_pipeline.observations.labelling import labelled_table
+from da_pipeline.observations.readers.formats import read_file
+from da_pipeline.observations.sources import SourceReader
+from da_pipeline.observations.target import Target
+from da_pipeline.products.attributes import is_standard_name
+from da_pipeline.recipe.loading import with_catalog
+from da_pipeline.recipe.sources import SourceOptions, Use, default_name
+
+_KEY = "observations"
+# These keys say how to read the files, and have done their work once the Dataset exists.
+_KEYS_OF_READING = {
+    *(
+        "variables",
+        "columns",
+        "constants",
+        "encoding",
+        "time_format",
+        "time_zone",
+        "units",
+        "quality",
+    )
+}
+_NOT_OBSERVED = {
+    *("latitude", "longitude", "time", "depth", "height", "altitude", "surface_altitude"),
+    *("air_pressure", "sea_water_pressure", "status_flag", "quality_flag"),
+}
+
+
+def open_observations(
+    files: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None, **keys: Any
+) -> xr.Dataset:
+    """Read observations in any format, as an entry under a recipe's `observations` would.
+
+    Args:
+        files: a path, a glob or a list.
+        **keys: the other keys of a source, such as `variable`, `error_std` and `bias`.
+
+    Returns:
+        A Dataset along `obs`, with a row for each of the files' rows. Its columns have our usual
+        names, its times are in UTC, and its values are still in their own `units`. `assimilate` and
+        `observe` take it, or a selection from it, and apply the keys that need a background.
+
+    Raises:
+        InputError: for a fault in the keys or in the files.
+    """
+    section = with_catalog(keys | ({} if files is None else {"files": files}), _KEY)
+    options = SourceOptions.parse(section, under=_KEY)
+    if options.simulate:
+        raise SettingError(f"{_KEY}.simulate", "this is for twin experiments", "Use `run`.")
+    # With no background to ask, a variable is found by its own name, or else by any standard name.
+    reader = SourceReader(options, Target({}, {}, Space(), Calendar(), 0, (0, np.arange(0)), 0), 0)
+    try:
+        table = _read(options, reader, reader.request.is_observed)
+    except InputError as error:
+        try:
+            table = _read(
+                options, reader, lambda name: is_standard_name(name) and name not in _NOT_OBSERVED
+            )
+        except InputError:
+            raise error from None
+    table["obs"].attrs[NOTE] = _keys_for_later(options)
+    return table
+
+
+def _read(
+    options: SourceOptions, reader: SourceReader, is_observed: Callable[[str], bool]
+) -> xr.Dataset:
+    request, matches = (
+        replace(reader.request, is_observed=is_observed, key=_KEY),
+        options.find(_KEY),
+    )
+    sheets = [
+        reader.with_constants(sheet)
+        for match in matches
+        for sheet in read_file(match.path, request)
+    ]
+    if not sheets:
+        raise InputError(
+            listed(match.path for match in matches), "it holds no observations", "Check the file."
+        )
+    return labelled_table(sheets, options, reader.target, _KEY)
+
+
+def _keys_for_later(options: SourceOptions) -> str | dict[str, Any]:
+    """Give them as JSON, so that the Dataset can be saved, unless one is a Python function."""
+    wanted = Use.model_fields.keys() - _KEYS_OF_READING
+    if not isinstance(options.error_std, dict):  # one number has become a column
+        wanted -= {"error_std"}
+    has_function = options.operator is not None and callable(options.operator.python)
+    keys = options.model_dump(
+        mode="python" if has_function else "json", include=wanted, exclude_defaults=True
+    )
+    keys["default_name"] = default_name(options)
+    return keys if has_function else json.dumps(keys)

@@ -1,0 +1,189 @@
+"""`run`: from a recipe to products."""
+
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
+from os import PathLike
+from typing import Any
+
+from da_pipeline.commands.inputs import Inputs, Progress, history_of, open_inputs, output_folder
+from da_pipeline.cycling.cycled import cycled_run
+from da_pipeline.cycling.offline import offline_run
+from da_pipeline.cycling.outcome import Outcome, Restart
+from da_pipeline.cycling.recording import Recorder, begin, state_folder
+from da_pipeline.cycling.resolving import resolved_recipe, times_per_file
+from da_pipeline.cycling.restart import load_restart, save_restart
+from da_pipeline.cycling.resuming import Checkpoint, read_checkpoint
+from da_pipeline.cycling.schedulers import limited_to, scheduler
+from da_pipeline.cycling.summary import Summary
+from da_pipeline.errors import InputError, log
+from da_pipeline.estimation.estimators import first_estimates
+from da_pipeline.geometry.windows import Window
+from da_pipeline.products.analysis import AnalysisProduct
+from da_pipeline.products.attributes import provenance
+from da_pipeline.products.feedback import feedback_dataset
+from da_pipeline.products.folder import WORK, Folder, Publisher
+from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
+from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.sources import observables_of
+from da_pipeline.window.timetable import warn_if_empty
+
+
+def run(
+    recipe: str | PathLike[str],
+    *,
+    output: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    model: Callable[..., Any] | None = None,
+) -> dict[str, Any]:
+    """Run a recipe, as `da-pipeline run` does, and return the content of `summary.json`.
+
+    A run that was stopped, or whose end is now later, goes on from its last finished analysis.
+
+    Args:
+        recipe: its path, or the name of a shipped one.
+        output: the folder for the products, in place of the recipe's.
+        overrides: values for dotted keys, such as `{"analysis.localization.cutoff_km": 300}`.
+        overwrite: whether to start afresh, and replace the products of an earlier run.
+        model: a forecast function `(state, times) -> Dataset`, in place of `model.python`.
+
+    Raises:
+        InputError: for a fault in the recipe or its files, or a forecast that fails.
+        RunError: for a full disk, a lost scheduler or a dead worker process.
+    """
+    changes = dict(overrides or {})
+    if model:
+        named = model if hasattr(model, "__qualname__") else type(model)
+        changes["model.python"] = f"{named.__module__}:{named.__qualname__}"
+    return run_recipe(load_recipe(recipe, changes, output), overwrite, lambda *_: None, model)
+
+
+def run_recipe(
+    loaded: LoadedRecipe,
+    overwrite: bool,
+    progress: Progress,
+    function: Callable[..., Any] | None = None,
+) -> dict[str, Any]:
+    recipe = loaded.recipe
+    with loaded.document.locating_errors(), ExitStack() as resources:
+        progress("Opening the inputs", 0)
+        folder = output_folder(loaded)
+        publisher = resources.enter_context(folder.publisher())
+        checkpoint = Checkpoint() if overwrite else read_checkpoint(folder)
+        files = resources.enter_context(
+            ExitStack()
+        )  # they close only once the workers have stopped
+        workers = resources.enter_context(scheduler(recipe.compute))
+        inputs = open_inputs(recipe, folder, publisher.scratch, files, workers, function)
+        resources.enter_context(limited_to(workers, inputs.plan.workers))
+        recorder, restart = _take_up(recipe, inputs, folder, publisher, checkpoint)
+
+        windows, calendar = inputs.timetable.windows, inputs.ensemble.timeline.calendar
+        outcomes = _outcomes(recipe, inputs, windows[checkpoint.finished :], restart)
+        del restart
+        for number, window in enumerate(windows[checkpoint.finished :], checkpoint.finished):
+            progress(f"Analysing {calendar.text(window.time)}", number / len(windows))
+            try:
+                outcome, restart = next(outcomes)
+            except InputError:
+                recorder.flush()
+                raise
+            progress(f"Writing {calendar.text(window.time)}", (number + 0.5) / len(windows))
+            warn_if_empty(outcome.feedback.variables["status"].values, window, calendar)
+            recorder.add(outcome, restart)
+            del outcome, restart
+        figures = recorder.finish()
+        _clear_work(folder)
+        del inputs, recorder, outcomes  # the report is not to be drawn beside the table
+        if recipe.output.report:
+            progress("Drawing the report", 1)
+            _write_report(folder)
+        return figures
+
+
+def _outcomes(
+    recipe: Recipe, inputs: Inputs, windows: Sequence[Window], restart: Restart
+) -> Iterator[tuple[Outcome, Restart]]:
+    _, _, truth, timetable, scheme, models, verification, yardsticks, _, store = inputs
+    if models:
+        return cycled_run(
+            windows,
+            restart,
+            models,
+            timetable,
+            scheme,
+            recipe.analysis,
+            store,
+            verification,
+            yardsticks,
+        )
+    return offline_run(windows, restart, truth, timetable, scheme, verification)
+
+
+def _take_up(
+    recipe: Recipe, inputs: Inputs, folder: Folder, publisher: Publisher, checkpoint: Checkpoint
+) -> tuple[Recorder, Restart]:
+    """Take up the run where the checkpoint left it, or at its start."""
+    _, ensemble, _, timetable, scheme, models, _, yardsticks, _, store = inputs
+    windows, history = timetable.windows, history_of(recipe, inputs, folder)
+    restart, last_state = Restart(first_estimates(scheme.estimators)), None
+    if checkpoint.finished:
+        history.catch_up(checkpoint)
+        last = windows[checkpoint.finished - 1].time
+        last_state = state_folder(folder, last, ensemble.timeline)
+        methods = [method.options.method for method in yardsticks.methods] if yardsticks else []
+        version = checkpoint.da_pipeline_format
+        restart = load_restart(
+            last_state, last, version, restart.estimates, models, methods, scheme.like, store
+        )
+        rest = (
+            "Going on from there." if windows[checkpoint.finished :] else "Nothing is left to do."
+        )
+        log.info("The analyses up to %s are finished. %s", checkpoint.last_time, rest)
+
+    text = resolved_recipe(recipe, ensemble, windows)
+    begin(folder, publisher, text, last_state)
+    attributes, output = provenance(recipe.title, text), recipe.output
+    has_bias = any(source.bias for source in recipe.observations)
+    recorder = Recorder(
+        folder,
+        publisher,
+        output,
+        times_per_file(recipe, ensemble, windows),
+        AnalysisProduct(
+            ensemble, attributes, has_truth=bool(recipe.twin), has_members=output.members
+        ),
+        partial(recipe.analysis.timeline_of, ensemble.timeline),
+        partial(
+            feedback_dataset,
+            ensemble=ensemble,
+            observables=observables_of(ensemble, timetable.sources),
+            names=recipe.source_names,
+            attributes=attributes,
+            extras=["bias"] * has_bias + ["influence"] * output.influence,
+        ),
+        partial(save_restart, models, scheme.like, store),
+        store,
+        history,
+        Summary(recipe, ensemble, timetable, checkpoint.summary),
+    )
+    return recorder, restart
+
+
+def _write_report(folder: Folder) -> None:
+    try:
+        from da_pipeline.reporting.page import report  # matplotlib is slow to import
+
+        report(folder.path)
+    except Exception as error:  # noqa: BLE001 - the products are finished, whatever went wrong here
+        log.warning("The analysis is whole, but its report could not be written: %r", error)
+
+
+def _clear_work(folder: Folder) -> None:
+    """Working folders are kept after a failure, to be looked into, and go once the run is whole."""
+    for path in (folder.path / WORK).glob("run-????????"):
+        shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        (folder.path / WORK).rmdir()

@@ -1,0 +1,239 @@
+"""`tune`: a search for the localisation and inflation that best predict unseen observations."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.analysis.localization import HORIZONTAL, VERTICAL
+from da_pipeline.arrays import Floats
+from da_pipeline.commands.inputs import Inputs, Progress, open_inputs, temporary_folder
+from da_pipeline.commands.scoring import CrossValidation, ForecastMisfit
+from da_pipeline.cycling.cycled import cycled_run
+from da_pipeline.cycling.outcome import Outcome, Restart
+from da_pipeline.cycling.schedulers import limited_to, scheduler
+from da_pipeline.errors import InputError, SettingError, log
+from da_pipeline.estimation.estimators import first_estimates
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.windows import Window
+from da_pipeline.kernels.tapers import CUTOFF_PER_SIGMA
+from da_pipeline.products.folder import Folder
+from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
+from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.scheme import Scheme
+
+_FACTOR = "analysis.inflation.variance_factor"
+# A cycled run compounds its factor, and so needs finer steps near 1.
+_OFFLINE_FACTORS = (0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 8, 11, 16, 23, 32, 45, 64, 90, 128)
+_CYCLED_FACTORS = (1, 1.01, 1.02, 1.035, 1.05, 1.07, 1.1, 1.15, 1.2, 1.3, 1.45, 1.7, 2, 2.5, 3, 4)
+_STRETCHES = tuple(2 ** (step / 2) for step in range(-8, 9))
+_SMALLEST_GAIN = 1e-3  # of the score, for the search to go on
+
+_Point = tuple[int, ...]  # a step along each axis
+Settings = dict[str, float]
+
+
+@dataclass(frozen=True)
+class _Axis:
+    choices: list[Settings]
+    coarse: list[int]  # the steps of the first scan
+
+
+def tune(
+    recipe: str | PathLike[str], *, overrides: Mapping[str, Any] | None = None, cycles: int = 200
+) -> dict[str, Any]:
+    """Search for cutoffs and a variance factor, as `da-pipeline tune` does. Nothing is written.
+
+    Args:
+        recipe: its path, or the name of a shipped one.
+        overrides: values for dotted keys, as for `run`.
+        cycles: the most windows that each trial uses.
+
+    Returns:
+        `best`, which is `overrides` for `run`; `trials`, each with its `settings` and `score`,
+        best first; `start`, the score of the recipe as it is; `is_significant`, whether the
+        best beats that by two standard errors; and `score`, what the scores are.
+
+    Raises:
+        InputError: for a fault in the recipe or its files, or too few observations.
+    """
+    return tune_recipe(load_recipe(recipe, overrides or {}), cycles, lambda *_: None)
+
+
+def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[str, Any]:
+    if cycles < 1:
+        raise InputError("cycles", f"{cycles} windows score nothing", "Give at least one.")
+    with loaded.document.locating_errors(), ExitStack() as resources:
+        progress("Opening the inputs", 0)
+        recipe, files = loaded.recipe, resources.enter_context(ExitStack())
+        scratch = resources.enter_context(temporary_folder(Path(str(recipe.output.path))))
+        workers = resources.enter_context(scheduler(recipe.compute))
+        inputs = open_inputs(recipe, Folder(scratch), scratch, files, workers)
+        resources.enter_context(limited_to(workers, inputs.plan.workers))
+        scorer, analyser = _scorer(recipe, inputs, cycles), inputs.scheme.analyser
+        axes, scores = _axes(recipe, analyser, inputs.ensemble.fields), dict[_Point, float]()
+
+        def settings_at(point: _Point) -> Settings:
+            chosen = (axis.choices[step] for axis, step in zip(axes, point, strict=True))
+            return {key: value for one in chosen for key, value in one.items()}
+
+        def squares_at(point: _Point) -> Floats:
+            return scorer.squares(_analyser_with(analyser, settings_at(point)))
+
+        def score(point: _Point) -> float:
+            if point not in scores:
+                progress(f"Trial {len(scores) + 1}", len(scores) / (len(scores) + 15))
+                scores[point] = _score(squares_at(point))
+            return scores[point]
+
+        start = scorer.squares(analyser)
+        best = _search(axes, score)
+        squares = squares_at(best)  # once more, since every trial's together could fill the memory
+    if not math.isfinite(scores[best]):
+        raise SettingError("model", "it failed in every trial", "`da-pipeline run` shows why.")
+    for axis, step in zip(axes, best, strict=True):
+        if step == len(axis.choices) - 1:
+            log.warning("The best `%s` is the largest that was tried.", next(iter(axis.choices[0])))
+    order = sorted(scores, key=lambda point: (point != best, scores[point]))
+    trials = [{"settings": settings_at(point), "score": scores[point]} for point in order]
+    gains = start - squares
+    gains = gains[~np.isnan(gains)]
+    is_clear = np.isinf(start).any() or gains.mean() > 2 * gains.std() / math.sqrt(len(gains))
+    return {
+        "best": settings_at(best),
+        "trials": trials,
+        "start": _score(start),
+        "is_significant": bool(is_clear),
+        "score": scorer.meaning,
+    }
+
+
+def _scorer(recipe: Recipe, inputs: Inputs, cycles: int) -> CrossValidation | ForecastMisfit:
+    _, _, truth, timetable, scheme, models, verification, _, _, store = inputs
+    if models is None:
+        return CrossValidation(truth, timetable, scheme, cycles)
+
+    def cycle(windows: Sequence[Window], trial: Scheme) -> Iterator[Outcome]:
+        start = Restart(first_estimates(trial.estimators))
+        run = cycled_run(
+            windows, start, models, timetable, trial, recipe.analysis, store, verification
+        )
+        return (outcome for outcome, _ in run)
+
+    return ForecastMisfit(cycle, timetable.windows[:cycles], scheme)
+
+
+def _score(squares: Floats) -> float:
+    return float(np.sqrt(np.nanmean(squares)))
+
+
+def _search(axes: list[_Axis], score: Callable[[_Point], float]) -> _Point:
+    """A coarse scan, and then steps downhill, diagonal ones included."""
+    best = min(itertools.product(*(axis.coarse for axis in axes)), key=score)
+    for stride in (2, 1):
+        while True:
+            near = [
+                [
+                    one
+                    for one in (step - stride, step, step + stride)
+                    if 0 <= one < len(axis.choices)
+                ]
+                for axis, step in zip(axes, best, strict=True)
+            ]
+            moves = [
+                one for one in itertools.product(*near) if np.not_equal(one, best).sum() <= stride
+            ]
+            last, best = best, min([best, *moves], key=score)
+            if not score(best) < (1 - _SMALLEST_GAIN) * score(last):
+                break
+    return best
+
+
+def _axes(recipe: Recipe, analyser: Analyser, fields: Mapping[str, Field]) -> list[_Axis]:
+    options, axes = recipe.analysis, []
+    grids = [one.grid for one in fields.values()]
+    spacing, positions = max(one.spacing for one in grids), grids[0].positions.reshape(-1, 3)
+    extent = float(np.linalg.norm(np.nanmax(positions, axis=0) - np.nanmin(positions, axis=0)))
+    across = _given(recipe, HORIZONTAL)
+    if (
+        not options.localization.horizontal
+        and np.isinf(analyser.localizer.cutoffs).any()
+        and grids[0].size > 10
+    ):
+        key = "cutoff_km" if analyser.localizer.space.is_geographic else "cutoff"
+        across[f"analysis.localization.{key}"] = math.sqrt(4 * spacing * extent / 2)
+    if across:
+        shortest = min(_cutoff(key, value) for key, value in across.items())
+        fits = [
+            one
+            for one in _STRETCHES
+            if one == 1 or options.weights_every * spacing < one * shortest < 4 * extent
+        ]
+        middle = fits.index(1)
+        axes.append(
+            _stretching(
+                across,
+                fits,
+                [one for one in (middle - 2, middle, middle + 2) if 0 <= one < len(fits)],
+            )
+        )
+    if analyser.localizer.vertical:
+        axes.append(_stretching(_given(recipe, VERTICAL), list(_STRETCHES), [_STRETCHES.index(1)]))
+    if not options.inflation.adaptive:
+        factors = _CYCLED_FACTORS if recipe.model else _OFFLINE_FACTORS
+        axes.append(
+            _Axis([{_FACTOR: one} for one in factors], [4, 8, 12] if recipe.model else [2, 6, 10])
+        )
+    if not axes:
+        cause = (
+            "the factor is learnt, and the grid is too small for a cutoff, so nothing is "
+            "left to tune"
+        )
+        raise SettingError("analysis.inflation.adaptive", cause, "Just run it.")
+    return axes
+
+
+def _given(recipe: Recipe, names: tuple[str, ...]) -> Settings:
+    reaches = {f"observations.{n}": one.localization for n, one in enumerate(recipe.observations)}
+    return {
+        f"{section}.localization.{name}": getattr(reach, name)
+        for section, reach in {"analysis": recipe.analysis.localization, **reaches}.items()
+        if reach
+        for name in reach.given(*names)
+    }
+
+
+def _cutoff(key: str, value: float) -> float:
+    return value * CUTOFF_PER_SIGMA if key.endswith("sigma_km") else value
+
+
+def _stretching(given: Settings, stretches: list[float], coarse: list[int]) -> _Axis:
+    """All the sources' cutoffs change together, and to round numbers."""
+    choices = [
+        {
+            key: float(f"{value * stretch:.{3 if stretch == 1 else 2}g}")
+            for key, value in given.items()
+        }
+        for stretch in stretches
+    ]
+    return _Axis(choices, coarse)
+
+
+def _analyser_with(analyser: Analyser, settings: Settings) -> Analyser:
+    cutoffs = analyser.localizer.cutoffs.copy(), analyser.localizer.vertical_cutoffs.copy()
+    for own, names in zip(cutoffs, (HORIZONTAL, VERTICAL), strict=True):
+        for number in range(len(own)):
+            sections = "analysis", f"observations.{number}"  # the source's own comes last
+            for key in (f"{section}.localization.{name}" for section in sections for name in names):
+                if key in settings:
+                    own[number] = _cutoff(key, settings[key])
+    localizer = replace(analyser.localizer, cutoffs=cutoffs[0], vertical_cutoffs=cutoffs[1])
+    factor = settings.get(_FACTOR, analyser.variance_factor)
+    return replace(analyser, localizer=localizer).inflating(factor)

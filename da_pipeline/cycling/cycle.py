@@ -1,0 +1,159 @@
+"""The analysis of one forecast, as often as the options ask, and the state that it leaves."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import xarray as xr
+
+from da_pipeline.cycling import passes
+from da_pipeline.cycling.forecasts import EnsembleState, Forecast, forecast_through, forecast_to
+from da_pipeline.cycling.incremental_update import update_incrementally, with_statistics
+from da_pipeline.cycling.outcome import FieldsAtTime
+from da_pipeline.cycling.outer_loop import recentred_forecast
+from da_pipeline.cycling.passes import Pass
+from da_pipeline.cycling.proactive_qc import WindowFunction
+from da_pipeline.cycling.running_in_place import smoothed_start
+from da_pipeline.cycling.store import Store
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.estimation.parameters import Parameters
+from da_pipeline.geometry.windows import Window
+from da_pipeline.models.forecaster import Forecaster
+from da_pipeline.randomness import stream
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.window.scheme import Scheme
+from da_pipeline.window.steps import WindowResult, analyse_window
+
+
+class Prior(NamedTuple):
+    """What a cycle knows before its analysis."""
+
+    window: Window
+    start: EnsembleState
+    forecast: Forecast
+    observations: xr.Dataset
+    estimates: xr.Dataset
+
+
+class Analysed(NamedTuple):
+    first: WindowResult  # of the first pass
+    analysis: FieldsAtTime
+    smoothed: FieldsAtTime | None
+    feedback: xr.Dataset
+    estimates: xr.Dataset
+    state: EnsembleState  # from which the next forecast starts
+    passes: int
+
+
+def analyse_forecast(
+    prior: Prior,
+    scheme: Scheme,
+    options: AnalysisOptions,
+    forecaster: Forecaster,
+    store: Store,
+    analyse: WindowFunction = analyse_window,
+) -> Analysed:
+    window, start, forecast, observations, estimates = prior
+    assert scheme.model_error
+    index, bias = forecast.index, scheme.model_error.model_bias
+    method = bias.options.method if bias and index else None
+    keep = partial(_kept, scheme.model_error.parameters, store)
+
+    if bias and method == "dee_da_silva":
+        # The gain of the bias is α/(1 + α) of the filter's, with a covariance 1 + α times as large.
+        result, gain = (
+            analyse(forecast.fields, observations, estimates, window, scheme),
+            bias.options.gain,
+        )
+        result = result.again(
+            result.analyser.inflating(result.analyser.variance_factor * (1 + gain))
+        )
+        estimates = bias.stepped(estimates, result.analysis.variables, gain / (1 + gain))
+
+    times = passes.times_to_analyse(
+        forecast,
+        all_times=bool(options.outer_loop or options.incremental_update),
+        also_start=bool(options.smoother or options.running_in_place),
+    )
+    first = keep(forecast, analyse(forecast.fields, observations, estimates, window, scheme, times))
+    last, count, feedback = first, 1, first.result.feedback
+    if loop := options.running_in_place or options.outer_loop:
+        try_again = _next_pass(
+            prior._replace(estimates=estimates), first, scheme, options, forecaster, store
+        )
+        last, count = passes.repeat(first, loop, try_again, keep)
+    if last is not first:
+        feedback = passes.with_last_analysis(feedback, last.result.feedback)
+
+    state, analysis = last.forecast.state.with_fields(last.members_at(index)), last.at(index)
+    if options.incremental_update and index:
+        state = update_incrementally(
+            first, last, start, partial(forecast_to, forecaster, store), store
+        )
+        analysis |= with_statistics(state.fields, store.chunks)
+    against_first = partial(
+        passes.against_first_background, names=list(state.fields), chunks=store.chunks
+    )
+    if last is not first or (options.incremental_update and index):
+        analysis = against_first(analysis, first.at(index))
+    smoothed = None
+    if options.smoother and index:
+        fields = last.at(0) if last is first else against_first(last.at(0), first.at(0))
+        smoothed = FieldsAtTime(window._replace(time=start.time), fields)
+
+    estimates = first.result.estimates
+    if bias and method == "simplified":
+        variables = (
+            last.at(index) if last is first else against_first(last.at(index), first.at(index))
+        )
+        estimates = bias.stepped(estimates, variables, bias.options.gain)
+    return Analysed(
+        first.result, FieldsAtTime(window, analysis), smoothed, feedback, estimates, state, count
+    )
+
+
+def _kept(parameters: Parameters, store: Store, forecast: Forecast, result: WindowResult) -> Pass:
+    """Solve every tile, and have its task write the analysis to the store."""
+    analysis = store.keep(result.analysis.data_vars.variables)
+    if parameters.numbers:
+        analysis |= store.keep(parameters.averaged(analysis, store.chunks))
+    return Pass(forecast, result, analysis)
+
+
+def _next_pass(
+    prior: Prior,
+    first: Pass,
+    scheme: Scheme,
+    options: AnalysisOptions,
+    forecaster: Forecaster,
+    store: Store,
+) -> Callable[[Pass], tuple[Forecast, WindowResult]]:
+    """Set up running in place or the outer loop, as a function from one pass to the next forecast."""
+    window, start, _, _, estimates = prior
+    later, through = (
+        passes.for_later_passes(scheme, first.result),
+        partial(forecast_through, forecaster, store, window),
+    )
+    random = stream(scheme.analyser.seed, "running in place", window.time)
+
+    def corrected_forecast(mean: EnsembleState) -> Ensemble:
+        assert scheme.model_error
+        forecast = through(mean)
+        ensemble = scheme.like.with_dataset(forecast.fields)
+        return scheme.model_error.without_additive().corrected(
+            ensemble, estimates, forecast.index, window.time
+        )
+
+    def try_again(last: Pass) -> tuple[Forecast, WindowResult]:
+        if options.running_in_place:
+            share = options.running_in_place.perturbation
+            forecast, own = through(smoothed_start(last, start, share, random, store)), later
+        else:  # the analysis that it recentres has been corrected already
+            forecast = recentred_forecast(last, start, corrected_forecast, store)
+            own = later._replace(model_error=None)
+        observations = last.result.screened_table().to_dataset()
+        return forecast, analyse_window(
+            forecast.fields, observations, estimates, window, own, last.result.times
+        )
+
+    return try_again

@@ -1,0 +1,183 @@
+"""A cycled run: forecast and analysis in turn."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from da_pipeline.cycling.cycle import Analysed, Prior, analyse_forecast
+from da_pipeline.cycling.forecasts import (
+    EnsembleState,
+    Forecast,
+    at_index,
+    forecast_through,
+    forecast_to,
+)
+from da_pipeline.cycling.models import Models
+from da_pipeline.cycling.outcome import Outcome, Restart
+from da_pipeline.cycling.proactive_qc import without_harmful
+from da_pipeline.cycling.store import Store
+from da_pipeline.cycling.verification import Verification, with_impact
+from da_pipeline.cycling.yardsticks import Yardsticks
+from da_pipeline.diagnostics.impact import Forecasts, Impact, impact_of
+from da_pipeline.diagnostics.norms import Norm
+from da_pipeline.diagnostics.sums import Snapshot
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.stores import field_variable
+from da_pipeline.estimation.parameters import Parameters
+from da_pipeline.geometry.windows import Window
+from da_pipeline.observations.table import Table
+from da_pipeline.randomness import stream
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.window.observing import h_of_table
+from da_pipeline.window.scheme import Scheme
+from da_pipeline.window.timetable import Timetable
+
+
+class _Cycle(NamedTuple):
+    prior: Prior
+    nature: Forecast | None
+    analysed: Analysed
+
+    @property
+    def restart(self) -> Restart:
+        truth = self.nature.state if self.nature else None
+        return Restart(self.analysed.estimates, self.analysed.state, truth)
+
+
+def cycled_run(
+    windows: Sequence[Window],
+    restart: Restart,
+    models: Models,
+    timetable: Timetable,
+    scheme: Scheme,
+    options: AnalysisOptions,
+    store: Store,
+    verification: Verification | None = None,
+    yardsticks: Yardsticks | None = None,
+) -> Iterator[tuple[Outcome, Restart]]:
+    """Take the windows in turn, from the `restart`. Before the first analysis it has no states."""
+    analyse = partial(
+        analyse_forecast, scheme=scheme, options=options, forecaster=models.forecaster, store=store
+    )
+
+    def cycle_from(restart: Restart, window: Window) -> _Cycle:
+        prior, nature = _forecasts(restart, window, models, timetable, scheme, store)
+        return _Cycle(prior, nature, analyse(prior))
+
+    ahead: list[
+        _Cycle
+    ] = []  # the next cycles, where verifying an earlier one has needed them already
+    for window in windows:
+        cycle, impact = ahead.pop(0) if ahead else cycle_from(restart, window), None
+        if verification:
+            for later in verification.ahead(window)[len(ahead) :]:
+                ahead.append(cycle_from([cycle, *ahead][-1].restart, later))
+            impact = Impact.unknown(cycle.analysed.feedback)
+            if verification.ahead(window):
+                to_time = partial(forecast_to, models.forecaster, store)
+                impact = _impact(cycle, ahead[-1].analysed.state, to_time, verification.norm, store)
+            if leave_out := without_harmful(impact, verification.options.proactive_qc):
+                cycle, ahead = cycle._replace(analysed=analyse(cycle.prior, analyse=leave_out)), []
+        outcome, tracks = with_impact(_outcome(cycle, scheme), impact), restart.yardsticks
+        if yardsticks and cycle.nature:
+            table, states = (
+                Table.of_dataset(cycle.prior.observations),
+                (cycle.prior.start, cycle.nature.state),
+            )
+            tracks, errors = yardsticks.step(
+                tracks, window, table, *(own.loaded() for own in states)
+            )
+            outcome = outcome._replace(estimated=[*outcome.estimated, *errors])
+        restart = cycle.restart._replace(yardsticks=tracks)
+        del cycle  # its forecast is not to stay in the store beside the next
+        yield outcome, restart
+        del outcome
+
+
+def _forecasts(
+    restart: Restart,
+    window: Window,
+    models: Models,
+    timetable: Timetable,
+    scheme: Scheme,
+    store: Store,
+) -> tuple[Prior, Forecast | None]:
+    """Forecast the members and any truth through a window, and gather its observations."""
+    assert scheme.model_error
+    estimates, start, truth, _ = restart
+    if start is None:
+        start, truth = models.first_states(store)
+    if (parameters := scheme.model_error.parameters).options:
+        random = stream(scheme.analyser.seed, "parameters", window.time)
+        start = _with_spread(start, parameters, scheme.like, restart.members is None, random, store)
+    nature, observe_truth = None, None
+    if models.nature and truth:
+        nature = forecast_through(models.nature, store, window, truth)
+        run = scheme.like.with_dataset(nature.fields)
+        observe_truth = partial(
+            h_of_table, run, operators=scheme.operator.by_source, scratch=scheme.scratch
+        )
+    observations = timetable.observations(window, observe_truth)
+    if bias := scheme.model_error.model_bias:
+        estimates = bias.before_window(estimates, models.training_cases)
+    forecast = forecast_through(models.forecaster, store, window, start)
+    return Prior(window, start, forecast, observations, estimates), nature
+
+
+def _with_spread(
+    start: EnsembleState,
+    parameters: Parameters,
+    like: Ensemble,
+    is_first: bool,
+    random: np.random.Generator,
+    store: Store,
+) -> EnsembleState:
+    return start.with_fields(
+        store.keep(parameters.before_forecast(start.as_ensemble(like), is_first, random))
+    )
+
+
+def _impact(
+    cycle: _Cycle,
+    reference: EnsembleState,
+    to_time: Callable[[EnsembleState, int], EnsembleState],
+    norm: Norm,
+    store: Store,
+) -> Impact:
+    """Compare forecasts from the analysis and from the background, at the `reference`'s time."""
+    result, forecast = cycle.analysed.first, cycle.prior.forecast
+    like, state = result.background, forecast.state
+    if like.adjustments:
+        index = np.array([forecast.index])
+        fields = {
+            name: field_variable(field, like.values(name, index))
+            for name, field in like.fields.items()
+        }
+        state = replace(state, fields=store.keep(fields))
+    ends = [to_time(start, reference.time) for start in (cycle.analysed.state, state)]
+    forecasts = Forecasts._make(
+        Snapshot(end.as_ensemble(result.scheme.like), 0) for end in (*ends, reference)
+    )
+    return impact_of(result.analyser, cycle.analysed.feedback, result.gains(), forecasts, norm)
+
+
+def _outcome(cycle: _Cycle, scheme: Scheme) -> Outcome:
+    assert scheme.model_error
+    done, forecast, nature = cycle.analysed, cycle.prior.forecast, cycle.nature
+    analysis, smoothed = done.analysis, done.smoothed
+    if nature:
+        analysis = analysis.with_truth(nature.state.fields)
+        smoothed = smoothed and smoothed.with_truth(at_index(nature.fields.data_vars.variables, 0))
+    estimated = [
+        own for estimator in scheme.estimators for own in estimator.for_product(done.estimates)
+    ]
+    estimated += scheme.model_error.parameters.for_product(done.state.fields)
+    if bias := scheme.model_error.model_bias:
+        members = scheme.like.with_dataset(forecast.fields)
+        estimated += bias.for_product(
+            done.estimates, members, forecast.index, done.state.as_ensemble(scheme.like)
+        )
+    return Outcome(analysis, done.feedback, estimated, smoothed, done.passes)

@@ -1,0 +1,346 @@
+"""How much memory and disk a run will need, and the tiles and the store that keep it within bounds.
+
+A worker does one task at a time: a member's forecast, a region's observations, or a tile's solves.
+Only a tile can be made smaller, so the other two decide whether a run fits at all. The numbers of
+copies below were measured with `benchmarks/large_runs.py options`, and rounded up.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from da_pipeline.analysis.update import Statistic
+from da_pipeline.cycling.chunking import choose_chunks, points_in_tile
+from da_pipeline.cycling.models import Models
+from da_pipeline.cycling.schedulers import LIBRARY_BYTES, Workers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import SettingError, log
+from da_pipeline.geometry.fields import Field, by_grid
+from da_pipeline.geometry.windows import times_around
+from da_pipeline.kernels.search import may_reach
+from da_pipeline.lazy import cut_into_tiles, tile_slices
+from da_pipeline.observations.regions import numbers_in, region_count
+from da_pipeline.observations.table import Table
+from da_pipeline.recipe.compute import Compute
+from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.scheme import Scheme
+from da_pipeline.window.timetable import Timetable
+
+_DEFAULT_PER_WORKER = 10**9
+_LARGEST_IN_MEMORY = 400 * 10**6
+_BYTES_PER_ROW = 150  # of the table, which the driver holds for the whole run
+_BYTES_PER_FEEDBACK_ROW = 350  # in the driver, until the window is written
+_BYTES_PER_STORED_ROW = 300
+_SAMPLED_ROWS, _SAMPLED_TILES = 20_000, 64
+
+PerPoint = Callable[[Sequence[Field]], int]
+Cost = Callable[[Mapping[str, int]], float]
+
+
+class Plan(NamedTuple):
+    chunks: Mapping[str, int]
+    workers: int  # how many tasks run at once
+    in_memory: bool  # whether the states between tasks stay in memory, and not in Zarr
+    driver_bytes: float  # the peak of the process that runs the recipe, with any threads
+    worker_bytes: float  # that of each worker process, or 0
+    product_bytes: float
+    scratch_bytes: float  # the disk that is needed only while the run lasts
+
+    @property
+    def peak_bytes(self) -> float:
+        return self.driver_bytes + self.workers * self.worker_bytes
+
+
+class _Counts(NamedTuple):
+    """The most that any window has of each."""
+
+    times: int  # of the background
+    analysed_times: int
+    rows: int
+
+
+def in_words(size: float) -> str:
+    """Spell a size as a recipe would, in decimal units."""
+    unit, scale = next(
+        pair for pair in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 0)) if size >= pair[1]
+    )
+    return f"{float(f'{size / (scale or 1e3):.2g}'):g} {unit}"
+
+
+def task_room(options: Compute, workers: Workers, held: float = 0) -> float:
+    """Give the bytes that one task may use, beside the libraries and what the driver has `held`."""
+    total = options.memory_bytes or _DEFAULT_PER_WORKER * workers.count
+    if workers.are_threads:
+        room = (total - LIBRARY_BYTES - held) / workers.count
+    else:
+        room = min(total / workers.count, workers.limit or math.inf) * 0.9 - LIBRARY_BYTES
+    # Even a limit that is too small for the libraries leaves the tiles a useful size.
+    return max(room, total / workers.count / 8)
+
+
+def first_chunks(options: Compute, background: Ensemble, workers: Workers) -> dict[str, int]:
+    """Choose tiles for checking the inputs, before it is known what the analysis will hold."""
+
+    def per_point(fields: Sequence[Field]) -> int:
+        return 32 * background.size * sum(len(field.levels) for field in fields)
+
+    return choose_chunks(background, options, workers.count, task_room(options, workers), per_point)
+
+
+def largest_to_load(recipe: Recipe, workers: Workers) -> float:
+    """Give the size up to which a static ensemble or a library is read once, and kept in memory."""
+    return min(task_room(recipe.compute, workers) / 4, 2**28) if workers.are_threads else 0
+
+
+def plan_run(
+    recipe: Recipe,
+    scheme: Scheme,
+    timetable: Timetable,
+    models: Models | None,
+    workers: Workers,
+    times_per_file: int,
+) -> Plan:
+    """Fit a run into `compute.memory`, or refuse it if a task that cannot be split is too large."""
+    like, options = scheme.like, recipe.analysis
+    table = Table.of_dataset(timetable.observations(timetable.busiest))
+    counts = _counts(recipe, scheme, timetable, models, len(table))
+    member = models.forecaster.working_bytes(counts.times) if models else 0
+    region, is_split = _region_bytes(scheme, counts.rows)
+    held = _driver_bytes(recipe, scheme, timetable, counts.rows * times_per_file)
+    if not is_split:  # then the driver has the weighted departures, and so has every worker
+        held += region / 2
+
+    stored = _stored_states(recipe, timetable, counts, times_per_file) * like.bytes_per_time
+    needs_no_workers = workers.are_threads or not models or models.forecaster.is_batched
+    room = task_room(recipe.compute, workers, held)
+    in_memory = needs_no_workers and stored <= min(_LARGEST_IN_MEMORY, room * workers.count / 3)
+    held += stored * in_memory
+    workers = _fitting(recipe, workers, held, member, region, scheme.whole_window_key)
+    room = task_room(recipe.compute, workers, held)
+
+    per_point = partial(_bytes_per_point, recipe, scheme, counts)
+    chunks = choose_chunks(like, recipe.compute, workers.count, room, per_point)
+    tile = partial(_tile_bytes, scheme, table, per_point)
+    if recipe.compute.chunks:
+        _check_chunks(recipe, workers, scheme, chunks, per_point)
+    else:
+        chunks = _halved_until(chunks, room, tile)
+    task = max(member, region, tile(chunks))
+
+    statistics = 4 + bool(recipe.twin) + like.size * recipe.output.members
+    products = len(timetable.windows) * (1 + options.smoother) * statistics * like.bytes_per_member
+    products += _BYTES_PER_STORED_ROW * max(
+        len(timetable.table),
+        counts.rows * len(timetable.windows) * any(own.is_network for own in timetable.sources),
+    )
+    scratch = stored * (not in_memory) + is_split * 56 * counts.rows * scheme.states_observed
+    return Plan(
+        chunks,
+        workers.count,
+        in_memory,
+        LIBRARY_BYTES + held + workers.are_threads * workers.count * task,
+        (not workers.are_threads) * (LIBRARY_BYTES + task),
+        products
+        + bool(models) * like.bytes_per_time * (1 + bool(recipe.model and recipe.model.command)),
+        scratch,
+    )
+
+
+def _counts(
+    recipe: Recipe, scheme: Scheme, timetable: Timetable, models: Models | None, rows: int
+) -> _Counts:
+    windows, options = timetable.windows, recipe.analysis
+    if not models:
+        times = max(
+            len(times_around(scheme.like.timeline, own))
+            for own in windows[:: len(windows) // 50 + 1]
+        )
+        return _Counts(times, 1, rows)
+    starts = np.array([models.start, *(window.time for window in windows[:-1])])
+    longest = int(np.argmax(np.array([max(own.end, own.time) for own in windows]) - starts))
+    times = len(models.forecaster.times(int(starts[longest]), windows[longest]))
+    if options.outer_loop or options.incremental_update:
+        return _Counts(times, times, rows)
+    return _Counts(times, 1 + bool(options.smoother or options.running_in_place), rows)
+
+
+def _stored_states(
+    recipe: Recipe, timetable: Timetable, counts: _Counts, times_per_file: int
+) -> float:
+    """Count the ensembles of one time that are in the store at once."""
+    options, waiting = recipe.analysis, (times_per_file - 1) * 1.2 * counts.analysed_times
+    if not recipe.model:
+        return waiting
+    cycle = counts.times + 1.2 * counts.analysed_times
+    cycles: float = (
+        3 if options.running_in_place or options.outer_loop else 1 + options.incremental_update
+    )
+    if options.impact and len(timetable.windows) > 1:
+        spacing = timetable.windows[1].time - timetable.windows[0].time
+        cycles = 2 + options.impact.lead.total_seconds() * 1e6 / spacing
+    return cycles * cycle + waiting + 2 + 3 * bool(recipe.model.command)
+
+
+def _region_bytes(scheme: Scheme, rows: int) -> tuple[float, bool]:
+    """Give what the task of one region needs, and whether a window has several."""
+    count = 1 if scheme.whole_window_key else region_count(rows, scheme.states_observed)
+    return 32 * numbers_in(rows, scheme.states_observed) / count, count > 1
+
+
+def _driver_bytes(recipe: Recipe, scheme: Scheme, timetable: Timetable, waiting_rows: int) -> float:
+    like, options = scheme.like, recipe.analysis
+    rows = len(timetable.table) * (1 + (len(timetable.sources) > 1))
+    columns = sum(
+        column.nbytes for source in timetable.sources for column in source.columns.values()
+    )
+    # These are held as whole fields of one state, in double precision and with their copies.
+    bias, states = options.model_bias, 0
+    states += 4 + 2 * bias.modes + 2 * bias.harmonics * bool(bias.training) if bias else 0
+    states += 4 * bool(options.recentre) + bool(recipe.background.from_model) * 2 * like.size
+    vertical = scheme.analyser.localizer.vertical
+    states += (
+        2 * options.weights_every.bit_length() ** 2 * bool(vertical and vertical.reference.formula)
+    )
+    values = sum(len(field.levels) * field.grid.size for field in like.fields.values())
+    geometry = sum(300 * grid.size for grid in by_grid(like.fields.values()))
+    return (
+        _BYTES_PER_ROW * rows
+        + _BYTES_PER_FEEDBACK_ROW * waiting_rows
+        + columns
+        + 8 * states * values
+        + geometry
+    )
+
+
+def _bytes_per_point(
+    recipe: Recipe, scheme: Scheme, counts: _Counts, fields: Sequence[Field]
+) -> int:
+    """Give what a task needs for each point of its tile, in the analysis or in H if that is more."""
+    options, size = recipe.analysis, scheme.like.size
+    others = sum(covariance.size(size) for covariance in scheme.covariances.values())
+    fields = [field for field in scheme.like.fields.values() if field.grid is fields[0].grid]
+    stored, levels = (
+        max(field.dtype.itemsize for field in fields),
+        [len(own.levels) for own in fields],
+    )
+    # A value is read, solved in double precision, and written. Each option adds its temporary copies.
+    inflation = options.inflation
+    copies = 8 + 3 * stored + (8 + stored) * bool(inflation.additive or options.model_bias)
+    copies += 8 * bool(inflation.rtpp) + 8 * bool(options.incremental_update or options.impact)
+    copies += 24 * bool(
+        inflation.rtpp or inflation.rtps or options.rotate or inflation.adaptive or options.impact
+    )
+    copies += 32 * bool(options.filter != "letkf" or options.hybrid)
+    analysis = (
+        counts.analysed_times * sum(levels) * ((size + len(Statistic)) * copies + 48 * others)
+    )
+    has_formula = any(field.levels.formula for field in fields)
+    per_value = (
+        2 * stored
+        + 32 * has_formula
+        + (8 + stored) * bool(inflation.additive or options.model_bias)
+    )
+    return max(analysis, counts.times * max(levels) * (size * per_value + 40 * others))
+
+
+def _tile_bytes(
+    scheme: Scheme, table: Table, per_point: PerPoint, chunks: Mapping[str, int]
+) -> float:
+    """Give what the largest tile needs, with the observations in its reach. Both are sampled."""
+    sample = table.take(slice(None, None, len(table) // _SAMPLED_ROWS + 1))
+    sample = sample.take(sample.is_usable)
+    footprints, largest = scheme.analyser.localizer.footprints(sample), 0.0
+    per_row = (len(table) // _SAMPLED_ROWS + 1) * (24 * scheme.states_observed + 400)
+    for grid, fields in by_grid(scheme.like.fields.values()).items():
+        tiles = tile_slices(
+            cut_into_tiles(grid.shape, tuple(chunks.get(dim, -1) for dim in grid.dims))
+        )
+        in_reach = max(
+            len(may_reach(footprints, grid.positions[tile].reshape(-1, 3), grid.space.metric))
+            for tile in tiles[:: len(tiles) // _SAMPLED_TILES + 1]
+        )
+        largest = max(
+            largest, points_in_tile(grid, chunks) * per_point(fields) + in_reach * per_row
+        )
+    return largest
+
+
+def _halved_until(chunks: dict[str, int], room: float, cost: Cost) -> dict[str, int]:
+    """Halve the tiles' longest side until they fit, or until the observations in reach hardly lessen."""
+    needed = cost(chunks)
+    while needed > room:
+        dim = max(chunks, key=chunks.__getitem__)
+        halved = chunks | {dim: math.ceil(chunks[dim] / 2)}
+        if (less := cost(halved)) > 0.9 * needed:
+            break
+        chunks, needed = halved, less
+    return chunks
+
+
+def _check_chunks(
+    recipe: Recipe, workers: Workers, scheme: Scheme, chunks: Mapping[str, int], per_point: PerPoint
+) -> None:
+    for grid, fields in (
+        by_grid(scheme.like.fields.values()).items() if recipe.compute.memory else ()
+    ):
+        most = max(recipe.compute.memory_bytes // workers.count // per_point(fields), 1)
+        if (asked := points_in_tile(grid, chunks)) > most:
+            cause = f"a chunk of {asked:,} points does not fit `compute.memory`"
+            raise SettingError("compute.chunks", cause, f"Keep it to {most:,}, or remove the key.")
+
+
+def _fitting(
+    recipe: Recipe,
+    workers: Workers,
+    held: float,
+    member: float,
+    region: float,
+    whole_key: str | None,
+) -> Workers:
+    """Refuse a run with a task that cannot fit. Use fewer threads if only some fit side by side."""
+    given, task = recipe.compute.memory_bytes, max(member, region)
+    share = given / (1 if workers.are_threads else workers.count) or math.inf
+    available = min(share, 0.9 * workers.limit - LIBRARY_BYTES if workers.limit else math.inf)
+    if member > available or (whole_key and region > available):
+        if member > available:
+            cause = f"one member needs about {in_words(member)} while it is forecast"
+            other = "Or use a longer `model.step`, which keeps fewer times."
+        else:
+            cause = f"`{whole_key}` needs all of a window's observations at once, which takes about {in_words(region)}"
+            other = "Or thin the observations, or do without that option."
+        enough = (task + LIBRARY_BYTES) / 0.9 * (1 if workers.are_threads else workers.count)
+        fewer = "" if workers.are_threads else ", or use fewer `compute.workers`"
+        raise SettingError(
+            "compute.memory",
+            f"{cause}, and a worker has {in_words(max(available, 0))} for it",
+            f"Give the workers {in_words(1.05 * enough).replace(' ', '')} in all{fewer}. {other}",
+        )
+    if not workers.are_threads:
+        return workers
+    total = given or workers.limit or math.inf
+    room = max(total - LIBRARY_BYTES - held, total / 4)
+    if task * workers.count <= room or workers.count == 1:
+        return workers
+    count = max(int(room // task), 1)
+    log.info(
+        "To stay within %s, only %d of the %d threads will work.",
+        in_words(total),
+        count,
+        workers.count,
+    )
+    return replace(workers, count=count)
+
+
+def warn_if_over(recipe: Recipe, plan: Plan) -> None:
+    """Warn if the libraries and the table, which cannot be split, take the workers past their limit."""
+    needed = plan.workers * plan.worker_bytes or plan.driver_bytes
+    if recipe.compute.memory and needed > 1.1 * recipe.compute.memory_bytes:
+        log.warning(
+            "The workers will need about %s, which is more than `compute.memory`. Each process takes "
+            "%s for its libraries, and the run holds the whole table of observations.",
+            *(in_words(needed), in_words(LIBRARY_BYTES)),
+        )

@@ -1,0 +1,184 @@
+"""A cycled run's models, and the states that they start from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.cycling.forecasts import EnsembleState
+from da_pipeline.cycling.store import Store
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.opening import Needs, from_dataset, may_differ
+from da_pipeline.ensemble.options import FromModel, Layout
+from da_pipeline.ensemble.stores import is_in_memory
+from da_pipeline.errors import SettingError
+from da_pipeline.estimation.model_bias import Cases
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.geometry.windows import Window
+from da_pipeline.models.builtin import dynamics_of, inner_arrays
+from da_pipeline.models.forecaster import Forecaster, forecaster
+from da_pipeline.models.options import ModelOptions
+from da_pipeline.models.protocol import Arrays, Carried, ModelState
+from da_pipeline.products.folder import LOGS, WORK, Folder
+from da_pipeline.randomness import stream
+from da_pipeline.recipe.model import Recipe
+
+TRUTH = "truth"
+_WARM_SPREAD = 0.1
+
+
+def placeholder_ensemble(options: FromModel, model: ModelOptions, needs: Needs) -> Ensemble:
+    """A built-in model's fields, as zeros. Real states take time, and a resumed run needs none."""
+    dynamics = dynamics_of(model, "model")
+    dataset = dynamics.template().expand_dims(member=options.members)
+    return from_dataset(dataset, Layout(periodic=list(dynamics.periodic) or None), needs=needs)
+
+
+def as_carried(ensemble: Ensemble) -> Ensemble:
+    """The ensemble as a model carries it: to any time, with no time means."""
+    calendar = ensemble.timeline.calendar
+    timeline = Timeline(ensemble.timeline.times[:1], calendar, serves_any_time=True)
+    fields = {name: replace(one, is_time_mean=False) for name, one in ensemble.fields.items()}
+    return replace(ensemble, timeline=timeline, fields=fields)
+
+
+@dataclass(frozen=True)
+class Models:
+    forecaster: Forecaster
+    nature: Forecaster | None
+    start: int
+    first_states: Callable[[Store], tuple[EnsembleState, EnsembleState | None]]  # members and truth
+    remembers_bias: bool  # whether the estimates hold a bias of the model
+    training_cases: Callable[[], Cases] | None = None  # for a model of that bias
+
+
+def set_up_models(
+    recipe: Recipe,
+    model: ModelOptions,
+    function: Callable[..., Any] | None,
+    opened: tuple[Ensemble, Ensemble | None],
+    windows: Sequence[Window],
+    folder: Folder,
+    carried: Carried,
+) -> Models:
+    """`opened` is the background, and the member that a nature run starts from if there is one."""
+    background, truth = opened
+    for name in background.auxiliaries:
+        if may_differ(background.mosaic, background.members, name):
+            cause = f"H or the levels depend on '{name}', and a cycle carries only analysed fields"
+            raise SettingError("background.variables", cause, "Add it to them.")
+    places = {"logs": folder.path / LOGS, "work": folder.path / WORK}
+    own = forecaster(
+        model,
+        "model",
+        background,
+        recipe.background,
+        carried=carried,
+        seed=recipe.seed,
+        function=function,
+        **places,
+    )
+    nature = replace(own, carried=Carried()) if recipe.twin else None
+    if recipe.twin and recipe.twin.model:
+        nature = forecaster(
+            recipe.twin.model,
+            "twin.model",
+            background,
+            recipe.background,
+            carried=Carried(),
+            seed=recipe.seed,
+            **places,
+            function=None,
+        )
+
+    index, start = _start(recipe, background.timeline, windows)
+    for one in filter(None, [own, nature]):
+        one.check_times(start, windows)
+    _check_windows(windows)
+    spans = np.diff([start, *(window.time for window in windows)])
+    if recipe.analysis.incremental_update and not (own.step and own.step < spans.max()):
+        cause = "the increments can be spread only over several steps of the model"
+        raise SettingError("analysis.incremental_update", cause, "Give a shorter `model.step`.")
+
+    def first_states(store: Store) -> tuple[EnsembleState, EnsembleState | None]:
+        if recipe.background.from_model:
+            drawn = _from_climate(recipe, recipe.background.from_model, model, background, start)
+            calendar = background.timeline.calendar
+            states = [EnsembleState.of(state, background.fields, calendar) for state in drawn]
+        else:
+            states = [_from_files(background, own, index, start)]
+            if nature and truth:
+                states.append(replace(_from_files(truth, nature, index, start), labels=[TRUTH]))
+        # A member's task can read a file itself, but not a Dask array or the driver's memory.
+        members, *others = (state.with_fields(store.keep(_not_in_files(state))) for state in states)
+        return members, next(iter(others), None)
+
+    bias = recipe.analysis.model_bias
+    return Models(own, nature, start, first_states, bool(bias and bias.method != "augmented"))
+
+
+def _from_files(ensemble: Ensemble, forecaster: Forecaster, index: int, time: int) -> EnsembleState:
+    """Take the ensemble at one of its times, with the rest of each member from its own file."""
+    fields = {name: ensemble.variable(name, np.array([index])) for name in ensemble.fields}
+    rest = [
+        forecaster.model.first_rest(ensemble.mosaic.pieces[number], *within)
+        for number, *within in ensemble.mosaic.slots[ensemble.members, index]
+    ]
+    return EnsembleState(time, ensemble.timeline.calendar, ensemble.member_labels, fields, rest)
+
+
+def _not_in_files(state: EnsembleState) -> dict[str, xr.Variable]:
+    return {name: own for name, own in state.fields.items() if own.chunks or is_in_memory(own)}
+
+
+def _start(recipe: Recipe, timeline: Timeline, windows: Sequence[Window]) -> tuple[int, int]:
+    """Which of the background's times the first forecast starts from, and when that is."""
+    first = windows[0]
+    if recipe.background.from_model:
+        has_next = len(windows) > 1
+        return 0, first.time - (
+            windows[1].time - first.time if has_next else first.end - first.start
+        )
+    if not timeline.is_dated:
+        return 0, first.time
+    index = int(np.searchsorted(timeline.times, first.time, side="right")) - 1
+    if index < 0:
+        cause = "the first analysis is before the background"
+        raise SettingError("analysis.times", cause, f"The background has {timeline.describe()}.")
+    return index, int(timeline.times[index])
+
+
+def _check_windows(windows: Sequence[Window]) -> None:
+    for earlier, later in pairwise(windows):
+        if later.start < max(earlier.end, earlier.time):
+            raise SettingError(
+                "analysis.window",
+                "in a cycled run, it cannot reach back into the last window or analysis",
+                "Make it no longer than the time between analyses.",
+            )
+
+
+def _from_climate(
+    recipe: Recipe, options: FromModel, model: ModelOptions, like: Ensemble, time: int
+) -> list[ModelState]:
+    """Draw the members, and then any truth."""
+
+    def climate(model: ModelOptions, key: str, count: int, purpose: str) -> Arrays:
+        states = dynamics_of(model, key).climate(count, stream(recipe.seed, purpose))
+        return inner_arrays(states, like.fields)
+
+    spread = options.spread or (_WARM_SPREAD if options.start == "warm" else None)
+    truth = climate(recipe.twin.model or model, "twin.model", 1, TRUTH) if recipe.twin else {}
+    fields = {}
+    for name, states in climate(model, "model", options.members + bool(spread), "members").items():
+        fields[name] = members = states[: options.members]
+        # The extra state is a warm start's error, so the truth is like a member.
+        if spread and options.start == "warm":
+            fields[name] = truth[name] + spread * (members - states[-1])
+        elif spread:
+            fields[name] = states[-1] + spread * (members - members.mean(axis=0))
+    state = ModelState(time, like.member_labels, fields, [None] * options.members)
+    return [state, ModelState(time, [TRUTH], truth, [None])] if truth else [state]

@@ -1,0 +1,76 @@
+"""Analyses of forecasts that already exist. Here the forecast is to open the next files."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.cycling.outcome import FieldsAtTime, Outcome, Restart
+from da_pipeline.cycling.proactive_qc import without_harmful
+from da_pipeline.cycling.verification import Verification, with_impact
+from da_pipeline.diagnostics.impact import Impact, impact_of
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.geometry.windows import Window, background_index, times_around
+from da_pipeline.window.observing import h_of_table
+from da_pipeline.window.scheme import Scheme
+from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.timetable import Timetable
+
+
+def window_inputs(
+    window: Window, truth: Ensemble | None, timetable: Timetable, scheme: Scheme
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Give a window's background, which is not yet read, and its observations."""
+    operators, scratch = scheme.operator.by_source, scheme.scratch
+    observe_truth = (
+        partial(h_of_table, truth, operators=operators, scratch=scratch) if truth else None
+    )
+    background = scheme.like.dataset(times_around(scheme.like.timeline, window))
+    return background, timetable.observations(window, observe_truth)
+
+
+def offline_run(
+    windows: Sequence[Window],
+    restart: Restart,
+    truth: Ensemble | None,
+    timetable: Timetable,
+    scheme: Scheme,
+    verification: Verification | None,
+) -> Iterator[tuple[Outcome, Restart]]:
+    """Take the windows in turn. An outcome's analysis is solved as it is written."""
+    for window in windows:
+        inputs = (
+            *window_inputs(window, truth, timetable, scheme),
+            restart.estimates,
+            window,
+            scheme,
+        )
+        result, impact = analyse_window(*inputs), None
+        if verification:
+            impact = _impact(result, verification, window)
+            if analyse := without_harmful(impact, verification.options.proactive_qc):
+                result = analyse(*inputs)
+        restart = Restart(result.estimates)
+        estimated = [
+            own for each in scheme.estimators for own in each.for_product(restart.estimates)
+        ]
+        analysis = FieldsAtTime(window, result.analysis.data_vars.variables)
+        if truth:
+            index = background_index(truth.timeline, np.array([window.time]))
+            analysis = analysis.with_truth(
+                {name: truth.variable(name, index) for name in truth.fields}
+            )
+        outcome = with_impact(Outcome(analysis, result.feedback, estimated), impact)
+        del inputs, result  # a large window is not to stay in memory beside the next
+        yield outcome, restart
+        del outcome, analysis
+
+
+def _impact(result: WindowResult, verification: Verification, window: Window) -> Impact:
+    with verification.forecasts(window) as forecasts:
+        if not forecasts:
+            return Impact.unknown(result.feedback)
+        return impact_of(
+            result.analyser, result.feedback, result.gains(), forecasts, verification.norm
+        )

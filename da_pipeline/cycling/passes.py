@@ -1,0 +1,86 @@
+"""Analysing a window more than once (Kalnay 2010, sections 3.1 to 3.3): what the loops share."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.analysis.blocks import statistic_name
+from da_pipeline.cycling.forecasts import Forecast, at_index
+from da_pipeline.cycling.store import tiled_by
+from da_pipeline.recipe.analysis import Iteration
+from da_pipeline.window.scheme import Scheme
+from da_pipeline.window.steps import WindowResult
+
+
+class Pass(NamedTuple):
+    """One analysis of a forecast, at some of its times. The earlier ones are the no-cost smoother."""
+
+    forecast: Forecast
+    result: WindowResult
+    analysis: Mapping[str, xr.Variable]  # the result's, kept in the store
+
+    def at(self, index: int) -> dict[str, xr.Variable]:
+        """Select the analysis at an index into the forecast's times."""
+        return at_index(self.analysis, self.result.times.tolist().index(index))
+
+    def members_at(self, index: int) -> dict[str, xr.Variable]:
+        return {
+            name: own for name, own in self.at(index).items() if name in self.forecast.state.fields
+        }
+
+
+def for_later_passes(scheme: Scheme, first: WindowResult) -> Scheme:
+    """Screening, learning and multiplicative inflation act in the first pass alone."""
+    analyser = first.analyser.without_inflation()
+    return scheme._replace(screening=None, estimators=(), analyser=analyser, keeps_gains=False)
+
+
+def repeat(
+    first: Pass,
+    options: Iteration,
+    try_again: Callable[[Pass], tuple[Forecast, WindowResult]],
+    keep: Callable[[Forecast, WindowResult], Pass],
+) -> tuple[Pass, int]:
+    """Analyse again for as long as that improves the forecast. Give the last pass, and the count."""
+    last, misfit = first, first.result.misfit()
+    if not (first.forecast.index and misfit):
+        return first, 1
+    for count in range(1, options.max_passes):
+        forecast, result = try_again(last)
+        misfit, earlier = result.misfit(), misfit
+        if misfit >= (1 - options.min_gain) * earlier:
+            return last, count
+        last = keep(forecast, result)
+    return last, options.max_passes
+
+
+def against_first_background(
+    last: Mapping[str, xr.Variable],
+    first: Mapping[str, xr.Variable],
+    names: list[str],
+    chunks: Mapping[str, int],
+) -> dict[str, xr.Variable]:
+    """Give a later analysis the increment from the first pass's background, and that spread."""
+    final = dict(last)
+    for name in names:
+        mean, increment, spread = (
+            statistic_name(name, own) for own in ("mean", "increment", "background_spread")
+        )
+        new, old, step = tiled_by(chunks, last[mean], first[mean], first[increment])
+        final[increment] = xr.Variable(last[mean].dims, new - old + step)
+        final[spread] = first[spread]
+    return final
+
+
+def with_last_analysis(first: xr.Dataset, last: xr.Dataset) -> xr.Dataset:
+    """Give the first pass's feedback, with the last pass's analysis of each row."""
+    names = ("analysis", "analysis_spread", "analysis_crps")
+    return first.assign({name: last.variables[name] for name in names})
+
+
+def times_to_analyse(forecast: Forecast, all_times: bool, also_start: bool) -> np.ndarray:
+    if all_times:
+        return np.arange(forecast.fields.sizes["time"])
+    return np.unique([0, forecast.index]) if also_start else np.array([forecast.index])

@@ -1,0 +1,160 @@
+"""From outcomes to published products, with a checkpoint after each file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from da_pipeline.cycling.outcome import FieldsAtTime, Outcome, Restart
+from da_pipeline.cycling.resuming import Checkpoint, History
+from da_pipeline.cycling.store import Store
+from da_pipeline.cycling.summary import Summary
+from da_pipeline.diagnostics.truth import tile_sums
+from da_pipeline.files.scratch import writing
+from da_pipeline.geometry.timeline import Timeline
+from da_pipeline.geometry.windows import Window
+from da_pipeline.products import folder as names
+from da_pipeline.products.analysis import AnalysisProduct
+from da_pipeline.products.estimates import estimates_dataset
+from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, order_of, remove, stamp
+from da_pipeline.products.options import Storage
+from da_pipeline.products.writing import write_analyses, write_dataset
+
+
+def state_folder(folder: Folder, time: int, timeline: Timeline) -> Path:
+    return folder.path / names.RESTART / stamp(time, timeline.calendar)
+
+
+def begin(folder: Folder, publisher: Publisher, recipe: str, last_state: Path | None) -> None:
+    """Mark what this run will replace: everything, or whatever is later than its `last_state`."""
+    if last_state is None:
+        publisher.outdate([*folder.products(), *folder.states()])
+    else:
+        unfinished = [
+            path
+            for group in names.GROUPS
+            for path in folder.files(group)
+            # The smoother's files are named for the time before their analysis.
+            if order_of(path.stem) > order_of(last_state.name)
+            or (group == "smoother" and path.stem == last_state.name)
+        ]
+        stale = [path for path in folder.states() if path != last_state]
+        publisher.outdate(
+            [*unfinished, *stale, folder.path / names.SUMMARY, folder.path / names.REPORT]
+        )
+    with writing(folder.path / names.RECIPE):
+        if last_state is None:
+            # An empty checkpoint goes first: whatever a kill leaves behind is then known as ours.
+            publisher.stage_json(names.CHECKPOINT, asdict(Checkpoint()))
+        publisher.stage(names.RECIPE).write_text(recipe, "utf-8")
+
+
+class Recorder:
+    """It gathers the outcomes of one file's times, and then writes and publishes them together."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        publisher: Publisher,
+        storage: Storage,
+        times_per_file: int,
+        product: AnalysisProduct,
+        timeline_of: Callable[[Sequence[Window]], Timeline],
+        feedback_product: Callable[[Mapping[int, Any]], Any],
+        save_restart: Callable[[Restart, Path], None],
+        store: Store,
+        history: History,
+        summary: Summary,
+    ) -> None:
+        self._folder, self._publisher, self._storage = folder, publisher, storage
+        self._times_per_file, self._product, self._timeline_of = (
+            times_per_file,
+            product,
+            timeline_of,
+        )
+        self._feedback_product, self._save_restart, self._store = (
+            feedback_product,
+            save_restart,
+            store,
+        )
+        self._history, self._summary = history, summary
+        self._pending: list[Outcome] = []
+        self._restart: Restart | None = None
+
+    def add(self, outcome: Outcome, restart: Restart) -> None:
+        if self._times_per_file > 1:  # an analysis that waits is not to keep its observations too
+            variables = outcome.analysis.variables
+            lazy = {name: variable for name, variable in variables.items() if variable.chunks}
+            if lazy or self._store.in_memory:
+                kept = {
+                    **variables,
+                    **self._store.keep(variables if self._store.in_memory else lazy),
+                }
+                outcome = outcome._replace(analysis=outcome.analysis._replace(variables=kept))
+        self._history.add(outcome.analysis.window)
+        self._pending.append(outcome)
+        self._restart = restart
+        if len(self._pending) == self._times_per_file:
+            self.flush()
+
+    def flush(self) -> None:
+        """Publish the finished windows that are not yet in a file."""
+        outcomes, restart, self._pending, self._restart = self._pending, self._restart, [], None
+        if not (outcomes and restart):
+            return
+        windows, level = (
+            [outcome.analysis.window for outcome in outcomes],
+            self._storage.compression,
+        )
+        timeline = self._timeline_of(windows)
+        feedback = self._feedback_product(
+            {own.analysis.window.time: own.feedback for own in outcomes}
+        )
+        write_dataset(feedback, self._stage("feedback", timeline, ".nc"), level)
+        del feedback
+        if outcomes[0].estimated:
+            estimates = estimates_dataset(
+                self._product, timeline, [own.estimated for own in outcomes]
+            )
+            write_dataset(estimates, self._stage("estimates", timeline, ".nc"), level)
+        smoothed = iter(self._write("smoother", [own.smoothed for own in outcomes if own.smoothed]))
+        analysed = self._write("analysis", [own.analysis for own in outcomes])
+        for outcome, sums in zip(outcomes, analysed, strict=True):
+            self._summary.add(outcome, sums, next(smoothed) if outcome.smoothed else {})
+
+        earlier_states, state = (
+            self._folder.states(),
+            state_folder(self._folder, windows[-1].time, timeline),
+        )
+        with writing(state):
+            self._save_restart(restart, self._publisher.stage(f"{names.RESTART}/{state.name}"))
+            self._publisher.stage_json(
+                names.CHECKPOINT, self._history.checkpoint(self._summary.sums())
+            )
+            self._publisher.publish()
+        for path in set(earlier_states) - {state}:
+            remove(path)
+
+    def _stage(self, group: str, timeline: Timeline, suffix: str) -> Path:
+        return self._publisher.stage(
+            f"{group}/{stamp(timeline.times[0], timeline.calendar)}{suffix}"
+        )
+
+    def _write(self, group: str, analyses: Sequence[FieldsAtTime]) -> list[dict[str, Any]]:
+        if not analyses:
+            return []
+        timeline, product = self._timeline_of([own.window for own in analyses]), self._product
+        measure = partial(tile_sums, product.fields)
+        path = self._stage(group, timeline, SUFFIXES[self._storage.format])
+        return write_analyses(
+            product, timeline, [own.variables for own in analyses], measure, self._storage, path
+        )
+
+    def finish(self) -> dict[str, Any]:
+        self.flush()
+        figures = self._summary.figures()
+        with writing(self._folder.path / names.SUMMARY):
+            self._publisher.stage_json(names.SUMMARY, figures)
+            self._publisher.publish()
+        return figures

@@ -1,0 +1,92 @@
+"""The folder of a checkpoint: the estimates, and the state of each model that is running."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from zipfile import BadZipFile
+
+import xarray as xr
+
+from da_pipeline.cycling import format_1
+from da_pipeline.cycling.forecasts import EnsembleState, restart_paths, save_state
+from da_pipeline.cycling.models import TRUTH, Models
+from da_pipeline.cycling.outcome import Restart
+from da_pipeline.cycling.store import Store, open_saved
+from da_pipeline.cycling.yardsticks import FIRST_LABEL, Track
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.errors import InputError
+from da_pipeline.estimation.protocol import updated
+from da_pipeline.models.forecaster import Forecaster
+
+_ESTIMATES, _TRACK = "estimates.nc", "track.nc"
+
+
+def save_restart(
+    models: Models | None, like: Ensemble, store: Store, restart: Restart, folder: Path
+) -> None:
+    folder.mkdir()
+    if restart.estimates.variables or (models and models.remembers_bias):
+        restart.estimates.to_netcdf(folder / _ESTIMATES)
+    if models and restart.members:
+        save_state(restart.members, models.forecaster, store, folder / "members")
+        for method, track in restart.yardsticks.items():
+            start = EnsembleState.of(track.start, like.fields, like.timeline.calendar)
+            save_state(start, models.forecaster, store, folder / method)
+            track.to_dataset().to_netcdf(folder / method / _TRACK)
+    if models and models.nature and restart.truth:
+        save_state(restart.truth, models.nature, store, folder / TRUTH)
+
+
+def load_restart(
+    folder: Path,
+    time: int,
+    version: int,
+    first_estimates: xr.Dataset,
+    models: Models | None,
+    yardsticks: Sequence[str],
+    like: Ensemble,
+    store: Store,
+) -> Restart:
+    """Open the state that was saved after the analysis at `time`, in this `version` of the format."""
+
+    def state(
+        name: str, forecaster: Forecaster, labels: Sequence[str], at: int = time
+    ) -> EnsembleState:
+        if version == 1:
+            fields = format_1.read_fields(folder / name, like, store)
+        else:
+            fields = open_saved(folder / name / "fields.zarr")
+        rest = restart_paths(forecaster, labels, folder / name)
+        for path in filter(None, rest):
+            path.stat()
+        return EnsembleState(at, like.timeline.calendar, labels, fields, rest, folder)
+
+    try:
+        estimates = first_estimates
+        if first_estimates.variables or (models and models.remembers_bias):
+            if version == 1:
+                estimates = updated(estimates, format_1.read_estimates(folder, estimates, like))
+            else:
+                estimates = _load(folder / _ESTIMATES)
+        if not models:
+            return Restart(estimates)
+        tracks = {}
+        for method in yardsticks:
+            saved = (
+                format_1.read_track(folder / method)
+                if version == 1
+                else _load(folder / method / _TRACK)
+            )
+            start = state(method, models.forecaster, [FIRST_LABEL], int(saved["start"]))
+            tracks[method] = Track.of_dataset(saved, start.loaded())
+        members = state("members", models.forecaster, like.member_labels)
+        truth = state(TRUTH, models.nature, [TRUTH]) if models.nature else None
+        return Restart(estimates, members, truth, tracks)
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+        cause = f"the restart state is missing or damaged ({error})"
+        raise InputError(
+            folder, cause, "Restore it, or start afresh with `--overwrite`."
+        ) from error
+
+
+def _load(path: Path) -> xr.Dataset:
+    return xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)

@@ -1,0 +1,123 @@
+"""The figures of a run, gathered as it goes."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from da_pipeline.analysis.blocks import statistic_name
+from da_pipeline.arrays import Floats
+from da_pipeline.cycling.outcome import Outcome
+from da_pipeline.diagnostics.departures import DepartureSums
+from da_pipeline.diagnostics.truth import COUNTS, TruthErrors
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.estimation.averages import Averages
+from da_pipeline.products.attributes import FORMAT_VERSION
+from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.sources import observables_of
+from da_pipeline.window.timetable import Timetable
+
+NO_WINDOW = "in_no_window"
+
+
+class Summary:
+    def __init__(
+        self, recipe: Recipe, ensemble: Ensemble, timetable: Timetable, saved: dict[str, Any]
+    ) -> None:
+        """`saved` is empty, or what `sums` gave at a checkpoint."""
+        self._recipe, self._ensemble, self._timetable, fields = (
+            recipe,
+            ensemble,
+            timetable,
+            ensemble.fields,
+        )
+        self._departures = DepartureSums(recipe.source_names, saved.get("departures"))
+        self._errors = TruthErrors(fields, saved.get("errors"))
+        self._smoother_errors = TruthErrors(fields, saved.get("smoother_errors"))
+        self._estimates = Averages(saved.get("estimates"))
+        self._tallies: Counter[str] = Counter(saved.get("tallies", {}))
+        self._history: dict[str, Any] = saved.get("history", {})
+
+    def sums(self) -> dict[str, Any]:
+        return {
+            "departures": self._departures.sums,
+            "errors": self._errors.sums,
+            "smoother_errors": self._smoother_errors.sums,
+            "estimates": self._estimates.sums,
+            "tallies": dict(self._tallies),
+            "history": self._history,
+        }
+
+    def add(
+        self, outcome: Outcome, analysed: Mapping[str, Floats], smoothed: Mapping[str, Floats]
+    ) -> None:
+        """Take in one window, with the `tile_sums` of its analysis and of any smoothed one."""
+        twin = self._recipe.twin
+        if self._tallies["analyses"] == (twin.spin_up if twin else 0):
+            self._errors.restart()
+            self._smoother_errors.restart()
+            self._estimates = Averages()
+        self._estimates.add(outcome.estimated)
+        self._tallies.update(analyses=1, passes=outcome.passes)
+        self._departures.add(outcome.feedback, self._ensemble.size)
+        if smoothed and twin:
+            self._smoother_errors.add(smoothed)
+        for name in self._ensemble.fields:
+            for counted in COUNTS:
+                tally = f"{counted.replace('_', ' ')} {name}"
+                self._tallies[tally] += int(analysed[statistic_name(name, counted)])
+        figures, count = self._errors.add(analysed), self._tallies["analyses"]
+        if figures and count.bit_count() == 1:  # 1, 2, 4, 8, …: a history that stays short
+            self._history[str(count)] = figures
+
+    def figures(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        recipe, ensemble = self._recipe, self._ensemble
+        observables = observables_of(ensemble, self._timetable.sources)
+        departures = copy.deepcopy(self._departures)
+        departures.count(self._timetable.outside, NO_WINDOW)
+        sources, errors = departures.summary(), self._errors.summary()
+        for name, smoothed in self._smoother_errors.summary().items():
+            errors[name]["smoother_rmse"] = smoothed["analysis_rmse"]
+        totals: Counter[str] = Counter()
+        for variables in sources.values():
+            for name, one in variables.items():
+                one["units"] = observables[name].units if name in observables else None
+                totals.update(one["counts"])
+        count = self._tallies["analyses"]
+        figures: dict[str, Any] = {
+            "da_pipeline_format": FORMAT_VERSION,
+            "title": recipe.title,
+            "output": recipe.output.path,
+            "members": ensemble.size,
+            "analyses": count,
+            "observations": dict(totals.most_common()),
+            "sources": sources,
+            "fields": {
+                name: {
+                    "units": field.units,
+                    "clipped_values": self._tallies[f"clipped {name}"],
+                    "partly_masked_cells": self._tallies[f"partly masked {name}"],
+                    **errors.get(name, {}),
+                }
+                for name, field in ensemble.fields.items()
+            },
+        }
+        estimates = self._estimates.summary()
+        for method in (own.method for own in (recipe.twin.yardsticks if recipe.twin else ())):
+            figures.setdefault("yardsticks", {})[method] = {
+                name: estimates.pop(f"{name}_rmse_{method}")["mean"] for name in errors
+            }
+        if estimates:
+            figures["estimates"] = estimates
+        if recipe.analysis.running_in_place or recipe.analysis.outer_loop:
+            figures["mean_passes"] = self._tallies["passes"] / count
+        if errors:
+            observed = [
+                name for variables in sources.values() for name in variables if name in errors
+            ]
+            headline = (observed or list(errors))[0]
+            figures |= {key: value for key, value in errors[headline].items() if key != "levels"}
+            figures["spin_up"] = count - self._errors.sums["times"]
+            figures["history"] = {number: one[headline] for number, one in self._history.items()}
+        return figures

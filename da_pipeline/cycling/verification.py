@@ -1,0 +1,157 @@
+"""The forecasts by which observations are judged: when they are verified, and any files."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from da_pipeline.cycling.outcome import Outcome
+from da_pipeline.diagnostics.impact import KEY, Forecasts, Impact, ImpactOptions
+from da_pipeline.diagnostics.norms import Norm
+from da_pipeline.diagnostics.sums import Snapshot
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.samples import SampleFiles
+from da_pipeline.errors import SettingError, counted, listed, log
+from da_pipeline.estimation.protocol import Estimated
+from da_pipeline.files.locations import find_files
+from da_pipeline.geometry.calendars import PlaceholderDate, microseconds
+from da_pipeline.geometry.windows import Window
+from da_pipeline.window.libraries import check_calendar, index_at
+from da_pipeline.window.timetable import Timetable
+
+_START = re.compile(r"\{start(?::([^}]*))?\}")
+
+
+@dataclass(frozen=True)
+class Verification:
+    options: ImpactOptions
+    norm: Norm
+    windows: Sequence[Window]
+    numbers: Mapping[int, int]  # of the windows, by their times
+    sample_files: SampleFiles
+    references: Ensemble | None = None  # with no model
+
+    @classmethod
+    def of(
+        cls, options: ImpactOptions, timetable: Timetable, is_dated: bool, sample_files: SampleFiles
+    ) -> "Verification":
+        observed = {name for source in timetable.sources for name in set(source.table.variable)}
+        norm, windows = options.norm_for(sample_files.like.fields, observed, KEY), timetable.windows
+        own = cls(
+            options,
+            norm,
+            windows,
+            {window.time: n for n, window in enumerate(windows)},
+            sample_files,
+        )
+        if options.references:
+            return own._with_files(is_dated)
+        times = np.array(list(own.numbers))
+        ends = times + own.lead
+        if not (
+            own.lead and np.isin(ends[ends <= times[-1]], times).all() and ends[0] <= times[-1]
+        ):
+            cause = "a forecast must end at a later analysis of the run, which verifies it"
+            raise SettingError(f"{KEY}.lead", cause, "Give a multiple of the time between them.")
+        return own
+
+    @property
+    def lead(self) -> int:
+        return microseconds(self.options.lead)
+
+    def ahead(self, window: Window) -> Sequence[Window]:
+        """The windows after this one, up to the one that verifies it. None, past the run's end."""
+        last = self.numbers.get(window.time + self.lead)
+        return self.windows[self.numbers[window.time] + 1 : last + 1] if last else []
+
+    def _with_files(self, is_dated: bool) -> "Verification":
+        if not is_dated:
+            raise SettingError(
+                KEY, "the analysis has no time to count from", "Give `analysis.times`."
+            )
+        references = self._open(self.sample_files, "references", 0)
+        own = replace(self, references=references)
+        ends = [one.time + self.lead for one in self.windows]
+        lacking = [time for time in ends if index_at(references, time) is None]
+        if len(lacking) == len(ends):
+            raise self._lacks_time("references", references, ends[0])
+        if lacking:
+            log.warning(
+                "No reference verifies %s, whose impacts are unknown.",
+                counted(len(lacking), "window"),
+            )
+        if len(ends) > 1 and not any(map(_START.search, self.options.forecasts or [])):
+            cause = "each analysis has forecasts of its own"
+            raise SettingError(f"{KEY}.forecasts", cause, "Put `{start:%Y%m%d%H}` in their names.")
+        for window in self.windows:
+            with own.forecasts(window):
+                pass
+        return own
+
+    @contextmanager
+    def forecasts(self, window: Window) -> Iterator[Forecasts | None]:
+        """From the files, if a reference verifies them."""
+        end, number = window.time + self.lead, self.numbers[window.time]
+        if not self.references or (index := index_at(self.references, end)) is None:
+            yield None
+            return
+        previous = window.time - (window.end - window.start)
+        if len(self.windows) > 1:
+            before, after = self.windows[max(number - 1, 0) :][:2]
+            previous = window.time - (after.time - before.time)
+        with ExitStack() as files:
+            sample_files, snapshots = replace(self.sample_files, files=files), []
+            for key, start in (("forecasts", window.time), ("baselines", previous)):
+                run = self._open(sample_files, key, start)
+                if (own := index_at(run, end)) is None:
+                    raise self._lacks_time(key, run, end)
+                snapshots.append(Snapshot(run, own))
+            members = snapshots[0]._replace(ensemble=self._in_order(snapshots[0].ensemble))
+            yield Forecasts(members, snapshots[1], Snapshot(self.references, index))
+
+    def _open(self, sample_files: SampleFiles, key: str, start: int) -> Ensemble:
+        date = PlaceholderDate(sample_files.like.timeline.calendar.date(start))
+        patterns = getattr(self.options, key)
+        if key != "references":
+            patterns = [_START.sub(lambda one: format(date, one[1] or ""), one) for one in patterns]
+        run = sample_files.open(find_files(patterns, f"{KEY}.{key}"))
+        check_calendar(run, sample_files.like, f"{KEY}.{key}")
+        if missing := self.norm.keys() - run.fields.keys():
+            cause = f"they lack {listed(sorted(missing))}"
+            raise SettingError(f"{KEY}.{key}", cause, "Add to them, or change `norm`.")
+        return run
+
+    def _in_order(self, run: Ensemble) -> Ensemble:
+        wanted = self.sample_files.like.member_labels
+        numbers = [str(number) for number in range(len(wanted))]
+        if not any(map(str.isdigit, wanted)) and set(run.labels) == set(numbers):
+            wanted = numbers  # as the products number them
+        if missing := [label for label in wanted if label not in run.labels]:
+            cause = (
+                f"they have no forecast of member {listed(missing)}, only of {listed(run.labels)}"
+            )
+            raise SettingError(
+                f"{KEY}.forecasts", cause, "Label each as the member it starts from."
+            )
+        return run.with_members(np.array([run.labels.index(label) for label in wanted]))
+
+    def _lacks_time(self, key: str, run: Ensemble, time: int) -> SettingError:
+        cause = f"they hold no fields at {run.timeline.calendar.text(time)}"
+        return SettingError(f"{KEY}.{key}", cause, f"They have {run.timeline.describe()}.")
+
+
+def with_impact(outcome: Outcome, impact: Impact | None) -> Outcome:
+    """Add each observation's impact to the feedback, and the totals to the estimates."""
+    if impact is None:
+        return outcome
+    words = "change in the forecast's squared error"
+    totals = [
+        Estimated(
+            "estimated_impact", f"{words}, summed over the observations", impact.estimated, None
+        ),
+        Estimated("actual_impact", words, impact.actual, None),
+    ]
+    feedback = outcome.feedback.assign(impact=("obs", impact.by_row))
+    return outcome._replace(feedback=feedback, estimated=[*outcome.estimated, *totals])

@@ -1,0 +1,87 @@
+"""Other states on the background's grid: climatologies, forecasts and reference analyses."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from da_pipeline.ensemble.agreement import check_agreement
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.masks import read_masks
+from da_pipeline.ensemble.mosaic import fit_together
+from da_pipeline.ensemble.opening import Needs, from_pieces, open_pieces
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.ensemble.stores import MosaicStore
+from da_pipeline.errors import InputError, listed
+from da_pipeline.files.locations import Match
+from da_pipeline.files.netcdf import reading
+
+
+@dataclass(frozen=True)
+class SampleFiles:
+    """Opens files as the background's were opened. They stay open until `files` closes."""
+
+    like: Ensemble
+    layout: Layout
+    files: ExitStack
+
+    def open(self, matches: Sequence[Match]) -> Ensemble:
+        """With those of the background's variables that these files have."""
+        like, layout = self.like, self.layout.replace(allow_absent=True)
+        mosaic = fit_together(open_pieces(matches, layout, self.files))
+        first = mosaic.pieces[0]
+        fields, auxiliaries = (
+            {name: one for name, one in group.items() if name in first.finder.known}
+            for group in (like.fields, like.auxiliaries)
+        )
+        if not fields:
+            raise self._lacks_fields(first.origin)
+        for piece in mosaic.pieces:
+            with reading(piece.origin):
+                check_agreement(like.mosaic.pieces[0], piece, (fields | auxiliaries).values())
+        return replace(
+            like,
+            fields=fields,
+            auxiliaries=auxiliaries,
+            timeline=mosaic.timeline,
+            labels=mosaic.labels,
+            members=np.arange(len(mosaic.labels)),
+            store=MosaicStore(mosaic, read_masks(mosaic.pieces, layout, fields | auxiliaries)),
+            mosaic=mosaic,
+        )
+
+    def open_elsewhere(self, matches: Sequence[Match]) -> Ensemble:
+        """Likewise, on whatever grid they have."""
+        space = self.like.space
+        periodic = [axis for axis, period in zip(space.axes, space.periods, strict=False) if period]
+        layout = Layout(periodic=periodic or None)
+        pieces = open_pieces(matches, layout, self.files)
+        names = [name for name in self.like.fields if name in pieces[0].finder.known]
+        if not names:
+            raise self._lacks_fields(pieces[0].origin)
+        return from_pieces(pieces, layout.replace(variables=names), 0, Needs(fewest_members=1))
+
+    def _lacks_fields(self, origin: str) -> InputError:
+        cause = f"it has none of the analysed fields ({listed(self.like.fields)})"
+        return InputError(origin, cause, "Give them the background's names.")
+
+    def samples(self, matches: Sequence[Match]) -> Ensemble:
+        """Likewise, but every time of every member is a member, and serves any time."""
+        run = self.open(matches)
+        slots = run.mosaic.slots.reshape(-1, 1, 3)
+        if len(slots) < 2:
+            cause = "it holds a single state, and a library needs many"
+            raise InputError(matches[0].path, cause, "Give files with many times or members.")
+        labels = [str(number) for number in range(len(slots))]
+        always = replace(self.like.timeline.take(np.zeros(1, np.int64)), serves_any_time=True)
+        mosaic = replace(run.mosaic, labels=labels, timeline=always, slots=slots)
+        assert isinstance(run.store, MosaicStore)
+        return replace(
+            run.with_smaller_tiles(len(slots) / self.like.size),
+            timeline=always,
+            labels=labels,
+            members=np.arange(len(labels)),
+            store=replace(run.store, mosaic=mosaic),
+            mosaic=mosaic,
+        )

@@ -1,0 +1,55 @@
+"""The list of what can be learnt from the feedback alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from da_pipeline.errors import InputError, listed
+from da_pipeline.estimation.error_variances import ErrorVariances
+from da_pipeline.estimation.inflation import AdaptiveInflation
+from da_pipeline.estimation.observation_bias import ObservationBiases
+from da_pipeline.estimation.protocol import Estimator
+from da_pipeline.geometry.fields import Field
+from da_pipeline.observations.sources import Source
+
+ESTIMATORS: list[type[Estimator]] = [
+    AdaptiveInflation,
+    ErrorVariances,
+    ObservationBiases,
+]
+
+
+def estimators_for(
+    analysis: Any, sources: Sequence[Source], fields: Mapping[str, Field]
+) -> list[Estimator]:
+    candidates = (kind.from_options(analysis, sources, fields) for kind in ESTIMATORS)
+    return [estimator for estimator in candidates if estimator]
+
+
+def first_estimates(estimators: Sequence[Estimator]) -> xr.Dataset:
+    return xr.Dataset({key: value for own in estimators for key, value in own.start().items()})
+
+
+def checked_estimates(given: Any, estimators: Sequence[Estimator]) -> xr.Dataset:
+    """Refuse a user's estimates unless they are just those that these estimators need."""
+    expected, remedy = first_estimates(estimators), "Give `result.estimates` of an earlier call"
+    if given is None:
+        return expected
+    if not isinstance(given, xr.Dataset):
+        cause = f"they are a {type(given).__name__}, not an xarray Dataset"
+        raise InputError("estimates", cause, f"{remedy}, or None.")
+    remedy += " with the same options, sources and grid, or None to start afresh."
+    if unused := [name for name in given.data_vars if name not in expected]:
+        raise InputError("estimates", f"no option of this call uses {listed(unused)}", remedy)
+    for name, variable in expected.variables.items():
+        if name not in given.variables:
+            raise InputError("estimates", f"they lack '{name}'", remedy)
+        sizes = dict(given.variables[name].sizes)
+        # A list of stations or of variables starts empty, and may have any length.
+        if tuple(sizes) != variable.dims or any(
+            size not in (0, sizes[dim]) for dim, size in variable.sizes.items()
+        ):
+            cause = f"their '{name}' has the dimensions {sizes}, not {dict(variable.sizes)}"
+            raise InputError("estimates", cause, remedy)
+    return xr.Dataset({name: given.variables[name].compute() for name in expected.variables})

@@ -1,0 +1,51 @@
+"""The Datasets that `open_observations` makes, whose columns already have their usual names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from da_pipeline.observations.sheet import Sheet
+
+MARK = "da_pipeline_table"  # an attribute of `value`
+FLAGGED, PASSIVE, SPAN, STANDARD_NAME = (
+    "flagged_as_bad",
+    "only_monitored",
+    "time_span",
+    "standard_name",
+)
+
+
+def is_labelled(dataset: xr.Dataset) -> bool:
+    return "value" in dataset.variables and MARK in dataset.variables["value"].attrs
+
+
+def read_labelled(dataset: xr.Dataset, origin: str) -> Sheet:
+    count = dataset.sizes.get("obs", 1)
+    values: dict[str, Any] = {
+        str(name): variable.values
+        if "obs" in variable.dims
+        else np.repeat(variable.values[None], count, axis=0)
+        for name, variable in dataset.variables.items()
+        if name != "obs"
+    }
+    flagged, passive = (
+        values.pop(name) == 1 if name in values else None for name in (FLAGGED, PASSIVE)
+    )
+    spans, aliases = values.pop(SPAN, None), {}
+    if STANDARD_NAME in values:
+        pairs = set(zip(values["variable"], values.pop(STANDARD_NAME), strict=True))
+        aliases = {str(word): tuple(str(names).split()) for word, names in pairs}
+    frame = pd.DataFrame({name: own for name, own in values.items() if own.ndim == 1})
+    return Sheet(
+        origin,
+        frame,
+        attributes={str(name): variable.attrs for name, variable in dataset.variables.items()},
+        roles={name: name for name in frame.columns},
+        blocks={name: own for name, own in values.items() if own.ndim == 2},
+        aliases=aliases,
+        flagged=flagged,
+        passive=passive,
+        spans=spans,
+    )

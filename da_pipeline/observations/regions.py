@@ -1,0 +1,177 @@
+"""A window's observations, split by region so that no process holds H(x) for them all.
+
+Whatever is known of a region, from its table to its weighted departures, is one value. A small
+window is a single region, and stays in memory. The regions of a large one rest in scratch files,
+and each step on them is one task for each region. The split depends on the table and the ensemble
+alone, so no `compute` setting changes a result.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.files.scratch import OnDisk, ScratchFolder, set_aside, take_up
+from da_pipeline.geometry.grids import Space
+from da_pipeline.kernels.search import Metric, spatial_order
+from da_pipeline.lazy import call_each, compute, graph_node, is_lazy
+from da_pipeline.observations.table import Table
+
+Content = TypeVar("Content")
+
+# Sizes are counted in numbers. A row needs one for each state, and these for its interpolation.
+_NUMBERS_TO_LOCATE = 50
+_LARGEST_SMALL_WINDOW, _LARGEST_REGION = 10_000_000, 2_000_000
+
+
+def numbers_in(rows: int, states: int) -> int:
+    return rows * (states + _NUMBERS_TO_LOCATE)
+
+
+def region_count(rows: int, states: int) -> int:
+    """Count a window's regions. There is a power of two of them, as in a k-d tree."""
+    if numbers_in(rows, states) <= _LARGEST_SMALL_WINDOW:
+        return 1
+    return min(2 ** math.ceil(math.log2(numbers_in(rows, states) / _LARGEST_REGION)), rows)
+
+
+def split_by_position(positions: Floats, count: int) -> list[Integers]:
+    """Split the rows into so many compact sets, each in its original order."""
+    if count == 1:
+        return [np.arange(len(positions))]
+    order = spatial_order(np.nan_to_num(positions, posinf=0, neginf=0))
+    return [np.sort(rows) for rows in np.array_split(order, count)]
+
+
+def box_around(positions: Floats) -> Floats:
+    """Give the lowest and highest of each coordinate. They are NaN if there is no position."""
+    return np.array([way.reduce(positions, initial=np.nan) for way in (np.fmin, np.fmax)])
+
+
+@dataclass(frozen=True)
+class ByRegion(Generic[Content]):
+    parts: Sequence[Any]  # each region's value: in memory, `OnDisk`, or still a task
+    rows: Sequence[Integers]  # each region's rows in the window's table
+    boxes: Floats  # (region, 2, 3): they enclose the regions' positions
+    scratch: Path | None  # without one, values stay in memory, and those that are lazy stay lazy
+    is_large: bool
+
+    @classmethod
+    def of_one(
+        cls, value: Content, rows: int, scratch: Path | None = None, is_large: bool = False
+    ) -> "ByRegion[Content]":
+        """Hold what is known of a whole table of so many rows as one region."""
+        return cls([value], [np.arange(rows)], np.empty(0), scratch, is_large)
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self.is_large and self.scratch is not None
+
+    def new_folder(self) -> ScratchFolder | None:
+        return ScratchFolder(self.scratch) if self.is_large and self.scratch else None
+
+    def settled(self, values: Sequence[Any]) -> list[Any]:
+        """Compute these tasks, unless the work is to stay lazy."""
+        return list(compute(*values) if self.scratch else values)
+
+    def collect(self, function: Callable[..., Any], *others: Any) -> list[Any]:
+        """Call a function on each region's value, and give its results, which must be small.
+
+        It also gets the region's item from each of the `others`, which are lists or `ByRegion`.
+        """
+        return self._each(function, None, others)
+
+    def map(self, function: Callable[..., Any], *others: Any) -> "ByRegion[Any]":
+        """Do as `collect` does, but keep the results by region, however large they are."""
+        folder = self.new_folder()
+        parts = self._each(function, folder, others)
+        # Our own folder object keeps the files for as long as they are in use.
+        return replace(self, parts=[OnDisk(folder, p.name) for p in parts] if folder else parts)
+
+    def _each(self, function: Callable[..., Any], folder: Any, others: Sequence[Any]) -> list[Any]:
+        columns = [other.parts if isinstance(other, ByRegion) else other for other in others]
+        calls = list(zip(self.parts, *columns, strict=True))
+        return self.settled(
+            call_each(partial(_in_region, function, folder), calls, self.is_on_disk)
+        )
+
+    def after(self, check: Any) -> "ByRegion[Content]":
+        """Have every region wait for a check, if that is a task which is yet to be computed."""
+        return self.map(_first, [check] * len(self.parts)) if is_lazy(check) else self
+
+    def joined(self) -> dict[str, np.ndarray]:
+        """Put the regions' columns, which each has in a dictionary, in the window's own order."""
+        parts = compute(*self.parts)
+        if len(parts) == 1:
+            return take_up(parts[0])
+        columns, count = {}, sum(map(len, self.rows))
+        for rows, part in zip(self.rows, parts, strict=True):
+            for name, values in take_up(part).items():
+                if name not in columns:
+                    columns[name] = np.empty((count, *values.shape[1:]), values.dtype)
+                columns[name][rows] = values
+        return columns
+
+    @cached_property
+    def nodes(self) -> list[Any]:
+        """The parts for a graph in which many tasks use each, so that none is sent twice."""
+        return [part if isinstance(part, OnDisk) else graph_node(part) for part in self.parts]
+
+    def near(self, positions: Floats, reach: float, metric: Metric) -> list[int]:
+        """List the regions within `reach` of these positions, or else the first region."""
+        if len(self.parts) == 1:
+            return [0]
+        box, periods = box_around(positions), np.array(metric.periods)
+        offsets = self.boxes.mean(axis=1) - box.mean(axis=0)
+        offsets -= periods * np.rint(offsets / np.where(periods > 0, periods, np.inf))
+        gaps = np.abs(offsets) - (np.ptp(self.boxes, axis=1) + np.ptp(box, axis=0)) / 2
+        # A chord is shorter than its arc, so on the sphere too this errs on the near side.
+        distances = np.linalg.norm(np.maximum(gaps, 0), axis=1)
+        return np.flatnonzero(distances <= 1.001 * reach).tolist() or [0]
+
+
+def _first(value: Any, check: None) -> Any:
+    return value
+
+
+def _in_region(function: Callable[..., Any], folder: Any, *values: Any) -> Any:
+    return set_aside(function(*map(take_up, values)), folder)
+
+
+def split_by_region(
+    table: Table,
+    space: Space,
+    states: int,
+    scratch: Path | None,
+    *,
+    keep_whole: bool = False,
+    keep_stations: Booleans | None = None,
+) -> ByRegion[Table]:
+    """Split a table for which H will be taken of so many `states`.
+
+    With `keep_whole` there is one region however large the table is. Of the rows in
+    `keep_stations`, those of one station stay together even if it moves.
+    """
+    count = region_count(len(table), states)
+    if count == 1 or keep_whole:
+        return ByRegion.of_one(table, len(table), scratch, count > 1)
+    positions = space.positions(table.places)
+    rows = split_by_position(positions, count)
+    if keep_stations is not None and keep_stations.any():
+        region = np.empty(len(table), np.int64)
+        region[np.concatenate(rows)] = np.repeat(np.arange(count), [len(own) for own in rows])
+        stations, _ = pd.factorize(table.take(keep_stations).station_names)
+        first = np.unique(stations, return_index=True)[1]
+        region[keep_stations] = region[keep_stations][first][stations]
+        rows = [np.flatnonzero(region == number) for number in np.unique(region)]
+    folder = ScratchFolder(scratch) if scratch else None
+    parts = [set_aside(table.take(own), folder) for own in rows]
+    return ByRegion(
+        parts, rows, np.array([box_around(positions[own]) for own in rows]), scratch, True
+    )

@@ -1,1 +1,0 @@
-"""Running a recipe, or one call from Python, window by window."""

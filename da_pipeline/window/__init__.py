@@ -1,0 +1,1 @@
+"""One window, from top to bottom: observe, screen, analyse, learn."""

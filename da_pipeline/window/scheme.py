@@ -1,0 +1,266 @@
+"""The assimilation scheme: the options, checked once against an ensemble and its sources."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.analysis.building import build_analyser
+from da_pipeline.analysis.variable_localization import exclusions_of
+from da_pipeline.diagnostics.norms import Norm
+from da_pipeline.diagnostics.targeting import Targeting
+from da_pipeline.ensemble.covariance import Covariance
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.regridding import Regridded
+from da_pipeline.errors import SettingError, listed
+from da_pipeline.estimation.additive import AdditiveInflation
+from da_pipeline.estimation.estimators import estimators_for
+from da_pipeline.estimation.model_bias import BiasCorrection, bias_name
+from da_pipeline.estimation.model_error import ModelErrorSchemes
+from da_pipeline.estimation.parameters import Parameters
+from da_pipeline.estimation.protocol import Estimator
+from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.geometry.windows import Window
+from da_pipeline.observations.operators.averaging import Averaged
+from da_pipeline.observations.regions import ByRegion, split_by_region
+from da_pipeline.observations.sources import Source
+from da_pipeline.observations.table import Table
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.recipe.sources import Use
+from da_pipeline.window.libraries import Libraries
+from da_pipeline.window.observing import ObservationOperator
+from da_pipeline.window.screening import Checks, RainTransform
+from da_pipeline.window.sources import observables_of
+
+
+class Scheme(NamedTuple):
+    """What each step of a window needs. `analyse_window` hands every step its own part."""
+
+    like: Ensemble  # the geometry of the background, with any fields that only the filter carries
+    model_error: ModelErrorSchemes | None
+    operator: ObservationOperator
+    covariances: Mapping[str, Covariance]  # the static or modulated ensembles
+    screening: Checks | None
+    rain: Mapping[int, RainTransform]  # by source
+    analyser: Analyser
+    centre: Regridded | None  # an outside analysis to recentre on
+    estimators: Sequence[Estimator]
+    keeps_gains: bool  # whether the observations' impacts will be asked for
+    scratch: Path | None  # for the regions of large windows; without one, lazy work stays lazy
+
+    def analyser_for(self, window: Window, estimates: xr.Dataset) -> Analyser:
+        """Give the filter this window's random draws, and what has been learnt."""
+        analyser = self.analyser.at(window.time, self.like.size)
+        for estimator in self.estimators:
+            analyser = estimator.tuned(estimates, analyser)
+        return analyser
+
+    @property
+    def states_observed(self) -> int:
+        """The most values of H that one observation needs at a time."""
+        size, operators = self.like.size, self.operator.by_source.values()
+        states = size + sum(covariance.size(size) for covariance in self.covariances.values())
+        states += sum(rain.climatology.size for rain in self.rain.values() if rain.climatology)
+        probes = [own.levels.shape[1] for own in operators if isinstance(own, Averaged)]
+        return states * max(probes, default=1)
+
+    @property
+    def whole_window_key(self) -> str | None:
+        """The key of an option that needs all of a window's observations at once, if there is one."""
+        if self.analyser.update.filter.needs_whole_window:
+            return "analysis.hybrid" if self.analyser.options.hybrid else "analysis.filter"
+        targets = self.screening.targets if self.screening else {}
+        pooled = [source for source, rain in self.rain.items() if rain.pools_the_window]
+        keys = [f"observations.{source}.target" for source in targets]
+        return next(
+            iter(keys + [f"observations.{source}.precipitation" for source in pooled]), None
+        )
+
+    def split(self, table: Table) -> ByRegion[Table]:
+        correlated = list(self.analyser.correlations)
+        return split_by_region(
+            table,
+            self.like.space,
+            self.states_observed,
+            self.scratch,
+            keep_whole=bool(self.whole_window_key),
+            keep_stations=np.isin(table.source, correlated) if correlated else None,
+        )
+
+
+def set_up_scheme(
+    ensemble: Ensemble,
+    options: AnalysisOptions,
+    uses: Sequence[Use],
+    windows: Sequence[Window],
+    libraries: Libraries,
+    read_sources: Callable[[], Sequence[Source]],
+    scratch: Path | None = None,
+) -> tuple[Scheme, Sequence[Source]]:
+    """Check the options, and read the sources. Reading is slow, so it waits for the first checks."""
+    model_error = _model_error(options, ensemble, libraries)
+    static = None
+    if options.hybrid:
+        state = ensemble.fields.keys() - options.parameters.keys()
+        static = libraries.whole(options.hybrid.static, "analysis.hybrid.static", state)
+    centre = libraries.centre(options.recentre, windows) if options.recentre else None
+    if centre and not options.screening.allow_large_offset:
+        centre.check_offsets(ensemble, windows[0].time, "analysis.recentre.files")
+    reaches = [use.localization for use in uses]
+    analyser, covariances = build_analyser(options, ensemble, reaches, static, libraries.seed)
+    _check_uses(uses, options, bool(covariances))
+
+    sources = read_sources()
+    observables = observables_of(ensemble, sources)
+    _check_updates(sources, observables)
+    analyser = _with_sources(analyser, ensemble.fields, observables, sources, model_error)
+    operator = ObservationOperator(
+        {number: source.operator for number, source in enumerate(sources) if source.operator},
+        options.timing,
+        analyser.localizer.vertical,
+        {name: field.levels for name, field in observables.items()},
+    )
+    checks = Checks(
+        options.screening,
+        # What we simulated cannot be in the wrong units, however far the filter has strayed.
+        {number: source.name for number, source in enumerate(sources) if not source.is_simulated},
+        {number: use.precipitation for number, use in enumerate(uses) if use.precipitation},
+        _targets(sources, ensemble.fields),
+    )
+    scheme = Scheme(
+        replace(ensemble, fields={**ensemble.fields, **model_error.parameters.hidden}),
+        model_error,
+        operator,
+        covariances,
+        checks,
+        _rain_transforms(sources, libraries),
+        analyser,
+        centre,
+        estimators_for(options, sources, ensemble.fields),
+        bool(options.impact),
+        scratch,
+    )
+    return scheme, sources
+
+
+def _model_error(
+    options: AnalysisOptions, ensemble: Ensemble, libraries: Libraries
+) -> ModelErrorSchemes:
+    parameters, bias, additive = Parameters.of(options.parameters, ensemble.fields), None, None
+    state = {
+        name: field for name, field in ensemble.fields.items() if name not in options.parameters
+    }
+    if not state:
+        cause = "every field is a parameter, so the model has nothing to forecast"
+        raise SettingError("analysis.parameters", cause, "Add to `background.variables`.")
+    for name in options.parameters.keys() & options.bounds.keys():
+        cause = "a parameter has its own bounds"
+        raise SettingError(f"analysis.bounds.{name}", cause, "Give it `min` and `max`.")
+    if options.model_bias:
+        bias = BiasCorrection.of(options.model_bias, state)
+        parameters = bias.augmenting(parameters)
+    if options.inflation.additive:
+        additive = AdditiveInflation.of(
+            options.inflation.additive, state, ensemble.size, libraries.seed, libraries.whole
+        )
+    return ModelErrorSchemes(parameters, bias, additive, builds_up=bool(libraries.model))
+
+
+def _with_sources(
+    analyser: Analyser,
+    fields: Mapping[str, Field],
+    observables: Mapping[str, Field],
+    sources: Sequence[Source],
+    model_error: ModelErrorSchemes,
+) -> Analyser:
+    """Add the parameters, and what the sources say of their errors and of what they may update."""
+    parameters, uses = model_error.parameters, [source.options for source in sources]
+    exclusions = exclusions_of(
+        {**fields, **parameters.hidden}, observables, [use.updates for use in uses]
+    )
+    for name in parameters.options.keys() & exclusions.keys():
+        if {(number, None) for number in range(len(uses))} <= exclusions[name]:
+            cause = "no source may update it, so it could never change"
+            raise SettingError(f"analysis.parameters.{name}", cause, "Add it to some `updates`.")
+    for name in model_error.model_bias.stds if model_error.model_bias else ():
+        exclusions[bias_name(name)] = exclusions[name]
+    for use in uses:  # a new quantity is updated by whatever updates a field that it is made of
+        inputs = [name for name in use.operator.inputs if name in fields] if use.operator else []
+        if inputs and (name := use.variable or "wind_speed") in observables.keys() - fields.keys():
+            exclusions[name] = frozenset.intersection(*(exclusions[own] for own in inputs))
+    kernels = {
+        n: own.operator for n, own in enumerate(sources) if isinstance(own.operator, Averaged)
+    }
+    return replace(
+        analyser,
+        localizer=analyser.localizer.with_kernels(kernels),
+        limits={
+            **analyser.limits,
+            **{name: own.limits for name, own in parameters.options.items()},
+        },
+        exclusions=exclusions,
+        correlations={
+            n: use.error_correlation for n, use in enumerate(uses) if use.error_correlation
+        },
+        uninflated=frozenset(parameters.options),
+    )
+
+
+def _targets(
+    sources: Sequence[Source], fields: Mapping[str, Field]
+) -> dict[int, tuple[Targeting, Norm]]:
+    return {
+        number: (
+            target,
+            target.norm_for(fields, source.table.variable, f"observations.{number}.target"),
+        )
+        for number, source in enumerate(sources)
+        if (target := source.options.target)
+    }
+
+
+def _rain_transforms(sources: Sequence[Source], libraries: Libraries) -> dict[int, RainTransform]:
+    transforms = {}
+    for number, source in enumerate(sources):
+        rain, operator, states = source.options.precipitation, source.options.operator, None
+        if rain and rain.climatology:
+            key = f"observations.{number}.precipitation.climatology"
+            if operator and operator.supplied:
+                raise SettingError(key, "the table has no H of it", "Remove the key.")
+            states = libraries.samples(rain.climatology, key)
+            needed = set(source.table.variable[source.table.is_usable]) - source.quantities.keys()
+            needed |= set(operator.inputs if operator else ())
+            if missing := needed - {*states.fields, *states.auxiliaries}:
+                raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")
+        if rain and rain.transform != "none":
+            transforms[number] = RainTransform(rain, states)
+    return transforms
+
+
+def _check_uses(uses: Sequence[Use], options: AnalysisOptions, has_other_states: bool) -> None:
+    for number, use in enumerate(uses):
+        key, is_supplied = f"observations.{number}", use.operator and use.operator.supplied
+        if is_supplied and options.timing != "4d":
+            cause = f"H comes with {key}, so it cannot be taken at another time"
+            raise SettingError("analysis.timing", cause, "Use `4d`.")
+        faults = {
+            "operator": is_supplied and "the table has no H of them",
+            "precipitation": use.precipitation and "their rain can be negative",
+            "target": use.target and "candidates are ranked by the members alone",
+        }
+        for name, fault in faults.items() if has_other_states else ():
+            if fault:
+                cause = f"`getkf` and hybrids take their covariance from other states, and {fault}"
+                raise SettingError(f"{key}.{name}", cause, "Keep one of the two.")
+
+
+def _check_updates(sources: Sequence[Source], observables: Mapping[str, Field]) -> None:
+    for number, source in enumerate(sources):
+        for word in source.options.updates if isinstance(source.options.updates, dict) else ():
+            key = f"observations.{number}.updates.{word}"
+            if find_field(word, observables, key).name not in source.table.variable:
+                raise SettingError(key, "this source does not observe it", "Remove the key.")

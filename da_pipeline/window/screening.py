@@ -1,0 +1,111 @@
+"""From H(x) to the observations that the filter will see: corrected, checked and transformed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import xarray as xr
+
+from da_pipeline.analysis.analyser import Analyser
+from da_pipeline.diagnostics.norms import Norm
+from da_pipeline.diagnostics.sums import Snapshot
+from da_pipeline.diagnostics.targeting import Targeting, targeted
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.estimation.protocol import Estimator
+from da_pipeline.files.scratch import take_up
+from da_pipeline.lazy import call_each
+from da_pipeline.observations.correlation import warn_if_unrelated
+from da_pipeline.observations.precipitation import Precipitation, screen_rain, transform_rain
+from da_pipeline.observations.regions import ByRegion
+from da_pipeline.observations.screening import Screening, check_units, offsets_of, reject_outliers
+from da_pipeline.observations.table import Observed, Table
+from da_pipeline.window.observing import ObservationOperator, apply_h
+
+
+class Checks(NamedTuple):
+    """The checks against the background. Each mapping is by source."""
+
+    options: Screening
+    suspects: Mapping[int, str]  # the names of the sources whose units could be wrong
+    rain: Mapping[int, Precipitation]
+    targets: Mapping[int, tuple[Targeting, Norm]]
+
+
+class RainTransform(NamedTuple):
+    options: Precipitation
+    climatology: Ensemble | None
+
+    @property
+    def pools_the_window(self) -> bool:
+        """Whether all the members at all the source's reports serve as the climatology."""
+        return self.options.transform == "gaussian" and self.climatology is None
+
+
+def corrected(
+    observed: ByRegion[Observed],
+    table: Table,
+    estimates: xr.Dataset,
+    estimators: Sequence[Estimator],
+) -> ByRegion[Observed]:
+    """Apply the errors and the biases that have been learnt so far."""
+    for estimator in estimators:
+        estimator.check(table)
+    # Estimates on the grid, which may be large, are of no use to a region's task.
+    correcting = [own for own in estimators if type(own).corrected is not Estimator.corrected]
+    if not correcting:
+        return observed
+    needed = {name: estimates.variables[name] for own in correcting for name in own.start()}
+    return observed.map(partial(_corrected, correcting, xr.Dataset(needed)))
+
+
+def _corrected(
+    estimators: Sequence[Estimator], estimates: xr.Dataset, observed: Observed
+) -> Observed:
+    for estimator in estimators:
+        observed = replace(observed, table=estimator.corrected(estimates, observed))
+    return observed
+
+
+def screened(
+    observed: ByRegion[Observed],
+    table: Table,
+    checks: Checks,
+    analyser: Analyser,
+    background: Snapshot,
+) -> ByRegion[Observed]:
+    """Choose among any candidates, check the units, and reject what the options exclude."""
+    warn_if_unrelated(table, analyser.correlations)
+    for source, (options, norm) in checks.targets.items():  # such a window is a single region
+        ranked = targeted(take_up(observed.parts[0]), source, options, norm, analyser, background)
+        observed = replace(observed, parts=[ranked])
+    if checks.rain:
+        observed = observed.map(partial(screen_rain, by_source=checks.rain))
+    if checks.suspects and not checks.options.allow_large_offset:
+        offsets = observed.collect(partial(offsets_of, list(checks.suspects)))
+        check = partial(check_units, checks.options, checks.suspects)
+        observed = observed.after(*call_each(check, [(offsets,)]))
+    if checks.options.outlier_sigmas:
+        observed = observed.map(partial(reject_outliers, checks.options.outlier_sigmas))
+    return observed
+
+
+def transformed(
+    observed: ByRegion[Observed],
+    tables: ByRegion[Table],
+    rain: Mapping[int, RainTransform],
+    operator: ObservationOperator,
+) -> ByRegion[Observed]:
+    """Give rain the form in which the filter is to see it."""
+    for source, (options, climatology) in rain.items():
+        climate = []
+        if climatology:
+            climate = [
+                apply_h(climatology, tables.map(partial(_of_source, source)), operator.by_source)
+            ]
+        observed = observed.map(partial(transform_rain, source, options), *climate)
+    return observed
+
+
+def _of_source(source: int, table: Table) -> Table:
+    return table.take(table.source == source)

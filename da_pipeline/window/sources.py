@@ -1,0 +1,52 @@
+"""Reading the sources of observations for a particular ensemble."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.opening import Needs
+from da_pipeline.geometry.fields import Field
+from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.observations.target import Target
+from da_pipeline.recipe.sources import Use
+
+
+def needs_of(uses: Sequence[Use], parameters: Sequence[str] = ()) -> Needs:
+    """Say what the sources' operators and the estimated parameters ask of the members' files."""
+    operators = {
+        f"observations.{n}.operator": use.operator for n, use in enumerate(uses) if use.operator
+    }
+    inputs = {name: key for key, operator in operators.items() for name in operator.inputs}
+    return Needs(inputs, fields=parameters)
+
+
+def read_sources(
+    ensemble: Ensemble,
+    uses: Sequence[Use],
+    names: Sequence[str],
+    only_time: int | None,
+    seed: int,
+    read: Callable[[SourceReader], Source],
+) -> list[Source]:
+    """Read each source with `read`. Rows with no time stand at `only_time`, or else are refused."""
+    target = Target(
+        ensemble.fields,
+        {**ensemble.fields, **ensemble.auxiliaries},
+        ensemble.space,
+        ensemble.timeline.calendar,
+        only_time,
+        (len(ensemble.labels), ensemble.members),
+        seed,
+    )
+    sources = []
+    for number, (use, name) in enumerate(zip(uses, names, strict=True)):
+        predictors = use.bias.columns(target.space.axes) if use.bias else ()
+        source = read(SourceReader.of(use, target, number, predictors))
+        sources.append(replace(source, name=name, options=use))
+    return sources
+
+
+def observables_of(ensemble: Ensemble, sources: Sequence[Source]) -> dict[str, Field]:
+    """List the fields, and the other quantities that are observed."""
+    quantities = {name: field for source in sources for name, field in source.quantities.items()}
+    return {**ensemble.auxiliaries, **quantities, **ensemble.fields}

@@ -1,0 +1,115 @@
+"""Observations sorted into windows."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Integers
+from da_pipeline.errors import counted, listed, log
+from da_pipeline.geometry.calendars import NO_TIME, Calendar
+from da_pipeline.geometry.dates import DAY
+from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.windows import Window
+from da_pipeline.observations import binning, simulation
+from da_pipeline.observations.screening import reject_duplicates
+from da_pipeline.observations.sources import Source
+from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.randomness import stream
+
+
+class Timetable:
+    def __init__(
+        self, sources: Sequence[Source], windows: Sequence[Window], space: Space, seed: int
+    ) -> None:
+        self.sources, self.windows, self._space, self._seed = sources, windows, space, seed
+        # A simulated network has no times of its own, and is repeated in every window.
+        tables = [own.table.take(slice(0)) if own.is_network else own.table for own in sources]
+        self.table = reject_duplicates(Table.join(tables), space.is_geographic)
+        times = self.table.time
+        if len(windows) == 1:  # then a row whose time cannot be read still belongs in its feedback
+            times = np.where(times == NO_TIME, windows[0].time_within, times)
+        self._order = np.argsort(times, kind="stable")
+        self._sorted_times = times[self._order]
+
+    def _rows(self, window: Window) -> Integers:
+        first, last = np.searchsorted(self._sorted_times, [window.start, window.end], side="right")
+        return self._order[first:last]
+
+    def as_read(self, window: Window) -> Table:
+        """Give the rows of the sources' own tables that lie in a window."""
+        rows = self._rows(window)
+        return self.table if len(rows) == len(self.table) else self.table.take(np.sort(rows))
+
+    def observations(
+        self, window: Window, observe_truth: Callable[[Table], Observed] | None = None
+    ) -> xr.Dataset:
+        """Give a window's observations, after thinning and superobservations.
+
+        Simulated ones have values only if there is a truth to observe.
+        """
+        table, uses = self.as_read(window), [source.options for source in self.sources]
+        if any(use.thin or use.superob or getattr(use, "simulate", None) for use in uses):
+            parts = (self._of_source(n, table, window, observe_truth) for n in range(len(uses)))
+            table = Table.join(list(parts))
+        return table.to_dataset()
+
+    def _of_source(
+        self,
+        number: int,
+        table: Table,
+        window: Window,
+        observe_truth: Callable[[Table], Observed] | None,
+    ) -> Table:
+        source = self.sources[number]
+        options = source.options
+        if source.is_network:
+            table = simulation.at_times(source.table, options.simulate, window)
+        else:
+            table = table.take(table.source == number)
+        if getattr(options, "simulate", None) and observe_truth and not options.is_only_ranked:
+            random = stream(self._seed, "noise", number, window.time)
+            table = simulation.with_errors(observe_truth(table), options, number, random)
+        if options.thin:
+            table = binning.thin(table, options.thin, self._space, window)
+        if options.superob:
+            table = binning.superob(table, options.superob, self._space, window)
+        return table
+
+    @cached_property
+    def busiest(self) -> Window:
+        """The window that holds the most rows."""
+        _, starts, ends = np.array(self.windows).T
+        first, last = np.searchsorted(self._sorted_times, [starts, ends], side="right")
+        return self.windows[int(np.argmax(last - first))]
+
+    @cached_property
+    def outside(self) -> Table:
+        """The rows that fall in no window."""
+        unclaimed = np.ones(len(self.table), bool)
+        for window in self.windows:
+            unclaimed[self._rows(window)] = False
+        return self.table.take(unclaimed)
+
+
+def warn_if_undated(table: Table) -> None:
+    """Warn that a background with no time would take all of a long table at once."""
+    known = table.time[(table.time != NO_TIME) & table.is_usable]
+    if len(known) and np.ptp(known) > DAY:
+        log.warning(
+            "The background has no time, so observations spanning %.3g days are all used at "
+            "once. `analysis.times` and `analysis.window` would select some.",
+            np.ptp(known) / DAY,
+        )
+
+
+def warn_if_empty(statuses: Integers, window: Window, calendar: Calendar) -> None:
+    if not (statuses == Status.assimilated).any():
+        reasons = listed(Status(code).name for code in np.unique(statuses))
+        why = (
+            f"of {counted(len(statuses), 'row')}: {reasons}"
+            if len(statuses)
+            else "its window is empty"
+        )
+        log.warning("Nothing is assimilated at %s (%s).", calendar.text(window.time), why)
