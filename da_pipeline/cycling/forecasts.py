@@ -14,7 +14,7 @@ import xarray as xr
 from da_pipeline.arrays import Integers
 from da_pipeline.cycling.store import Layout, Store
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
-from da_pipeline.ensemble.stores import field_variable
+from da_pipeline.ensemble.stores import field_variable, is_unread
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF
 from da_pipeline.files.scratch import ScratchFolder, set_aside, take_up
@@ -60,9 +60,13 @@ class EnsembleState:
     def loaded(self, members: slice = np.s_[:]) -> ModelState:
         """Read some of the members into memory."""
         with nullcontext() if self.folder else ONE_THREAD_IN_NETCDF:
-            fields = {name: variable[members, 0].values for name, variable in self.fields.items()}
+            fields = {name: _read(variable, members) for name, variable in self.fields.items()}
         rest = [take_up(own) for own in self.rest[members]]
         return ModelState(self.time, self.labels[members], fields, rest)
+
+
+def _read(variable: xr.Variable, members: slice) -> np.ndarray:
+    return variable[members, 0].values if is_unread(variable) else variable.data[members, 0]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from da_pipeline.cycling.store import Store
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, from_dataset, may_differ
 from da_pipeline.ensemble.options import FromModel, Layout
-from da_pipeline.ensemble.stores import is_in_memory
+from da_pipeline.ensemble.stores import is_unread
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.model_bias import Cases
 from da_pipeline.geometry.timeline import Timeline
@@ -131,7 +131,7 @@ def _from_files(ensemble: Ensemble, forecaster: Forecaster, index: int, time: in
 
 
 def _not_in_files(state: EnsembleState) -> dict[str, xr.Variable]:
-    return {name: own for name, own in state.fields.items() if own.chunks or is_in_memory(own)}
+    return {name: own for name, own in state.fields.items() if not is_unread(own)}
 
 
 def _start(recipe: Recipe, timeline: Timeline, windows: Sequence[Window]) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from da_pipeline.cycling.resuming import Checkpoint, History
 from da_pipeline.cycling.store import Store
 from da_pipeline.cycling.summary import Summary
 from da_pipeline.diagnostics.truth import tile_sums
+from da_pipeline.ensemble.stores import is_unread
 from da_pipeline.files.scratch import writing
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
@@ -85,13 +86,13 @@ class Recorder:
     def add(self, outcome: Outcome, restart: Restart) -> None:
         if self._times_per_file > 1:  # an analysis that waits is not to keep its observations too
             variables = outcome.analysis.variables
-            lazy = {name: variable for name, variable in variables.items() if variable.chunks}
-            if lazy or self._store.in_memory:
-                kept = {
-                    **variables,
-                    **self._store.keep(variables if self._store.in_memory else lazy),
-                }
-                outcome = outcome._replace(analysis=outcome.analysis._replace(variables=kept))
+            wanted = {
+                name: own
+                for name, own in variables.items()
+                if self._store.in_memory or not is_unread(own)
+            }
+            kept = {**variables, **self._store.keep(wanted)}
+            outcome = outcome._replace(analysis=outcome.analysis._replace(variables=kept))
         self._history.add(outcome.analysis.window)
         self._pending.append(outcome)
         self._restart = restart

@@ -93,12 +93,14 @@ class Store:
 
     def keep(self, variables: Variables) -> dict[Any, xr.Variable]:
         """Compute these variables tile by tile, in one graph, and keep them."""
-        if not self.in_memory:
+        if variables and not self.in_memory:
             layouts = {name: Layout.like(variable) for name, variable in variables.items()}
             arrays = self.empty(layouts)
             _fill(arrays, variables, self.chunks)
             return self.filled(arrays, layouts)
         lazy = {name: own for name, own in variables.items() if not is_in_memory(own)}
+        if not lazy:
+            return dict(variables)
         arrays = {name: np.empty(own.shape, own.dtype) for name, own in lazy.items()}
         for tile, values in compute(*each_tile_of(lazy, self.chunks, _with_place)):
             _write_tile(arrays, tile, values)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.datasets import plain_dataset
 from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.stores import (
     DatasetStore,
@@ -134,12 +135,12 @@ class Ensemble:
 
 
 def with_times(variables: Mapping[str, xr.Variable], timeline: Timeline) -> xr.Dataset:
-    """Make a Dataset of these fields. Its times have no index, which would be slow to build."""
+    """Make a Dataset of these fields, with the timeline's times."""
     attributes = {"units": "microseconds since 1970-01-01", "calendar": timeline.calendar.name}
     times = {"time": xr.Variable("time", timeline.times, attributes, fastpath=True)}
     if timeline.bounds is not None:
         times["time.bounds"] = xr.Variable(("time", "time.ends"), timeline.bounds)
-    return xr.Dataset(variables, xr.Coordinates(times, indexes={}))
+    return plain_dataset({**variables, **times}, times)
 
 
 def repeated(state: xr.Variable, members: int, times: int) -> xr.Variable:

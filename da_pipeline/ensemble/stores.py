@@ -19,7 +19,15 @@ from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.pieces import Slab, masked
 from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.fields import Field
-from da_pipeline.lazy import Tiles, cut_into_tiles, for_each_tile, tile_slices, tiled, tiles_of
+from da_pipeline.lazy import (
+    Tiles,
+    cut_into_tiles,
+    for_each_tile,
+    is_lazy,
+    tile_slices,
+    tiled,
+    tiles_of,
+)
 
 _UNREAD = "is_unread"  # a mark in a variable's encoding
 
@@ -45,7 +53,7 @@ def grid_dims(variable: xr.Variable) -> tuple[Any, ...]:
 def tiles_for(variable: xr.Variable, chunks: Mapping[str, int]) -> Tiles:
     """Apply a recipe's `chunks` to a variable. With none, a Dask array keeps its own."""
     dims = grid_dims(variable)
-    if variable.chunks and not chunks:
+    if not chunks and not is_unread(variable):
         return tiles_of(variable.data, len(dims))
     return cut_into_tiles(variable.shape[-len(dims) :], tuple(chunks.get(dim, -1) for dim in dims))
 
@@ -81,8 +89,12 @@ def unread_variable(
     return xr.Variable(dims, array, encoding={_UNREAD: True})
 
 
+def is_unread(variable: xr.Variable) -> bool:
+    return _UNREAD in variable.encoding
+
+
 def is_in_memory(variable: xr.Variable) -> bool:
-    return not (variable.chunks or _UNREAD in variable.encoding)
+    return not is_unread(variable) and not is_lazy(variable.data)
 
 
 @dataclass(frozen=True)
@@ -103,7 +115,7 @@ def tiled_values(variable: xr.Variable, tiles: Tiles, by_time: bool = False) -> 
 
     With `by_time`, values that are still in their files are also cut into single times.
     """
-    if _UNREAD not in variable.encoding:
+    if not is_unread(variable):
         return tiled(variable.data, tiles)
     return dask.array.from_array(
         _Slicer(variable, variable.shape, variable.dtype, variable.ndim),

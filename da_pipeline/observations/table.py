@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts
+from da_pipeline.datasets import plain_dataset
 from da_pipeline.geometry.calendars import NO_TIME
 from da_pipeline.geometry.levels import Kind, upward
 
@@ -93,7 +94,7 @@ class Table:
 
     def to_dataset(self, **more: np.ndarray) -> xr.Dataset:
         """Label the columns, and any `more`, along `obs`. Nothing is copied."""
-        return xr.Dataset(
+        return plain_dataset(
             {
                 name: xr.Variable(("obs", "axis")[: column.ndim], column, fastpath=True)
                 for name, column in (vars(self) | more).items()
