@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Integers
-from da_pipeline.cycling.store import Layout, Store
+from da_pipeline.cycling.store import Store, form_of
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
 from da_pipeline.ensemble.stores import field_variable, is_unread
 from da_pipeline.errors import InputError
@@ -93,10 +93,8 @@ def forecast_to(
 def _forecast(
     forecaster: Forecaster, store: Store, start: EnsembleState, times: Integers, index: int
 ) -> Forecast:
-    layouts = {
-        name: Layout.like(variable, time=len(times)) for name, variable in start.fields.items()
-    }
-    arrays, folder = store.empty(layouts), ScratchFolder(store.scratch)
+    forms = {name: form_of(variable, time=len(times)) for name, variable in start.fields.items()}
+    arrays, folder = store.empty(forms), ScratchFolder(store.scratch)
     work = partial(_member_task, forecaster, start, times, index, arrays, folder, store.in_memory)
     try:
         results = store.run(work, [(members,) for members in forecaster.batches(len(start.labels))])
@@ -104,7 +102,7 @@ def _forecast(
         launching.stop_all()
     for failure in (result for result in results if isinstance(result, InputError)):
         raise failure
-    fields = store.filled(arrays, layouts)
+    fields = store.filled(arrays, forms)
     state = replace(start, time=int(times[index]), fields=at_index(fields, index))
     if index:
         state = replace(state, rest=[rest for batch in results for rest in batch], folder=folder)

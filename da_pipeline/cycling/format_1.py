@@ -1,12 +1,13 @@
 """Reading the restart states of format 1, which were NumPy archives. They are never changed."""
 
+import math
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from da_pipeline.cycling.store import Layout, Store
+from da_pipeline.cycling.store import Store
 from da_pipeline.cycling.yardsticks import track_dataset
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.stores import field_dims
@@ -15,6 +16,7 @@ from da_pipeline.estimation.inflation import FACTOR, FACTOR_VARIANCE
 from da_pipeline.estimation.low_dimensional import ErrorModel
 from da_pipeline.estimation.model_bias import bias_variable
 from da_pipeline.estimation.observation_bias import bias_variables
+from da_pipeline.files.zarr_chunks import Form
 from da_pipeline.observations.table import Table
 
 
@@ -28,16 +30,19 @@ def read_fields(folder: Path, like: Ensemble, store: Store) -> dict[str, xr.Vari
             with archive.open(f"arr_{number}.npy") as file:
                 np.lib.format.read_magic(file)
                 shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(file)
-                layouts = {
-                    name: Layout(field_dims(like.fields[name]), (shape[0], 1, *shape[1:]), dtype)
+                forms = {
+                    name: Form(field_dims(like.fields[name]), (shape[0], 1, *shape[1:]), dtype)
                 }
-                arrays = store.empty(layouts)
-                if is_fortran:  # its members do not lie one after another
-                    arrays[name][:, 0] = np.frombuffer(file.read(), dtype).reshape(shape, order="F")
-                for member in range(0 if is_fortran else shape[0]):
-                    values = file.read(int(np.prod(shape[1:])) * dtype.itemsize)
-                    arrays[name][member, 0] = np.frombuffer(values, dtype).reshape(shape[1:])
-            fields |= store.filled(arrays, layouts)
+                arrays = store.empty(forms)
+                # In Fortran's order the members do not lie one after another, and are read together.
+                count = shape[0] if is_fortran else 1
+                for first in range(0, shape[0], count):
+                    values = np.frombuffer(
+                        file.read(count * math.prod(shape[1:]) * dtype.itemsize), dtype
+                    )
+                    values = values.reshape((count, *shape[1:]), order="F" if is_fortran else "C")
+                    arrays[name][first : first + count,] = values[:, None]
+            fields |= store.filled(arrays, forms)
     return fields
 
 

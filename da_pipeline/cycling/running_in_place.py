@@ -10,8 +10,9 @@ import xarray as xr
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import EnsembleState
 from da_pipeline.cycling.passes import Pass
-from da_pipeline.cycling.store import Layout, Store, tiled_by
+from da_pipeline.cycling.store import Store, form_of, tiled_by
 from da_pipeline.ensemble.stores import tiles_for
+from da_pipeline.files.zarr_chunks import Form
 from da_pipeline.lazy import map_tiles
 
 
@@ -22,11 +23,11 @@ def smoothed_start(
     smoothed, members = last.at(0), last.members_at(0)
     if not share:
         return start.with_fields(members)
-    layouts = {name: Layout.like(variable) for name, variable in members.items()}
-    arrays = store.empty(layouts)
-    (random.bit_generator.state,) = store.run(partial(_draw, random, arrays, layouts), [()])
+    forms = {name: form_of(variable) for name, variable in members.items()}
+    arrays = store.empty(forms)
+    (random.bit_generator.state,) = store.run(partial(_draw, random, arrays, forms), [()])
     fields = {}
-    for name, noise in store.filled(arrays, layouts).items():
+    for name, noise in store.filled(arrays, forms).items():
         values = tiled_by(
             store.chunks, members[name], smoothed[statistic_name(name, "spread")], noise
         )
@@ -38,13 +39,11 @@ def smoothed_start(
     return start.with_fields(store.keep(fields))
 
 
-def _draw(
-    random: np.random.Generator, arrays: Mapping[str, Any], layouts: Mapping[str, Layout]
-) -> Any:
+def _draw(random: np.random.Generator, arrays: Mapping[str, Any], forms: Mapping[str, Form]) -> Any:
     """Draw member by member, so that the noise does not depend on the tiles. Give the next state."""
-    for name, (_, shape, _) in layouts.items():
+    for name, (_, shape, _) in forms.items():
         for member in range(shape[0]):
-            arrays[name][member] = random.normal(size=shape[1:])
+            arrays[name][member : member + 1,] = random.normal(size=(1, *shape[1:]))
     return random.bit_generator.state
 
 

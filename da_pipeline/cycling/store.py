@@ -5,14 +5,11 @@ write a whole member, or one tile of every member, and never share a chunk with 
 small model it is plain memory. Both are filled by assigning to slices, so the code is the same.
 """
 
-import os
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,46 +21,17 @@ from da_pipeline.ensemble.stores import (
     tiles_for,
     unread_variable,
 )
-from da_pipeline.files.scratch import ScratchFolder, writing
+from da_pipeline.files.scratch import ScratchFolder
+from da_pipeline.files.zarr_chunks import Form, ZarrArray, create_group, open_group
 from da_pipeline.lazy import call_each, compute
 
 Variables = Mapping[Any, xr.Variable]
 _STORED = "stored_array"  # in a variable's encoding
 
 
-class Layout(NamedTuple):
-    """The form of a variable that is yet to be filled."""
-
-    dims: tuple[Any, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @classmethod
-    def like(cls, variable: xr.Variable, **sizes: int) -> "Layout":
-        shape = tuple(sizes.get(str(dim), size) for dim, size in variable.sizes.items())
-        return cls(variable.dims, shape, variable.dtype)
-
-
-@dataclass(frozen=True)
-class _ZarrArray:
-    array: Any
-    group: PathLike[str]  # a scratch folder lasts for as long as this refers to it
-
-    @property
-    def path(self) -> Path:
-        return Path(self.group, self.array.basename)
-
-    def __setitem__(self, key: Any, values: np.ndarray) -> None:
-        with writing(self.path):
-            self.array[key] = values
-
-    def variable(self) -> xr.Variable:
-        array = self.array
-        variable = unread_variable(
-            array.metadata.dimension_names, array.shape, array.dtype, array.__getitem__
-        )
-        variable.encoding[_STORED] = self
-        return variable
+def form_of(variable: xr.Variable, **sizes: int) -> Form:
+    shape = tuple(sizes.get(str(dim), size) for dim, size in variable.sizes.items())
+    return Form(variable.dims, shape, variable.dtype)
 
 
 @dataclass(frozen=True)
@@ -72,18 +40,23 @@ class Store:
     chunks: Mapping[str, int]
     in_memory: bool
 
-    def empty(self, layouts: Mapping[Any, Layout]) -> dict[Any, Any]:
+    @property
+    def _zarr_chunks(self) -> dict[str, int]:
+        """A state that is small enough for memory is saved as one chunk."""
+        return {} if self.in_memory else {"realization": 1, "time": 1, **self.chunks}
+
+    def empty(self, forms: Mapping[Any, Form]) -> dict[Any, Any]:
         """Make arrays for tasks to fill. `filled` then makes variables of them."""
         if self.in_memory:
-            return {name: np.empty(own.shape, own.dtype) for name, own in layouts.items()}
-        return _create(ScratchFolder(self.scratch), layouts, self.chunks)
+            return {name: np.empty(own.shape, own.dtype) for name, own in forms.items()}
+        return create_group(ScratchFolder(self.scratch), forms, self._zarr_chunks)
 
     @staticmethod
-    def filled(arrays: Mapping[Any, Any], layouts: Mapping[Any, Layout]) -> dict[Any, xr.Variable]:
+    def filled(arrays: Mapping[Any, Any], forms: Mapping[Any, Form]) -> dict[Any, xr.Variable]:
         return {
-            name: array.variable()
-            if isinstance(array, _ZarrArray)
-            else xr.Variable(layouts[name].dims, array, fastpath=True)
+            name: _variable(array)
+            if isinstance(array, ZarrArray)
+            else xr.Variable(forms[name].dims, array, fastpath=True)
             for name, array in arrays.items()
         }
 
@@ -94,10 +67,10 @@ class Store:
     def keep(self, variables: Variables) -> dict[Any, xr.Variable]:
         """Compute these variables tile by tile, in one graph, and keep them."""
         if variables and not self.in_memory:
-            layouts = {name: Layout.like(variable) for name, variable in variables.items()}
-            arrays = self.empty(layouts)
+            forms = {name: form_of(variable) for name, variable in variables.items()}
+            arrays = self.empty(forms)
             _fill(arrays, variables, self.chunks)
-            return self.filled(arrays, layouts)
+            return self.filled(arrays, forms)
         lazy = {name: own for name, own in variables.items() if not is_in_memory(own)}
         if not lazy:
             return dict(variables)
@@ -108,80 +81,31 @@ class Store:
 
     def save(self, variables: Variables, path: Path) -> None:
         """Make a lasting Zarr store of these variables. Whole arrays of ours are linked, not copied."""
-        layouts = {name: Layout.like(variable) for name, variable in variables.items()}
-        arrays, unsaved = _create(path, layouts, {} if self.in_memory else self.chunks), {}
+        forms = {name: form_of(variable) for name, variable in variables.items()}
+        arrays, unsaved = create_group(path, forms, self._zarr_chunks), {}
         for name, variable in variables.items():
-            stored = variable.encoding.get(_STORED)
-            if stored and (stored.array.shape, stored.array.chunks) == (
-                variable.shape,
-                arrays[name].array.chunks,
-            ):
-                shutil.copytree(
-                    stored.path,
-                    arrays[name].path,
-                    ignore=_metadata,
-                    copy_function=_link,
-                    dirs_exist_ok=True,
-                )
+            stored, array = variable.encoding.get(_STORED), arrays[name]
+            if stored and (stored.form.shape, stored.chunks) == (variable.shape, array.chunks):
+                array.link_from(stored)
             else:
                 unsaved[name] = variable
-        _fill(arrays, unsaved, self.chunks)
+        _fill(arrays, self.keep(unsaved) if self.in_memory else unsaved, self.chunks)
 
 
 def open_saved(path: Path) -> dict[str, xr.Variable]:
-    """Open what `Store.save` made. Zarr would read a lost chunk as missing values, so none may be."""
-    import zarr
-
-    group, variables = zarr.open_group(path, mode="r"), {}
-    keys: Any = group.attrs["variables"]
-    for name, key in keys.items():
-        stored = _ZarrArray(group[key], path)
-        size = np.prod(stored.array.chunks) * stored.array.dtype.itemsize
-        whole = sum(chunk.stat().st_size == size for chunk in stored.path.glob("c.*[0-9]"))
-        if whole != stored.array.nchunks:
-            raise ValueError(f"'{name}' has {whole:,} whole chunks of its {stored.array.nchunks:,}")
-        variables[name] = stored.variable()
-    return variables
+    return {name: _variable(array) for name, array in open_group(path).items()}
 
 
-def _create(
-    folder: PathLike[str], layouts: Mapping[Any, Layout], chunks: Mapping[str, int]
-) -> dict[Any, _ZarrArray]:
-    import zarr  # slow to import, and many runs never need it
-
-    # Some file systems take `T` and `t` for the same folder.
-    folded = [name.casefold() for name in layouts]
-    keys = {
-        name: name if folded.count(name.casefold()) == 1 else f"{name}.{number}"
-        for number, name in enumerate(layouts)
-    }
-    arrays = {}
-    with writing(Path(folder)):
-        group = zarr.create_group(Path(folder), attributes={"variables": keys})
-        for name, (dims, shape, dtype) in layouts.items():
-            # With no `chunks` the state is small, and all its members share one chunk.
-            own = {"realization": 1, "time": 1, **chunks} if chunks else {}
-            array = group.create_array(
-                keys[name],
-                shape=shape,
-                chunks=tuple(
-                    min(own.get(dim, size), size) for dim, size in zip(dims, shape, strict=True)
-                ),
-                dtype=dtype,
-                fill_value=np.nan,
-                compressors=None,
-                dimension_names=dims,
-                chunk_key_encoding={"name": "default", "separator": "."},
-                config={"write_empty_chunks": True},
-            )
-            arrays[name] = _ZarrArray(array, folder)
-    return arrays
+def _variable(array: ZarrArray) -> xr.Variable:
+    variable = unread_variable(*array.form, array.read)
+    variable.encoding[_STORED] = array
+    return variable
 
 
 def _fill(arrays: Mapping[Any, Any], variables: Variables, chunks: Mapping[str, int]) -> None:
     for name, variable in variables.items():
         if is_in_memory(variable):
-            arrays[name][...] = variable.data
+            arrays[name][()] = variable.data
     lazy = {name: variable for name, variable in variables.items() if not is_in_memory(variable)}
     compute(*each_tile_of(lazy, chunks, partial(_write_tile, arrays)))
 
@@ -190,23 +114,11 @@ def _write_tile(
     arrays: Mapping[Any, Any], tile: tuple[slice, ...], values: Mapping[Any, Any]
 ) -> None:
     for name, block in values.items():
-        arrays[name][..., *tile] = block
+        arrays[name][*(np.s_[:],) * (block.ndim - len(tile)), *tile] = block
 
 
 def _with_place(tile: tuple[slice, ...], values: Mapping[Any, Any]) -> tuple[Any, Any]:
     return tile, values
-
-
-def _metadata(folder: str, names: list[str]) -> list[str]:
-    """Pass over all but the chunks, and so over any half of one that a killed worker left."""
-    return [name for name in names if not (name.startswith("c.") and name[-1].isdigit())]
-
-
-def _link(source: str, target: str) -> None:
-    try:
-        os.link(source, target)
-    except OSError:  # some file systems have no hard links
-        shutil.copyfile(source, target)
 
 
 def tiled_by(chunks: Mapping[str, int], *variables: xr.Variable) -> list[Any]:
