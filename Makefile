@@ -4,13 +4,16 @@ BIN := .venv/bin
 # Compiling only the modules that are imported, and keeping them, saves a minute.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-slow lint docs
 
 demo: .venv/.product
 	$(BIN)/da-pipeline run quickstart --overwrite
 
 test: .venv/.development
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/.development
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.development
 	$(BIN)/ruff check .

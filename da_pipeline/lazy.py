@@ -8,9 +8,11 @@ from typing import Any, TypeAlias
 
 import dask
 import dask.array
+import dask.core
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task
 
 from da_pipeline.arrays import Array
 
@@ -118,7 +120,34 @@ def for_each_tile(
     if not _needs_graph(arrays, tiles, extras):
         return [function(*extras, *arrays)]
     leading = (1,) * (max(array.ndim for array in arrays) - len(tiles))
-    return list(map_tiles(function, arrays, tiles, leading, object, extras).to_delayed().ravel())
+    return _one_task_for_each_tile(map_tiles(function, arrays, tiles, leading, object, extras))
+
+
+def _one_task_for_each_tile(array: Array) -> list[Delayed]:
+    """Join all the tasks that serve one tile alone, from reading it to writing it.
+
+    Dask joins only plain chains of tasks. Left apart, they would send their members to another
+    worker or through the driver, and many tiles could be read before any was solved.
+    """
+    keys = list(dask.core.flatten(array.__dask_keys__()))
+    with dask.config.set({"optimization.fuse.active": None}):
+        graph = dict(array.__dask_optimize__(array.dask, keys))
+    served: dict[Any, Any] = {}  # for each task, the one tile that needs it, or else None
+    for tile in keys:
+        pending = [tile]
+        while pending:
+            key = pending.pop()
+            if key not in served or served[key] not in (None, tile):
+                served[key] = None if key in served else tile
+                pending += graph[key].dependencies
+    groups: dict[Any, list[Any]] = {tile: [] for tile in keys}
+    for key, tile in served.items():
+        if tile is not None and not isinstance(graph[key], DataNode):
+            groups[tile].append(graph.pop(key))
+    graph |= {tile: Task.fuse(*tasks, key=tile) for tile, tasks in groups.items()}
+    layer = _unique("tiles")
+    joined = HighLevelGraph.from_collections(layer, graph)
+    return [Delayed(tile, joined, layer=layer) for tile in keys]
 
 
 def _needs_graph(arrays: Sequence[Array], tiles: Tiles, extras: Any) -> bool:

@@ -39,6 +39,19 @@ def reports_only_where_tested(request, monkeypatch):
 
 
 @pytest.fixture
+def as_if_large(monkeypatch):
+    """Gives a function after which even a tiny run uses the Zarr store and splits its windows."""
+
+    def pretend(regions=True):
+        monkeypatch.setattr("da_pipeline.cycling.memory._LARGEST_IN_MEMORY", -1)
+        if regions:
+            monkeypatch.setattr("da_pipeline.observations.regions._LARGEST_SMALL_WINDOW", 100)
+            monkeypatch.setattr("da_pipeline.observations.regions._LARGEST_REGION", 700)
+
+    return pretend
+
+
+@pytest.fixture
 def here(tmp_path, monkeypatch):
     """An empty current folder."""
     monkeypatch.chdir(tmp_path)

@@ -1,4 +1,4 @@
-"""Any options together give finite results, whatever the chunks, or `check` says why not.
+"""Any options together give finite results, whatever the chunks and the store, or `check` says why not.
 
 DA_PIPELINE_TEST_DRAWS sets how many recipes of each kind are drawn.
 """
@@ -123,7 +123,7 @@ def write_drawn_case(is_cycled, random):
 
 @pytest.mark.parametrize("seed", range(DRAWS))
 @pytest.mark.parametrize("is_cycled", [False, True], ids=["offline", "cycled"])
-def test_a_drawn_recipe(here, is_cycled, seed):
+def test_a_drawn_recipe(here, as_if_large, is_cycled, seed):
     recipe = write_drawn_case(is_cycled, np.random.default_rng([is_cycled, seed]))
     print(Path(recipe).read_text())
     checked = cli("check", recipe)
@@ -135,6 +135,7 @@ def test_a_drawn_recipe(here, is_cycled, seed):
         assert any(key in refusal.value.place for key in REFUSABLE)
         return
     dap.run(recipe, output="whole")
+    as_if_large(regions="enkf" not in Path(recipe).read_text())  # each region draws its own noise
     dap.run(recipe, output="out", overrides={"compute.chunks": {"lat": 4, "lon": 7}})
     for group in ("analysis", "feedback", "smoother", "estimates"):
         if Path("whole", group).exists():

@@ -27,6 +27,7 @@ def boasting_netcdf(name, **sizes):
         file.createVariable("t", "f4", list(sizes), chunksizes=[1] * len(sizes))
 
 
+@pytest.mark.slow
 def test_vast_claims_are_refused_at_once_within_little_memory(here):
     write_case()
     Path("long.yml").write_text("title: " + "x" * 2_000_000)

@@ -4,9 +4,12 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.samples import ROOT
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_the_quickstart_outside_the_checkout(here):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", here],

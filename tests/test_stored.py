@@ -38,3 +38,18 @@ def test_what_a_run_of_format_1_has_learnt_goes_on(here, name):
     found = {**read(name), **read(name, "estimates")}
     for key, unbroken in json.loads(Path("unbroken.json").read_text())[name].items():
         np.testing.assert_allclose(found[key], unbroken, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("name", ["function", "program", "trained"])
+@pytest.mark.parametrize("stored", ["format-1-models", "format-2"])
+def test_a_run_with_each_kind_of_model_goes_on(here, as_if_large, stored, name, is_large):
+    shutil.copytree(ROOT / "tests/stored" / stored, here, dirs_exist_ok=True)
+    if is_large:
+        as_if_large(regions=False)
+    for end in ("2000-01-01T18:00", "2000-01-02T00:00"):  # the second goes on from today's format
+        dap.run(f"{name}.yaml", overrides={"analysis.times.end": end})
+    found = {**read(name), **(read(name, "estimates") if name == "trained" else {})}
+    for key, unbroken in json.loads(Path("unbroken.json").read_text())[name].items():
+        np.testing.assert_allclose(found[key], unbroken, rtol=0, atol=1e-6)
+    assert not list(Path(name).rglob("*.npz"))

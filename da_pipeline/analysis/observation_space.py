@@ -64,7 +64,7 @@ def analyse_observed(
         positions = space.positions(table.places[window_rows[rows]])
         # A window of one region is shared among the workers too.
         count = 1 if len(departures.rows) > 1 else -(-len(rows) // _OBSERVATIONS_AT_ONCE)
-        for part in split_by_position(positions, 2 ** max(count - 1, 0).bit_length()):
+        for part in split_by_position(positions, count):
             near = departures.near(positions[part], reach, space.metric)
             own, *others = (
                 values.parts if is_small else values.nodes

@@ -60,6 +60,7 @@ class _Counts(NamedTuple):
 
     times: int  # of the background
     analysed_times: int
+    times_in_leg: int  # that a model forecasts in one go
     rows: int
 
 
@@ -108,18 +109,37 @@ def plan_run(
     like, options = scheme.like, recipe.analysis
     table = Table.of_dataset(timetable.observations(timetable.busiest))
     counts = _counts(recipe, scheme, timetable, models, len(table))
-    member = models.forecaster.working_bytes(counts.times) if models else 0
+    least, member = models.forecaster.working_bytes(counts.times_in_leg) if models else (0, 0)
     region, is_split = _region_bytes(scheme, counts.rows)
     held = _driver_bytes(recipe, scheme, timetable, counts.rows * times_per_file)
     if not is_split:  # then the driver has the weighted departures, and so has every worker
         held += region / 2
+
+    _refuse_if_beyond(
+        recipe,
+        workers,
+        least,
+        member,
+        "one member needs at least {} while it is forecast",
+        "Or use a longer `model.step`, which keeps fewer times.",
+    )
+    if key := scheme.whole_window_key:
+        cause = f"`{key}` needs all of a window's observations at once, which takes at least {{}}"
+        _refuse_if_beyond(
+            recipe,
+            workers,
+            0.75 * region,
+            region,
+            cause,
+            "Or thin the observations, or do without that option.",
+        )
 
     stored = _stored_states(recipe, timetable, counts, times_per_file) * like.bytes_per_time
     needs_no_workers = workers.are_threads or not models or models.forecaster.is_batched
     room = task_room(recipe.compute, workers, held)
     in_memory = needs_no_workers and stored <= min(_LARGEST_IN_MEMORY, room * workers.count / 3)
     held += stored * in_memory
-    workers = _fitting(recipe, workers, held, member, region, scheme.whole_window_key)
+    workers = _fitting(recipe, workers, held, max(member, region))
     room = task_room(recipe.compute, workers, held)
 
     per_point = partial(_bytes_per_point, recipe, scheme, counts)
@@ -159,13 +179,16 @@ def _counts(
             len(times_around(scheme.like.timeline, own))
             for own in windows[:: len(windows) // 50 + 1]
         )
-        return _Counts(times, 1, rows)
+        return _Counts(most, 1, 0, rows)
     starts = np.array([models.start, *(window.time for window in windows[:-1])])
     longest = int(np.argmax(np.array([max(own.end, own.time) for own in windows]) - starts))
-    times = len(models.forecaster.times(int(starts[longest]), windows[longest]))
+    times = models.forecaster.times(int(starts[longest]), windows[longest])
+    index, analysed = int(np.searchsorted(times, windows[longest].time)), 1
     if options.outer_loop or options.incremental_update:
-        return _Counts(times, times, rows)
-    return _Counts(times, 1 + bool(options.smoother or options.running_in_place), rows)
+        analysed = len(times)
+    elif options.smoother or options.running_in_place:
+        analysed = 2
+    return _Counts(len(times), analysed, max(index, len(times) - 1 - index), rows)
 
 
 def _stored_states(
@@ -293,35 +316,28 @@ def _check_chunks(
             raise SettingError("compute.chunks", cause, f"Keep it to {most:,}, or remove the key.")
 
 
-def _fitting(
-    recipe: Recipe,
-    workers: Workers,
-    held: float,
-    member: float,
-    region: float,
-    whole_key: str | None,
-) -> Workers:
-    """Refuse a run with a task that cannot fit. Use fewer threads if only some fit side by side."""
-    given, task = recipe.compute.memory_bytes, max(member, region)
-    share = given / (1 if workers.are_threads else workers.count) or math.inf
-    available = min(share, 0.9 * workers.limit - LIBRARY_BYTES if workers.limit else math.inf)
-    if member > available or (whole_key and region > available):
-        if member > available:
-            cause = f"one member needs about {in_words(member)} while it is forecast"
-            other = "Or use a longer `model.step`, which keeps fewer times."
-        else:
-            cause = f"`{whole_key}` needs all of a window's observations at once, which takes about {in_words(region)}"
-            other = "Or thin the observations, or do without that option."
-        enough = (task + LIBRARY_BYTES) / 0.9 * (1 if workers.are_threads else workers.count)
-        fewer = "" if workers.are_threads else ", or use fewer `compute.workers`"
+def _refuse_if_beyond(
+    recipe: Recipe, workers: Workers, least: float, usual: float, cause: str, otherwise: str
+) -> None:
+    """Refuse a task that cannot be split, if even the `least` that it needs is more than a worker has."""
+    sharing = 1 if workers.are_threads else workers.count
+    within_limit = 0.9 * workers.limit - LIBRARY_BYTES if workers.limit else math.inf
+    available = min(recipe.compute.memory_bytes / sharing or math.inf, within_limit)
+    if least > available:
+        enough = in_words(1.05 * sharing * (usual + LIBRARY_BYTES) / 0.9).replace(" ", "")
+        fewer = ", or use fewer `compute.workers`" * (sharing > 1)
         raise SettingError(
             "compute.memory",
-            f"{cause}, and a worker has {in_words(max(available, 0))} for it",
-            f"Give the workers {in_words(1.05 * enough).replace(' ', '')} in all{fewer}. {other}",
+            f"{cause.format(in_words(least))}, and a worker has {in_words(max(available, 0))} for it",
+            f"Give the workers {enough} in all{fewer}. {otherwise}",
         )
+
+
+def _fitting(recipe: Recipe, workers: Workers, held: float, task: float) -> Workers:
+    """Use fewer threads if only some of their tasks fit side by side."""
     if not workers.are_threads:
         return workers
-    total = given or workers.limit or math.inf
+    total = recipe.compute.memory_bytes or workers.limit or math.inf
     room = max(total - LIBRARY_BYTES - held, total / 4)
     if task * workers.count <= room or workers.count == 1:
         return workers
@@ -336,11 +352,11 @@ def _fitting(
 
 
 def warn_if_over(recipe: Recipe, plan: Plan) -> None:
-    """Warn if the libraries and the table, which cannot be split, take the workers past their limit."""
+    """Warn if the things that cannot be split take the workers past their limit."""
     needed = plan.workers * plan.worker_bytes or plan.driver_bytes
     if recipe.compute.memory and needed > 1.1 * recipe.compute.memory_bytes:
         log.warning(
             "The workers will need about %s, which is more than `compute.memory`. Each process takes "
-            "%s for its libraries, and the run holds the whole table of observations.",
+            "%s for its libraries, and neither a member nor the table of observations can be split.",
             *(in_words(needed), in_words(LIBRARY_BYTES)),
         )

@@ -41,9 +41,14 @@ class Forecaster:
         """List the members of each task."""
         return [np.s_[:]] if self.is_batched else [slice(n, n + 1) for n in range(members)]
 
-    def working_bytes(self, times: int) -> int:
-        """Estimate the memory for one member's forecast through so many times, with its copies."""
-        return self.member_bytes * 3 * times + self.rest_bytes * (times + 1)
+    def working_bytes(self, times: int) -> tuple[int, int]:
+        """Give the least and the usual memory for forecasting one member to so many times at once.
+
+        The least is the start, the model's copy of it, and the result. A function usually also has
+        temporary arrays, and often promotes its result to double precision.
+        """
+        least = self.member_bytes * (2 + times) + self.rest_bytes * 2
+        return least, least + (self.member_bytes * 2 + self.rest_bytes) * times
 
     def _for_model(self, state: ModelState) -> ModelState:
         hidden, count = self.carried.hidden, len(state.labels)

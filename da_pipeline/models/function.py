@@ -3,6 +3,7 @@
 import inspect
 import traceback
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -86,7 +87,10 @@ class FunctionModel:
     def _forecast(
         self, state: ModelState, member: int, dates: np.ndarray
     ) -> tuple[Arrays, xr.Dataset]:
-        rest, before = _loaded(state.rest[member]), member_of(state.fields, member)
+        before = member_of(state.fields, member)
+        # The store has every value of a field with no gaps, so one number can carry its attributes.
+        whole = [name for name in self._fields if not np.isnan(before[name]).any()]
+        rest = _loaded(state.rest[member], whole)
         keywords = {**self._parameters, **state.numbers_of(member)}
         if self._takes_seed:
             keywords["seed"] = whole_seed(self._seed, "model", state.labels[member], state.time)
@@ -103,8 +107,7 @@ class FunctionModel:
         last = {}
         for name in forecast.data_vars:
             variable = forecast.variables[name].isel(time=-1, missing_dims="ignore")
-            if name in self._fields and not np.isnan(before[str(name)]).any():
-                # The store has all its values, so one number is enough to carry its attributes.
+            if name in whole:
                 variable = variable[(0,) * variable.ndim]
             last[name] = variable.copy()  # a view would keep the whole forecast in memory
         return masked_like(before, fields), rest.assign(last)
@@ -157,15 +160,21 @@ class FunctionModel:
             dataset.to_netcdf(path)
 
 
-def _loaded(rest: xr.Dataset | Path) -> xr.Dataset:
-    """Read a member's Dataset, if it is still in a checkpoint or in the background's files."""
-    if isinstance(rest, Path):
-        with ONE_THREAD_IN_NETCDF, reading(rest):
-            return xr.load_dataset(rest, decode_times=False, decode_timedelta=False)
-    if _ORIGIN not in rest.attrs:
+def _loaded(rest: xr.Dataset | Path, unwanted: Sequence[str] = ()) -> xr.Dataset:
+    """Read a member's Dataset, if it is still in a checkpoint or in the background's files.
+
+    Only one value is read of each `unwanted` variable.
+    """
+    if isinstance(rest, xr.Dataset) and _ORIGIN not in rest.attrs:
         return rest
-    with ONE_THREAD_IN_NETCDF, reading(rest.attrs[_ORIGIN]):
-        dataset = rest.compute(scheduler="synchronous")
+    with ONE_THREAD_IN_NETCDF, ExitStack() as files:
+        files.enter_context(reading(rest if isinstance(rest, Path) else rest.attrs[_ORIGIN]))
+        if isinstance(rest, Path):
+            rest = files.enter_context(
+                xr.open_dataset(rest, decode_times=False, decode_timedelta=False)
+            )
+        first = {name: rest.variables[name][(0,) * rest.variables[name].ndim] for name in unwanted}
+        dataset = rest.assign(first).compute(scheduler="synchronous")
     dataset.attrs = {key: value for key, value in rest.attrs.items() if key != _ORIGIN}
     return dataset
 

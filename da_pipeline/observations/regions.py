@@ -19,7 +19,7 @@ import pandas as pd
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.files.scratch import OnDisk, ScratchFolder, set_aside, take_up
 from da_pipeline.geometry.grids import Space
-from da_pipeline.kernels.search import Metric, spatial_order
+from da_pipeline.kernels.search import Metric
 from da_pipeline.lazy import call_each, compute, graph_node, is_lazy
 from da_pipeline.observations.table import Table
 
@@ -38,15 +38,20 @@ def region_count(rows: int, states: int) -> int:
     """Count a window's regions. There is a power of two of them, as in a k-d tree."""
     if numbers_in(rows, states) <= _LARGEST_SMALL_WINDOW:
         return 1
-    return min(2 ** math.ceil(math.log2(numbers_in(rows, states) / _LARGEST_REGION)), rows)
+    return 2 ** max(math.ceil(math.log2(numbers_in(rows, states) / _LARGEST_REGION)), 0)
 
 
 def split_by_position(positions: Floats, count: int) -> list[Integers]:
-    """Split the rows into so many compact sets, each in its original order."""
-    if count == 1:
-        return [np.arange(len(positions))]
-    order = spatial_order(np.nan_to_num(positions, posinf=0, neginf=0))
-    return [np.sort(rows) for rows in np.array_split(order, count)]
+    """Split the rows into up to `count` compact sets, by halving each along its longest side."""
+    parts, positions = [np.arange(len(positions))], np.nan_to_num(positions, posinf=0, neginf=0)
+    while len(parts) < count and len(parts[0]) > 1:
+        halves = []
+        for rows in parts:
+            own = positions[rows]
+            order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
+            halves += [np.sort(rows[half]) for half in np.split(order, [len(rows) // 2])]
+        parts = halves
+    return parts
 
 
 def box_around(positions: Floats) -> Floats:
@@ -165,7 +170,7 @@ def split_by_region(
     rows = split_by_position(positions, count)
     if keep_stations is not None and keep_stations.any():
         region = np.empty(len(table), np.int64)
-        region[np.concatenate(rows)] = np.repeat(np.arange(count), [len(own) for own in rows])
+        region[np.concatenate(rows)] = np.repeat(np.arange(len(rows)), [len(own) for own in rows])
         stations, _ = pd.factorize(table.take(keep_stations).station_names)
         first = np.unique(stations, return_index=True)[1]
         region[keep_stations] = region[keep_stations][first][stations]

@@ -39,6 +39,7 @@ def test_chunks_change_nothing(chunks):
     assert_same(lazy, dap.assimilate(background, table, **EVERYTHING))
 
 
+@pytest.mark.slow
 def test_an_active_client_does_the_work():
     background, table = masked_globe(), soundings(120)
     reference = dap.assimilate(background, table, **EVERYTHING)

@@ -10,6 +10,7 @@ import xarray as xr
 from tests.samples import cf_errors, cli, globe, read, soundings, write_case
 
 
+@pytest.mark.slow
 def test_quickstart_cycles_and_its_error_falls(here):
     assert "Error as the run went" in cli("run", "quickstart").stdout
     summary = json.loads(Path("out/quickstart/summary.json").read_text())

@@ -170,6 +170,7 @@ def test_a_function_passed_from_python_keeps_its_other_fields_and_gets_a_seed(he
     assert (set(ages), len(set(seeds)), set(notes)) == ({0, 3, 6, 9}, 24, {"hello"})
 
 
+@pytest.mark.slow
 def test_a_function_in_a_file_runs_in_other_processes(here):
     Path("mine.py").write_text("from tests.linear import forecast\n")
     dap.run(

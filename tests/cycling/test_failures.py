@@ -16,7 +16,10 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
+from tests.linear import write_linear_case
 from tests.samples import HOUR, NOON, globe, read, soundings, write_case
+
+pytestmark = pytest.mark.slow
 
 TIMES = 8
 PATIENCE = 90
@@ -97,6 +100,66 @@ def test_a_killed_worker_changes_no_result(recipe, start):
     workers[0].kill()
     said = run.communicate(timeout=PATIENCE)[1]
     assert run.returncode == 0, said
+    xr.testing.assert_equal(read(), read("unbroken"))
+
+
+DYING = """
+import os, pathlib, signal
+import numpy as np
+from da_pipeline.analysis import update
+from da_pipeline.products import writing
+from tests import linear
+
+
+def die_once(stage):
+    marker = pathlib.Path(os.environ["MARKERS"], stage)
+    if not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def dying(function, stage, is_due):
+    def wrapped(*arguments):
+        if is_due(*arguments):
+            die_once(stage)
+        return function(*arguments)
+
+    return wrapped
+
+
+def forecast(state, times):
+    if state.age == 3:
+        die_once("forecast")
+    return linear.forecast(state, times)
+
+
+def dask_setup(worker):
+    update.Update.apply = dying(update.Update.apply, "analysis", lambda *_: True)
+    # By a tile's statistics, its members are written, and the file is open and locked.
+    writing.in_input_order = dying(writing.in_input_order, "writing", lambda values, _: values.ndim == 3)
+"""
+
+
+@pytest.mark.parametrize("output", [{}, {"compression": 2}])
+def test_a_worker_killed_in_each_stage_of_a_cycle_changes_no_bit(here, monkeypatch, output):
+    Path("dying.py").write_text(DYING)
+    monkeypatch.setenv("MARKERS", str(here))
+    recipe = write_linear_case(localization={"cutoff": 3})
+    settings = {"compute.chunks": {"site": 1}, "output": {"path": "out", **output}}
+    dap.run(recipe, output="unbroken", overrides=settings)
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        preload=[str(here / "dying.py")],
+    ) as cluster:
+        dap.run(
+            recipe,
+            overrides=settings
+            | {"model.python": "dying.py:forecast", "compute.scheduler": cluster.scheduler_address},
+        )
+    assert all(Path(stage).exists() for stage in ("forecast", "analysis", "writing"))
     xr.testing.assert_equal(read(), read("unbroken"))
 
 

@@ -140,6 +140,7 @@ def test_a_run_that_dies_before_any_one_rename_ends_the_same(here, monkeypatch):
     assert fatal > 10
 
 
+@pytest.mark.slow
 def test_a_killed_process_leaves_no_lock_and_loses_nothing(here):
     settings = {"analysis.times.end": "2000-03-01T00:00", "output.times_per_file": 10}
     dap.run("lorenz96", output="unbroken", overrides=settings)

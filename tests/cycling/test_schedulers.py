@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
+from tests.linear import observations, write_linear_case
 from tests.samples import cli, globe, read, soundings, write_case
 
 ANALYSIS = {
@@ -25,10 +26,39 @@ def assert_runs_like_the_eager_call(**compute):
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "processes", "local"])
+@pytest.mark.slow
 def test_local_schedulers(here, scheduler):
     assert_runs_like_the_eager_call(scheduler=scheduler, workers=2, chunks={"lat": 3, "lon": 5})
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("scheduler", ["processes", "local"])
+def test_a_cycled_run_with_its_loops_and_regions_on_other_processes(here, as_if_large, scheduler):
+    loops = {
+        "smoother": True,
+        "running_in_place": {"max_passes": 2, "min_gain": -9},
+        "incremental_update": True,
+    }
+    inflation = {"adaptive": True, "additive": {"std": {"u": 0.1}, "length": 1}}
+    recipe = write_linear_case(
+        observations(list(range(1, 13)) * 8),
+        localization={"cutoff": 3},
+        inflation=inflation,
+        **loops,
+    )
+    short = {"analysis.times.end": "2020-01-01T18:00"}
+    dap.run(recipe, output="whole", overrides=short)
+    as_if_large()
+    dap.run(
+        recipe,
+        overrides=short
+        | {"compute": {"scheduler": scheduler, "workers": 2, "chunks": {"site": 3}}},
+    )
+    for group in ("analysis", "smoother", "feedback", "estimates"):
+        xr.testing.assert_allclose(read(group=group), read("whole", group), rtol=0, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_cluster_by_its_address(here):
     with distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -83,12 +113,14 @@ def mock_slurm(here, monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_the_job_script_starts_workers(here, mock_slurm):
     script = 'cp "$1" job$$.sh; bash job$$.sh >/dev/null 2>&1 & echo "Submitted batch job $!"'
     assert_runs_like_the_eager_call(**mock_slurm(script), chunks={"lon": 4})
     assert len(list(here.glob("job*.sh"))) == 2
 
 
+@pytest.mark.slow
 def test_a_queue_that_refuses_the_job(mock_slurm):
     compute = mock_slurm("echo invalid partition >&2; exit 1")
     with pytest.raises(dap.InputError, match=r"the queue took no job .*invalid partition"):

@@ -23,6 +23,7 @@ def lorenz96(**overrides):
 
 
 @pytest.mark.parametrize("name", shipped_recipes())
+@pytest.mark.slow
 def test_shipped_recipes_pass_their_check(here, name):
     if name == "era5":
         assert "once a run has downloaded" in cli("check", name).stdout

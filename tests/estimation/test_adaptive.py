@@ -69,6 +69,7 @@ def test_nothing_grows_where_nothing_is_observed(here, field):
     assert_close(factors[:, 0] - 1, (factors[0, 0] - 1) / 1.03 ** np.arange(40))
 
 
+@pytest.mark.slow
 def test_with_no_limits_it_finds_a_large_factor(here):
     background = ring.members(150, count=20)
     table = ring.reports(150, std=(9 + 1) ** 0.5)
@@ -76,6 +77,7 @@ def test_with_no_limits_it_finds_a_large_factor(here):
     assert summary["estimates"]["variance_factor"]["last"] == pytest.approx(9, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_shipped_recipe_tunes_itself(here):
     summary = dap.run("lorenz96-adaptive", overrides={"analysis.times.end": "2001-01-01"})
     assert summary["analysis_rmse"] <= 0.23

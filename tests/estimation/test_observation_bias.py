@@ -16,6 +16,7 @@ def run(table, times, **source):
     return read(group="estimates").observation_bias, read(group="feedback")
 
 
+@pytest.mark.slow
 def test_predictors_of_any_size_are_fitted(here):
     table = ring.reports(60, std=0)
     table["angle"] = 1e5 + 1e3 * np.random.default_rng(0).normal(size=len(table))
@@ -52,6 +53,7 @@ def test_a_missing_predictor_is_named(here):
         run(ring.reports().assign(angle=1), 1, bias={"predictors": "angel"})
 
 
+@pytest.mark.slow
 def test_the_shipped_recipe_finds_its_planted_biases(here):
     found = dap.run("lorenz96-station-bias", overrides={"analysis.times.end": "2001-01-01"})[
         "estimates"

@@ -112,12 +112,14 @@ def test_a_program_gets_each_members_number(here):
 @pytest.mark.parametrize(
     "loop", [{}, {"analysis.running_in_place": {}}, {"analysis.outer_loop": {}}]
 )
+@pytest.mark.slow
 def test_the_forcing_of_lorenz96_is_found(here, loop):
     short = {"analysis.times.end": "2000-03-15", "twin.spin_up": 100}
     found = dap.run("lorenz96-forcing", overrides=short | loop)["estimates"]
     assert found["forcing_mean"]["mean"] == pytest.approx(8, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_tracers_flux_is_found(here):
     dap.run("tracer-flux", overrides={"analysis.times.end": "2000-01-05"})
     last = read("out/tracer-flux").isel(time=-1)

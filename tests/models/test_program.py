@@ -137,6 +137,7 @@ def test_a_member_that_fails_stops_the_run_which_can_then_go_on(
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it looks at /proc")
+@pytest.mark.slow
 def test_the_time_limit_stops_the_program_and_its_children(recipe, monkeypatch):
     monkeypatch.setenv("FAULT", "slow")
     dap.run(recipe, overrides={"analysis.times": ["2020-01-01T14:00"]})
@@ -173,6 +174,7 @@ def test_faults_are_found_before_anything_starts(recipe, overrides, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_the_shipped_example_equals_the_same_model_run_as_a_function(here):
     short = {"analysis.times.end": "2000-01-01T12:00", "analysis.outer_loop": {"max_passes": 2}}
     dap.run("external-model", output="program", overrides=short)

@@ -11,6 +11,7 @@ from tests.samples import assert_products_follow_cf, read
 
 
 @pytest.mark.skipif(not find_spec("jcm"), reason="the `speedy` extra is not installed")
+@pytest.mark.slow
 def test_a_short_cycle_improves_every_field(here):
     short = {
         "model.parameters": {"spin_up_days": 3, "days_between_draws": 0.125},

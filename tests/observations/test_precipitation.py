@@ -76,6 +76,7 @@ def test_too_few_raining_members_and_dry_reports_are_rejected():
     assert statuses(feedback) == ["too_few_raining", "assimilated", "dry_report"]
 
 
+@pytest.mark.slow
 def test_in_a_twin_the_transform_and_the_dry_reports_both_help(here):
     def error(**changes):
         overrides = {

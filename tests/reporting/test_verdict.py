@@ -43,6 +43,7 @@ def test_a_planted_fault(here, change, title, remedy):
 
 
 @pytest.mark.parametrize(("cutoff", "level"), [(14.6, "good"), (None, "bad")])
+@pytest.mark.slow
 def test_a_diverging_filter(here, cutoff, level):
     overrides = {"analysis.localization.cutoff": cutoff, "analysis.times.end": "2000-02-01T00:00"}
     dap.run("lorenz96", output="out", overrides=overrides | {"twin.spin_up": 20})

@@ -56,6 +56,7 @@ def test_the_printed_lines_are_the_best_settings(here):
     assert source["localization"]["cutoff"] == best["observations.0.localization.cutoff"]
 
 
+@pytest.mark.slow
 def test_a_cycled_run_is_rescued_from_divergence(here):
     lost = {CUTOFF: 30, FACTOR: 1, "twin.spin_up": 50, "analysis.times.end": "2000-02-01T00:00"}
     found = dap.tune("lorenz96", overrides=lost, cycles=40)
