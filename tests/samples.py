@@ -21,7 +21,7 @@ KELVIN = {"units": "K", "standard_name": "air_temperature"}
 def globe(members=6, seed=0, step=30):
     """`t` on three levels and `ps`, on a grid that includes both poles."""
     random = np.random.default_rng(seed)
-    lat, lon = np.arange(-90.0, 91, step), np.arange(0.0, 360, step)
+    lat, lon = np.arange(-90.0, 90.01, step), np.arange(0.0, 360, step)
     shape = (members, 3, len(lat), len(lon))
     return xr.Dataset(
         {

@@ -175,7 +175,7 @@ def _counts(
 ) -> _Counts:
     windows, options = timetable.windows, recipe.analysis
     if not models:
-        times = max(
+        most = max(
             len(times_around(scheme.like.timeline, own))
             for own in windows[:: len(windows) // 50 + 1]
         )
