@@ -102,12 +102,14 @@ def test_the_extensions_of_the_manual_work(here, monkeypatch):
         exec(text, names)
     monkeypatch.setitem(DYNAMICS, "lorenz96", names["Drift"])
     monkeypatch.setitem(FILTERS, "getkf", names["MeanOnly"])
+    monkeypatch.setattr("da_pipeline.estimation.estimators.ESTIMATORS", [names["Tally"]])
     changes = {"analysis.filter": "getkf", "analysis.times.end": "2000-01-01T12:00"}
     dap.run("lorenz96", output="out", overrides=changes)
     found = read()
     np.testing.assert_array_equal(found.state_truth[1], np.roll(found.state_truth[0], 1))
     np.testing.assert_allclose(found.state_spread, 1.08**0.5 * found.state_background_spread)
     assert found.state_increment.all()
+    assert read(group="estimates").tally.values.tolist() == [40, 80]
 
     table = soundings(2).rename(columns={"value": "obs", "error_std": "sigma"})
     table.assign(qc=["good", "bad"]).to_json("table.json", orient="records", lines=True)

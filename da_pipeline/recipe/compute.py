@@ -20,8 +20,8 @@ class Compute(Options):
     workers: Count | None = None
     """How many threads or processes. Default: one for each core."""
     memory: str | None = None
-    """What all the workers together may use, as in `8GB`. It sets the size of the chunks.
-    Default: 1 GB for each."""
+    """What all the workers together may use, as in `8GB`. It sets the size of the chunks, and a run
+    that cannot keep to it is refused. Default: the chunks are sized for 1 GB for each worker."""
     chunks: dict[str, Count] | None = None
     """Points in a chunk along the grid's dimensions, as in `{y: 40, x: 40}`. Default: chosen from
     the files' own chunks and the memory."""
