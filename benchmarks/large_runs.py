@@ -45,14 +45,15 @@ class Measured(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"{self.seconds:.0f} s; {self.together:.2f} GB together, {self.largest:.2f} in the largest "
-            f"process, {self.driver:.2f} in the driver; the driver has {self.driver_cpu:.1f} of "
-            f"{self.all_cpu:.0f} CPU s, {self.driver_cpu / self.all_cpu:.1%}"
+            f"{self.seconds:.0f} s; {self.together:.2f} GB together, {self.largest:.2f} in the "
+            f"largest process, {self.driver:.2f} in the driver; the driver has "
+            f"{self.driver_cpu:.1f} of {self.all_cpu:.0f} CPU s, "
+            f"{self.driver_cpu / self.all_cpu:.1%}"
         )
 
 
 def write_members(folder: Path, step: float = 1, members: int = 48, levels: int = 30) -> Path:
-    """One file for each member, with two float32 fields from 80°S to 80°N. The default is 0.66 GB."""
+    """Write a file for each member, with two float32 fields. The default is 0.66 GB in all."""
     folder.mkdir()
     axes = {
         "level": ("level", np.geomspace(1000, 50, levels), {"units": "hPa"}),
@@ -278,7 +279,7 @@ def options(folder: Path) -> None:
         found = measured(recipe)
         shutil.rmtree(members / "out")
         print(
-            f"{title}: {found.seconds:.0f} s, {found.together:.2f} GB. Expected: {expected(recipe)}",
+            f"{title}: {found.seconds:.0f} s, {found.together:.2f} GB; {expected(recipe)}",
             flush=True,
         )
 

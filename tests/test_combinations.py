@@ -1,4 +1,4 @@
-"""Any options together give finite results, whatever the chunks and the store, or `check` says why not.
+"""Any options give the same finite results in any chunks and store, or `check` says why not.
 
 DA_PIPELINE_TEST_DRAWS sets how many recipes of each kind are drawn.
 """

@@ -23,7 +23,7 @@ UNBOUNDED = (-math.inf, math.inf)
 
 
 class UpdateGroup(NamedTuple):
-    """Fields can share their solves if the same observations update them, with the same inflation."""
+    """Fields share their solves if they have the same observations and the same inflation."""
 
     exclusions: Exclusions
     is_inflated: bool = True

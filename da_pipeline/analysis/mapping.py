@@ -16,7 +16,7 @@ from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
 from da_pipeline.ensemble.regridding import Regridded
-from da_pipeline.ensemble.stores import field_variable
+from da_pipeline.ensemble.values import field_variable
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.windows import background_index

@@ -181,7 +181,7 @@ def _analyse_rows(
     values: Floats,
     keeps_gains: bool,
 ) -> Floats:
-    """The numbers of a `Posterior`, stacked. `states` are the members, as "", and covariance_ensembles."""
+    """Stack the numbers of a `Posterior`. In `states`, the members have the empty name."""
     block = np.concatenate([states[""], np.empty((len(Statistic), *states[""].shape[1:]))])
     members = block[: -len(Statistic)]
     covariance_ensembles = {name: one.copy() for name, one in states.items() if name}

@@ -22,7 +22,7 @@ from da_pipeline.recipe.sources import Use, source_names
 Observations: TypeAlias = pd.DataFrame | xr.Dataset | str | PathLike[str] | Mapping[str, Any]
 
 # `open_ensemble` and `open_observations` note here the keys that act only once members and
-# observations meet. The note is on `realization` or on `obs`, which survive selecting and arithmetic.
+# observations meet. The note is on `realization` or `obs`, which outlast any selection.
 NOTE = "da_pipeline_keys"
 
 
@@ -65,7 +65,7 @@ def as_sources(observations: Any) -> tuple[list[Any], list[Use], list[str]]:
         settings = dict(item) if is_described else {"data": item}
         data = settings.pop("data", None)
         if not isinstance(data, pd.DataFrame | xr.Dataset | str | PathLike):
-            remedy = "Give a DataFrame, a Dataset or a path, alone or as in {'data': table, 'error_std': 1}."
+            remedy = "Give a DataFrame, a Dataset or a path, alone or as in {'data': table, ...}."
             raise InputError(key, "there is no table here", remedy)
         noted = _noted(data, "obs")
         default_name = noted.pop("default_name", "observations")

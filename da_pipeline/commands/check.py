@@ -83,7 +83,8 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
 def _describe_cycling(recipe: Recipe, inputs: Inputs) -> Iterator[str]:
     if (model := recipe.model) and inputs.models:
         name = model.name or model.python or shlex.join(model.command or [])
-        yield f"Cycled with {name}, from {inputs.ensemble.timeline.calendar.text(inputs.models.start)}"
+        start = inputs.ensemble.timeline.calendar.text(inputs.models.start)
+        yield f"Cycled with {name}, from {start}"
 
 
 def _describe_progress(history: History, folder: Folder) -> Iterator[str]:

@@ -90,7 +90,8 @@ def describe_plan(plan: Plan, is_cycled: bool) -> Iterator[str]:
         yield f"Between its tasks, the ensemble is kept {where}"
     shares = ""
     if plan.worker_bytes:
-        shares = f": {in_words(plan.worker_bytes)} for each worker, and {in_words(plan.driver_bytes)} for the driver"
+        worker, driver = in_words(plan.worker_bytes), in_words(plan.driver_bytes)
+        shares = f": {worker} for each worker, and {driver} for the driver"
     yield f"Expected peak memory: about {in_words(plan.peak_bytes)}{shares}"
     more = f", and {in_words(plan.scratch_bytes)} more while it runs" if plan.scratch_bytes else ""
     yield f"Expected disk use: about {in_words(plan.product_bytes)} before any compression{more}"

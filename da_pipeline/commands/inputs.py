@@ -91,7 +91,7 @@ def open_inputs(
     workers: Workers,
     function: Callable[..., Any] | None = None,
 ) -> Inputs:
-    """The files stay open until `resources` closes. A `function` takes the place of `model.python`."""
+    """The files stay open until `resources` closes. A `function` replaces `model.python`."""
     options, needs = (
         recipe.analysis,
         needs_of(recipe.observations, list(recipe.analysis.parameters)),

@@ -31,12 +31,12 @@ def observe(
 ) -> xr.DataArray:
     """Compute H(x) for every member, at each observation's own place and time.
 
-    The arguments are those of `assimilate`. No errors are needed, and nothing is screened or thinned.
+    The arguments are those of `assimilate`. It needs no errors, and neither screens nor thins.
 
     Returns:
         The values in their fields' units, along `realization` and `obs`, and lazy if the background
-        is. Each row of the tables has an entry, in order. Its `value` is the observation in the same
-        units. Where H cannot be computed it is NaN, and the `status` says why.
+        is. Each row of the tables has an entry, in order. Its `value` is the observation in the
+        same units. Where H cannot be computed it is NaN, and the `status` says why.
 
     Raises:
         InputError: for a fault in any argument.

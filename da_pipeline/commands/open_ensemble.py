@@ -18,7 +18,7 @@ from da_pipeline.ensemble.describing import FieldDetector, static_values
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, open_background
 from da_pipeline.ensemble.options import Background
-from da_pipeline.ensemble.stores import is_in_memory, tiled_values, tiles_for
+from da_pipeline.ensemble.values import is_in_memory, tiled_values, tiles_for
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.fields import in_input_order
@@ -44,9 +44,9 @@ def open_ensemble(
         **keys: the other keys of `background`, such as `variables`, `mask` and `catalog`.
 
     Returns:
-        A Dataset of Dask arrays along `realization`, `time` and the files' own dimensions. It has no
-        `time` if the files have none. Masked cells are NaN. `assimilate` and `observe` take it, or a
-        selection from it, with no `layout`.
+        A Dataset of Dask arrays along `realization`, `time` and the files' own dimensions. It has
+        no `time` if the files have none. Masked cells are NaN. `assimilate` and `observe` take it,
+        or a selection from it, with no `layout`.
 
     Raises:
         InputError: for a fault in the keys or in the files.

@@ -25,7 +25,7 @@ from da_pipeline.window.scheme import Scheme
 from da_pipeline.window.steps import WindowResult, analyse_window
 
 
-class Prior(NamedTuple):
+class CycleInputs(NamedTuple):
     """What a cycle knows before its analysis."""
 
     window: Window
@@ -46,7 +46,7 @@ class Analysed(NamedTuple):
 
 
 def analyse_forecast(
-    prior: Prior,
+    prior: CycleInputs,
     scheme: Scheme,
     options: AnalysisOptions,
     forecaster: Forecaster,
@@ -121,14 +121,14 @@ def _kept(parameters: Parameters, store: Store, forecast: Forecast, result: Wind
 
 
 def _next_pass(
-    prior: Prior,
+    prior: CycleInputs,
     first: Pass,
     scheme: Scheme,
     options: AnalysisOptions,
     forecaster: Forecaster,
     store: Store,
 ) -> Callable[[Pass], tuple[Forecast, WindowResult]]:
-    """Set up running in place or the outer loop, as a function from one pass to the next forecast."""
+    """Set up running in place or the outer loop, as a function from one pass to the next."""
     window, start, _, _, estimates = prior
     later, through = (
         passes.for_later_passes(scheme, first.result),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.cycling.cycle import Analysed, Prior, analyse_forecast
+from da_pipeline.cycling.cycle import Analysed, CycleInputs, analyse_forecast
 from da_pipeline.cycling.forecasts import (
     EnsembleState,
     Forecast,
@@ -25,7 +25,7 @@ from da_pipeline.diagnostics.impact import Forecasts, Impact, impact_of
 from da_pipeline.diagnostics.norms import Norm
 from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.stores import field_variable
+from da_pipeline.ensemble.values import field_variable
 from da_pipeline.estimation.parameters import Parameters
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.table import Table
@@ -37,7 +37,7 @@ from da_pipeline.window.timetable import Timetable
 
 
 class _Cycle(NamedTuple):
-    prior: Prior
+    prior: CycleInputs
     nature: Forecast | None
     analysed: Analysed
 
@@ -104,7 +104,7 @@ def _forecasts(
     timetable: Timetable,
     scheme: Scheme,
     store: Store,
-) -> tuple[Prior, Forecast | None]:
+) -> tuple[CycleInputs, Forecast | None]:
     """Forecast the members and any truth through a window, and gather its observations."""
     assert scheme.model_error
     estimates, start, truth, _ = restart
@@ -124,7 +124,7 @@ def _forecasts(
     if bias := scheme.model_error.model_bias:
         estimates = bias.before_window(estimates, models.training_cases)
     forecast = forecast_through(models.forecaster, store, window, start)
-    return Prior(window, start, forecast, observations, estimates), nature
+    return CycleInputs(window, start, forecast, observations, estimates), nature
 
 
 def _with_spread(

@@ -14,7 +14,7 @@ import xarray as xr
 from da_pipeline.arrays import Integers
 from da_pipeline.cycling.store import Store, form_of
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
-from da_pipeline.ensemble.stores import field_variable, is_unread
+from da_pipeline.ensemble.values import field_variable, is_unread
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF
 from da_pipeline.files.scratch import ScratchFolder, set_aside, take_up
@@ -119,7 +119,7 @@ def _member_task(
     in_memory: bool,
     members: slice,
 ) -> list[Any] | InputError:
-    """Forecast some members. A failure is returned, so that the first member's is the one reported."""
+    """Forecast some members. A failure is returned, so that the first member's is reported."""
     try:
         state = run_through(
             forecaster, start.loaded(members), times, index, arrays, members, folder
@@ -141,7 +141,7 @@ def run_through(
     members: slice = np.s_[:],
     folder: PathLike[str] | None = None,
 ) -> ModelState:
-    """Write the members' fields at all the `times` into the `arrays`, and give the state at `index`.
+    """Write the fields at all the `times` into the `arrays`, and give the state at `index`.
 
     The model runs in two legs, since the next cycle goes on from its whole state at that time.
     """

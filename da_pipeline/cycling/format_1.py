@@ -10,7 +10,7 @@ import xarray as xr
 from da_pipeline.cycling.store import Store
 from da_pipeline.cycling.yardsticks import track_dataset
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.stores import field_dims
+from da_pipeline.ensemble.values import field_dims
 from da_pipeline.estimation.error_variances import error_variables
 from da_pipeline.estimation.inflation import FACTOR, FACTOR_VARIANCE
 from da_pipeline.estimation.low_dimensional import ErrorModel
@@ -34,7 +34,7 @@ def read_fields(folder: Path, like: Ensemble, store: Store) -> dict[str, xr.Vari
                     name: Form(field_dims(like.fields[name]), (shape[0], 1, *shape[1:]), dtype)
                 }
                 arrays = store.empty(forms)
-                # In Fortran's order the members do not lie one after another, and are read together.
+                # In Fortran's order the members are interleaved, so they are read together.
                 count = shape[0] if is_fortran else 1
                 for first in range(0, shape[0], count):
                     values = np.frombuffer(

@@ -10,7 +10,7 @@ from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import EnsembleState
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.store import Store, tiled_by
-from da_pipeline.ensemble.stores import tiles_for
+from da_pipeline.ensemble.values import tiles_for
 from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.lazy import map_tiles
 

@@ -242,7 +242,7 @@ def _driver_bytes(recipe: Recipe, scheme: Scheme, timetable: Timetable, waiting_
 def _bytes_per_point(
     recipe: Recipe, scheme: Scheme, counts: _Counts, fields: Sequence[Field]
 ) -> int:
-    """Give what a task needs for each point of its tile, in the analysis or in H if that is more."""
+    """Give what a task needs for each point of its tile, for the analysis or for H."""
     options, size = recipe.analysis, scheme.like.size
     others = sum(covariance.size(size) for covariance in scheme.covariances.values())
     fields = [field for field in scheme.like.fields.values() if field.grid is fields[0].grid]
@@ -250,7 +250,7 @@ def _bytes_per_point(
         max(field.dtype.itemsize for field in fields),
         [len(own.levels) for own in fields],
     )
-    # A value is read, solved in double precision, and written. Each option adds its temporary copies.
+    # A value is read, solved in double precision, and written. Options add temporary copies.
     inflation = options.inflation
     copies = 8 + 3 * stored + (8 + stored) * bool(inflation.additive or options.model_bias)
     copies += 8 * bool(inflation.rtpp) + 8 * bool(options.incremental_update or options.impact)
@@ -293,7 +293,7 @@ def _tile_bytes(
 
 
 def _halved_until(chunks: dict[str, int], room: float, cost: Cost) -> dict[str, int]:
-    """Halve the tiles' longest side until they fit, or until the observations in reach hardly lessen."""
+    """Halve the tiles' longest side until they fit, or until that hardly helps."""
     needed = cost(chunks)
     while needed > room:
         dim = max(chunks, key=chunks.__getitem__)
@@ -319,7 +319,7 @@ def _check_chunks(
 def _refuse_if_beyond(
     recipe: Recipe, workers: Workers, least: float, usual: float, cause: str, otherwise: str
 ) -> None:
-    """Refuse a task that cannot be split, if even the `least` that it needs is more than a worker has."""
+    """Refuse a task that cannot be split, if a worker lacks even the `least` that it needs."""
     sharing = 1 if workers.are_threads else workers.count
     within_limit = 0.9 * workers.limit - LIBRARY_BYTES if workers.limit else math.inf
     available = min(recipe.compute.memory_bytes / sharing or math.inf, within_limit)
@@ -328,7 +328,7 @@ def _refuse_if_beyond(
         fewer = ", or use fewer `compute.workers`" * (sharing > 1)
         raise SettingError(
             "compute.memory",
-            f"{cause.format(in_words(least))}, and a worker has {in_words(max(available, 0))} for it",
+            f"{cause.format(in_words(least))}, and a worker has {in_words(max(available, 0))}",
             f"Give the workers {enough} in all{fewer}. {otherwise}",
         )
 
@@ -356,7 +356,8 @@ def warn_if_over(recipe: Recipe, plan: Plan) -> None:
     needed = plan.workers * plan.worker_bytes or plan.driver_bytes
     if recipe.compute.memory and needed > 1.1 * recipe.compute.memory_bytes:
         log.warning(
-            "The workers will need about %s, which is more than `compute.memory`. Each process takes "
-            "%s for its libraries, and neither a member nor the table of observations can be split.",
+            "The workers will need about %s, which is more than `compute.memory`. Each process "
+            "takes %s for its libraries, and neither a member nor the table of observations can be "
+            "split.",
             *(in_words(needed), in_words(LIBRARY_BYTES)),
         )

@@ -13,7 +13,7 @@ from da_pipeline.cycling.store import Store
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, from_dataset, may_differ
 from da_pipeline.ensemble.options import FromModel, Layout
-from da_pipeline.ensemble.stores import is_unread
+from da_pipeline.ensemble.values import is_unread
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.model_bias import Cases
 from da_pipeline.geometry.timeline import Timeline

@@ -11,7 +11,7 @@ from da_pipeline.cycling.forecasts import EnsembleState, Forecast
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.store import Store, tiled_by
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.stores import tiles_for
+from da_pipeline.ensemble.values import tiles_for
 from da_pipeline.lazy import map_tiles
 
 

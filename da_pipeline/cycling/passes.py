@@ -15,7 +15,7 @@ from da_pipeline.window.steps import WindowResult
 
 
 class Pass(NamedTuple):
-    """One analysis of a forecast, at some of its times. The earlier ones are the no-cost smoother."""
+    """One analysis of a forecast at some of its times. The earlier ones are the smoother's."""
 
     forecast: Forecast
     result: WindowResult
@@ -43,7 +43,7 @@ def repeat(
     try_again: Callable[[Pass], tuple[Forecast, WindowResult]],
     keep: Callable[[Forecast, WindowResult], Pass],
 ) -> tuple[Pass, int]:
-    """Analyse again for as long as that improves the forecast. Give the last pass, and the count."""
+    """Analyse again while that improves the forecast. Give the last pass, and the count."""
     last, misfit = first, first.result.misfit()
     if not (first.forecast.index and misfit):
         return first, 1

@@ -11,7 +11,7 @@ from da_pipeline.cycling.resuming import Checkpoint, History
 from da_pipeline.cycling.store import Store
 from da_pipeline.cycling.summary import Summary
 from da_pipeline.diagnostics.truth import tile_sums
-from da_pipeline.ensemble.stores import is_unread
+from da_pipeline.ensemble.values import is_unread
 from da_pipeline.files.scratch import writing
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window

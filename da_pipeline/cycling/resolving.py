@@ -23,7 +23,7 @@ def times_per_file(recipe: Recipe, ensemble: Ensemble, windows: Sequence[Window]
 
 
 def settings_of(recipe: Recipe, fields: Iterable[str], with_defaults: bool) -> dict[str, Any]:
-    """Give the recipe as plain data, with its catalogs expanded and its fields and sources named."""
+    """Give the recipe as plain data, with its catalogs expanded and every name filled in."""
     settings = recipe.model_dump(
         mode="json",
         exclude_none=True,

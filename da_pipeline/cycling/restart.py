@@ -46,7 +46,7 @@ def load_restart(
     like: Ensemble,
     store: Store,
 ) -> Restart:
-    """Open the state that was saved after the analysis at `time`, in this `version` of the format."""
+    """Open the state saved after the analysis at `time`, in this `version` of the format."""
 
     def state(
         name: str, forecaster: Forecaster, labels: Sequence[str], at: int = time

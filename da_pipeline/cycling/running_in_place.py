@@ -11,7 +11,7 @@ from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import EnsembleState
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.store import Store, form_of, tiled_by
-from da_pipeline.ensemble.stores import tiles_for
+from da_pipeline.ensemble.values import tiles_for
 from da_pipeline.files.zarr_chunks import Form
 from da_pipeline.lazy import map_tiles
 
@@ -40,7 +40,7 @@ def smoothed_start(
 
 
 def _draw(random: np.random.Generator, arrays: Mapping[str, Any], forms: Mapping[str, Form]) -> Any:
-    """Draw member by member, so that the noise does not depend on the tiles. Give the next state."""
+    """Draw member by member, so that the tiles do not matter. Give the generator's next state."""
     for name, (_, shape, _) in forms.items():
         for member in range(shape[0]):
             arrays[name][member : member + 1,] = random.normal(size=(1, *shape[1:]))

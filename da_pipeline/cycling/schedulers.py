@@ -181,12 +181,13 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 
 def _check_room(options: Compute, workers: int) -> None:
-    if options.memory and options.memory_bytes / workers < _SMALLEST_WORKER:
+    if options.memory and (share := options.memory_bytes / workers) < _SMALLEST_WORKER:
         cause = (
-            f"each of the {workers} worker processes would have {options.memory_bytes / workers / 1e6:.0f} MB, "
+            f"each of the {workers} worker processes would have {share / 1e6:.0f} MB, "
             f"and its libraries alone take about {LIBRARY_BYTES / 1e6:.0f} MB"
         )
-        remedy = f"Give at least {_SMALLEST_WORKER * workers / 1e6:.0f}MB, or use fewer `compute.workers`."
+        least = _SMALLEST_WORKER * workers / 1e6
+        remedy = f"Give at least {least:.0f}MB, or use fewer `compute.workers`."
         raise SettingError("compute.memory", cause, remedy)
 
 
@@ -201,7 +202,7 @@ def _client(options: Compute) -> Iterator[Any]:
         target, workers = options.scheduler, worker_count(options)
         if options.scheduler == "local":
             _check_room(options, workers)
-            # The tasks keep nothing that could be spilled, so a worker that paused would never go on.
+            # The tasks keep nothing that could be spilled, so a paused worker would never go on.
             stack.enter_context(dask.config.set(_NEVER_PAUSE))
             target = distributed.LocalCluster(
                 n_workers=workers,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from da_pipeline.ensemble.stores import (
+from da_pipeline.ensemble.values import (
     each_tile_of,
     is_in_memory,
     tiled_values,
@@ -61,7 +61,7 @@ class Store:
         }
 
     def run(self, function: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> Sequence[Any]:
-        """Make calls that fill arrays. A store is in memory only if the workers are our own threads."""
+        """Make calls that fill arrays. If those are in memory, the workers are our threads."""
         return compute(*call_each(function, calls, as_tasks=len(calls) > 1 or not self.in_memory))
 
     def keep(self, variables: Variables) -> dict[Any, xr.Variable]:
@@ -80,7 +80,7 @@ class Store:
         return {**variables, **{name: xr.Variable(lazy[name].dims, arrays[name]) for name in lazy}}
 
     def save(self, variables: Variables, path: Path) -> None:
-        """Make a lasting Zarr store of these variables. Whole arrays of ours are linked, not copied."""
+        """Make a lasting Zarr store of these variables, with links to any stored chunks."""
         forms = {name: form_of(variable) for name, variable in variables.items()}
         arrays, unsaved = create_group(path, forms, self._zarr_chunks), {}
         for name, variable in variables.items():

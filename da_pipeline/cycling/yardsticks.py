@@ -13,7 +13,7 @@ from da_pipeline.baselines.options import Yardstick
 from da_pipeline.baselines.problem import ForecastProblem, NotRepeatable, Response
 from da_pipeline.cycling.forecasts import EnsembleState, run_through
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble, with_times
-from da_pipeline.ensemble.stores import field_variable
+from da_pipeline.ensemble.values import field_variable
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.files.locations import Library
@@ -119,7 +119,7 @@ class Yardsticks:
         members: ModelState,
         truth: ModelState,
     ) -> tuple[dict[str, Track], list[Estimated]]:
-        """Give each method's next track, and its error. The filter's forecast starts from `members`."""
+        """Give each method's next track and its error. The filter starts from `members`."""
         tracks: dict[str, Track] = {}
         learnt: list[Estimated] = []
         for method in self.methods:
@@ -182,7 +182,7 @@ class Yardsticks:
     def _through(
         self, start: ModelState, window: Window, stops: Sequence[int] = ()
     ) -> tuple[Ensemble, ModelState]:
-        """Give the forecast through a window, with these further times, and its state at the analysis."""
+        """Forecast through a window and these further times. Give the analysis time's state too."""
         times = np.union1d(self.forecaster.times(start.time, window), np.array(stops, np.int64))
         arrays = {
             name: np.empty((len(own), len(times), *own.shape[1:]), own.dtype)

@@ -26,7 +26,7 @@ class Covariance:
         return blended * (len(self.modes[None]) if self.modes else 1)
 
     def about(self, ensemble: Ensemble) -> Ensemble:
-        """Give states with this covariance and the ensemble's mean. They are made as they are read."""
+        """Give states with this covariance and the ensemble's mean, made as they are read."""
         stand_in = _LargerEnsemble(**vars(ensemble), states=self.size(ensemble.size))
         return stand_in.adjusted(self._states)
 
@@ -62,7 +62,7 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class _LargerEnsemble(Ensemble):
-    """An ensemble whose adjustments make more states than the store has members."""
+    """An ensemble whose adjustments make more states than its source has members."""
 
     states: int = 0
 

@@ -12,9 +12,9 @@ import xarray as xr
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.datasets import plain_dataset
 from da_pipeline.ensemble.mosaic import Mosaic
-from da_pipeline.ensemble.stores import (
-    DatasetStore,
-    Store,
+from da_pipeline.ensemble.values import (
+    FieldValues,
+    ValuesInDataset,
     field_variable,
     is_in_memory,
     tiled_values,
@@ -36,12 +36,12 @@ class Ensemble:
     fields: Mapping[str, Field]
     coordinates: xr.Dataset  # those of the fields, with their bounds and grid mappings
     timeline: Timeline
-    labels: Sequence[str]  # of all the members in the store
+    labels: Sequence[str]  # of all the members in the source
     members: Integers  # those of them in this ensemble
-    store: Store
+    source: FieldValues
     chunks: Mapping[str, int]  # the size of a tile along the grids' dimensions
     mosaic: Mosaic  # where it first came from
-    auxiliaries: Mapping[str, Field]  # in the store too, for H and the levels, but not analysed
+    auxiliaries: Mapping[str, Field]  # in the source too, for H and the levels, but not analysed
     constants: Mapping[str, Floats]  # terms of the levels' formulas that lie on no grid
     adjustments: tuple[Adjustment, ...] = ()  # they are made tile by tile, as values are read
 
@@ -72,7 +72,7 @@ class Ensemble:
 
     def variable(self, name: str, times: Integers) -> xr.Variable:
         """Select a field at these indices into the timeline, as it is stored."""
-        return self.store.variable(self.field(name), self.members, times)
+        return self.source.variable(self.field(name), self.members, times)
 
     def tiles(self, name: str) -> Tiles:
         if not self.chunks:
@@ -114,7 +114,7 @@ class Ensemble:
         variables: dict[Any, xr.Variable] = dict(dataset.variables)
         size, times = dataset.sizes["realization"], variables["time"].values
         for name in self.auxiliaries.keys() - variables.keys():
-            first = self.store.variable(self.auxiliaries[name], self.members[:1], FIRST_TIME)
+            first = self.source.variable(self.auxiliaries[name], self.members[:1], FIRST_TIME)
             variables[name] = repeated(first, size, len(times))
         bounds = variables["time.bounds"].values if "time.bounds" in variables else None
         return replace(
@@ -122,7 +122,7 @@ class Ensemble:
             timeline=replace(self.timeline, times=times, bounds=bounds),
             labels=self.member_labels if size == self.size else [str(n) for n in range(size)],
             members=np.arange(size),
-            store=DatasetStore(variables),
+            source=ValuesInDataset(variables),
             adjustments=(),
         )
 

@@ -26,8 +26,14 @@ from da_pipeline.ensemble.pieces import (
     read_piece,
 )
 from da_pipeline.ensemble.static import draw_static
-from da_pipeline.ensemble.stores import DatasetStore, MosaicStore, Store, as_slice, field_variable
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
+from da_pipeline.ensemble.values import (
+    FieldValues,
+    ValuesInDataset,
+    ValuesInFiles,
+    as_slice,
+    field_variable,
+)
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.files.datasets import open_dataset
 from da_pipeline.files.locations import Match
@@ -64,7 +70,7 @@ def open_background(
 
 def from_pieces(pieces: Sequence[Piece], layout: Layout, seed: int, needs: Needs) -> Ensemble:
     return _assemble(
-        pieces, layout, seed, needs, lambda mosaic, _, masks: MosaicStore(mosaic, masks)
+        pieces, layout, seed, needs, lambda mosaic, _, masks: ValuesInFiles(mosaic, masks)
     )
 
 
@@ -82,15 +88,15 @@ def from_dataset(
 ) -> Ensemble:
     """NumPy arrays stay in memory and Dask arrays stay lazy."""
     return _assemble(
-        [read_piece(dataset, layout, "the background")], layout, seed, needs, _array_store
+        [read_piece(dataset, layout, "the background")], layout, seed, needs, _values_in_dataset
     )
 
 
-def _array_store(
+def _values_in_dataset(
     mosaic: Mosaic, fields: Mapping[str, Field], masks: Mapping[str, Booleans]
-) -> Store:
+) -> FieldValues:
     arrays = {name: _array(mosaic, field, masks.get(name)) for name, field in fields.items()}
-    return DatasetStore({name: field_variable(fields[name], arrays[name]) for name in fields})
+    return ValuesInDataset({name: field_variable(fields[name], arrays[name]) for name in fields})
 
 
 def _array(mosaic: Mosaic, field: Field, keep: Booleans | None) -> Array:
@@ -114,7 +120,7 @@ def _assemble(
     layout: Layout,
     seed: int,
     needs: Needs,
-    make_store: Callable[[Mosaic, Mapping[str, Field], Mapping[str, Booleans]], Store],
+    make_source: Callable[[Mosaic, Mapping[str, Field], Mapping[str, Booleans]], FieldValues],
 ) -> Ensemble:
     mosaic = fit_together(at_times(pieces, layout))
     first, chosen = mosaic.pieces[0], layout.members or mosaic.labels
@@ -141,14 +147,14 @@ def _assemble(
             agreement.check_agreement(first, piece, everything.values())
     fields = {name: agreement.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
     everything |= fields
-    store = make_store(mosaic, everything, read_masks(mosaic.pieces, layout, everything))
+    source = make_source(mosaic, everything, read_masks(mosaic.pieces, layout, everything))
     return Ensemble(
         fields,
         coordinates,
         mosaic.timeline,
         mosaic.labels,
         members,
-        store,
+        source,
         {},
         mosaic,
         auxiliaries,

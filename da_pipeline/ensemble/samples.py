@@ -12,7 +12,7 @@ from da_pipeline.ensemble.masks import read_masks
 from da_pipeline.ensemble.mosaic import fit_together
 from da_pipeline.ensemble.opening import Needs, from_pieces, open_pieces
 from da_pipeline.ensemble.options import Layout
-from da_pipeline.ensemble.stores import MosaicStore
+from da_pipeline.ensemble.values import ValuesInFiles
 from da_pipeline.errors import InputError, listed
 from da_pipeline.files.locations import Match
 from da_pipeline.files.netcdf import reading
@@ -47,7 +47,7 @@ class SampleFiles:
             timeline=mosaic.timeline,
             labels=mosaic.labels,
             members=np.arange(len(mosaic.labels)),
-            store=MosaicStore(mosaic, read_masks(mosaic.pieces, layout, fields | auxiliaries)),
+            source=ValuesInFiles(mosaic, read_masks(mosaic.pieces, layout, fields | auxiliaries)),
             mosaic=mosaic,
         )
 
@@ -76,12 +76,12 @@ class SampleFiles:
         labels = [str(number) for number in range(len(slots))]
         always = replace(self.like.timeline.take(np.zeros(1, np.int64)), serves_any_time=True)
         mosaic = replace(run.mosaic, labels=labels, timeline=always, slots=slots)
-        assert isinstance(run.store, MosaicStore)
+        assert isinstance(run.source, ValuesInFiles)
         return replace(
             run.with_smaller_tiles(len(slots) / self.like.size),
             timeline=always,
             labels=labels,
             members=np.arange(len(labels)),
-            store=replace(run.store, mosaic=mosaic),
+            source=replace(run.source, mosaic=mosaic),
             mosaic=mosaic,
         )

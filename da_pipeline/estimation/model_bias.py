@@ -13,7 +13,7 @@ from pydantic import model_validator
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
-from da_pipeline.ensemble.stores import field_dims
+from da_pipeline.ensemble.values import field_dims
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.low_dimensional import ErrorModel, trained
 from da_pipeline.estimation.noise import LENGTHS, Smoothness
@@ -123,7 +123,7 @@ class BiasCorrection:
         return parameters
 
     def before_window(self, estimates: xr.Dataset, cases: Callable[[], Cases] | None) -> xr.Dataset:
-        """Give the estimates as the next forecast is to use them. The first call does any training."""
+        """Give the estimates for the next forecast. The first call does any training."""
         options, variables = self.options, dict[str, xr.Variable]()
         if cases is None:
             keys = [key for key in map(bias_name, self.fields) if key in estimates.variables]
@@ -179,7 +179,7 @@ class BiasCorrection:
     def for_product(
         self, estimates: xr.Dataset, forecast: Ensemble, index: int, analysed: Ensemble
     ) -> Iterator[Estimated]:
-        # Only `augmented` has biases that the analysis has changed, and it finds them in the fields.
+        # Only with `augmented` does the analysis change the biases, which are then fields.
         biases = self.biases(estimates, *((analysed, 0) if self.stds else (forecast, index)))
         for name, field in self.fields.items():
             is_masked = np.isnan(analysed.variable(name, FIRST_TIME)[0, 0].values)
@@ -195,7 +195,7 @@ def bias_name(name: str, part: str = "") -> str:
 
 
 def bias_variable(field: Field, values: Floats, part: str = "") -> dict[str, xr.Variable]:
-    """Make the estimates' variable for a field's bias, or for a `part` of the model of that bias."""
+    """Make the estimates' variable for a field's bias, or for a `part` of its model."""
     name = bias_name(field.name, part)
     return {name: xr.Variable((f"{name}.term", *field_dims(field)[2:]), values)}
 

@@ -46,7 +46,7 @@ def smooth_noise(
 ) -> Callable[[Tiles], Array]:
     """Draw noise whose mean over the members is zero. It is a sum of waves.
 
-    Any tile of it can be made alone. The result makes it for any tiles, as (member, 1, level, *grid).
+    The result makes it for any tiles, as (member, 1, level, *grid). Each is made alone.
     """
     grid, levels = field.grid, len(field.levels)
     wavenumbers = _wavenumbers(grid.space, options.length_km or options.length or 1, random)

@@ -13,7 +13,7 @@ from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.analysis.options import Range
 from da_pipeline.arrays import Array, Floats
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
-from da_pipeline.ensemble.stores import field_variable, tiled_values, tiles_for
+from da_pipeline.ensemble.values import field_variable, tiled_values, tiles_for
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.noise import LENGTHS, Smoothness, on_grid, smooth_noise, topped_up
 from da_pipeline.estimation.protocol import Estimated

@@ -62,7 +62,7 @@ class ZarrArray:
                 partial.replace(path)
 
     def link_from(self, source: "ZarrArray") -> None:
-        """Give this array the chunks of another that is like it, without copying them if possible."""
+        """Give this array the chunks of another like it, as hard links if possible."""
         for old, new in zip(source.chunk_files(), self.chunk_files(), strict=True):
             try:
                 os.link(old, new)
@@ -77,7 +77,7 @@ class ZarrArray:
         return self.form.dtype.newbyteorder("<")
 
     def _pieces(self, spans: list[range]) -> Iterator[tuple[Path, _Slices, _Slices]]:
-        """Give each chunk that the spans touch, with the part of it and of the spans that they share."""
+        """Give each chunk that the spans touch, with their overlap as slices of each."""
         axes, folder = [], Path(self.group, self.key)
         for span, size in zip(spans, self.chunks, strict=True):
             pieces = []
@@ -125,7 +125,7 @@ def create_group(
 
 
 def open_group(folder: Path) -> dict[str, ZarrArray]:
-    """Open what `create_group` made, and raise ValueError or OSError unless every chunk is whole."""
+    """Open what `create_group` made. Raise ValueError or OSError unless every chunk is whole."""
     import zarr
 
     group: Any = zarr.open_group(folder, mode="r")

@@ -113,7 +113,7 @@ class FunctionModel:
         return masked_like(before, fields), rest.assign(last)
 
     def _start(self, rest: xr.Dataset, fields: Arrays, time: int) -> xr.Dataset:
-        """Make the Dataset that the function is given. It is a copy, which the function may change."""
+        """Make the function's Dataset. It is a copy, which the function may change."""
         variables = {}
         for name, field in self._fields.items():
             values, own = in_input_order(fields[name], field), rest.variables[name]

@@ -129,7 +129,7 @@ class Program:
         self, state: ModelState, times: Integers, folder: PathLike[str] | None
     ) -> tuple[Arrays, Path | None]:
         """Forecast one member. If it fails, its working folder is left to be looked into."""
-        # Each forecast has a new folder, since a killed worker's program may still write to its own.
+        # Each forecast has a new folder, since a killed worker's program may still be writing.
         with writing(self._work):
             self._work.mkdir(parents=True, exist_ok=True)
             parent = Path(tempfile.mkdtemp(prefix="run-", dir=self._work))
@@ -165,7 +165,7 @@ class Program:
         raise self._logs.error(label, state.time, str(result))
 
     def _launch(self, state: ModelState, values: dict[str, Any], working: Path) -> str | None:
-        """Lay out a clean working folder, and run the program in it. Say what went wrong, if anything."""
+        """Lay out a clean working folder, and run the program in it. Give any fault in words."""
         options, label = self._options, state.labels[0]
         shutil.rmtree(working, ignore_errors=True)
         with writing(working):

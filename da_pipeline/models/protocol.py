@@ -56,7 +56,7 @@ class Model(Protocol):
     def advance(
         self, state: ModelState, times: Integers, folder: PathLike[str] | None
     ) -> tuple[Arrays, Sequence[Any]]:
-        """Give the fields at these later times, as (member, time, level, *grid), and the last `rest`.
+        """Give the fields at these times, as (member, time, level, *grid), and the last `rest`.
 
         Any files of the `rest` go in the `folder`. With none, the forecast will not be continued.
         """

@@ -48,7 +48,7 @@ class _Sums(NamedTuple):
 def locate(
     table: Table, rows: Integers, field: Field, timeline: Timeline
 ) -> tuple[_Corners, Integers]:
-    """Find the corners of these `rows` of a larger table, and each one's reason for rejection or 0."""
+    """Find the corners of these `rows` of a table, and each row's reason for rejection or 0."""
     horizontal = field.grid.stencil(table.places)
     heights = table.upward(field.levels.kind)
     levels = field.levels.stencil(heights)

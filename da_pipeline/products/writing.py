@@ -22,7 +22,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Floats
 from da_pipeline.diagnostics.truth import COUNTS
-from da_pipeline.ensemble.stores import each_tile_of, is_in_memory
+from da_pipeline.ensemble.values import each_tile_of, is_in_memory
 from da_pipeline.files.scratch import writing
 from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.geometry.timeline import Timeline

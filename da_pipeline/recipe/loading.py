@@ -57,7 +57,7 @@ def load_recipe(
 
 
 def with_catalog(settings: Mapping[str, Any], key: str) -> dict[str, Any]:
-    """Add to a section that was given in Python the keys of any shipped catalog entry that it names."""
+    """Add to a section given in Python the keys of any shipped catalog entry that it names."""
     section = dict(settings)
     Catalogs([]).fill(section, key, Document("the call"))
     return section

@@ -13,7 +13,7 @@ from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
 from da_pipeline.ensemble.regridding import Regridded
 from da_pipeline.ensemble.samples import SampleFiles
-from da_pipeline.ensemble.stores import DatasetStore, field_variable
+from da_pipeline.ensemble.values import ValuesInDataset, field_variable
 from da_pipeline.errors import SettingError, counted, listed
 from da_pipeline.files.locations import Library, find_files
 from da_pipeline.geometry.fields import Field
@@ -41,7 +41,7 @@ class Libraries:
         if not self.model:
             raise SettingError(f"{key}.from_model", "this needs a built-in model", "Give `files`.")
         like, count = self.sample_files.like, library.from_model
-        store = _Climate(
+        source = _Climate(
             dynamics_of(self.model, "model"), count, stream(self.seed, key), like.fields
         )
         return replace(
@@ -49,7 +49,7 @@ class Libraries:
             timeline=like.timeline.take(np.zeros(1, np.int64)),
             labels=[str(number) for number in range(count)],
             members=np.arange(count),
-            store=store,
+            source=source,
         )
 
     def whole(self, library: Library, key: str, names: Iterable[str] = ()) -> Ensemble:
@@ -111,11 +111,11 @@ class _Climate:
     fields: Mapping[str, Field]
 
     @cached_property
-    def _store(self) -> DatasetStore:
+    def _values(self) -> ValuesInDataset:
         states = inner_arrays(self.dynamics.climate(self.count, self.random), self.fields)
-        return DatasetStore(
+        return ValuesInDataset(
             {name: field_variable(self.fields[name], own[:, None]) for name, own in states.items()}
         )
 
     def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
-        return self._store.variable(field, members, times)
+        return self._values.variable(field, members, times)

@@ -92,7 +92,7 @@ def _at_time(time: int, table: Table) -> Table:
 
 
 def _retimed(table: Table, together: Observed, own: Observed | None = None) -> Observed:
-    """Take the perturbations at the analysis time, and the mean at each row's `own` time if given."""
+    """Take the perturbations at the analysis time, and any `own` mean at each row's time."""
     table, members = replace(together.table, time=table.time), together.members
     if own is None:
         return Observed(table, members)

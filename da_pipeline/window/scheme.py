@@ -70,7 +70,7 @@ class Scheme(NamedTuple):
 
     @property
     def whole_window_key(self) -> str | None:
-        """The key of an option that needs all of a window's observations at once, if there is one."""
+        """The key of any option that needs all of a window's observations at once."""
         if self.analyser.update.filter.needs_whole_window:
             return "analysis.hybrid" if self.analyser.options.hybrid else "analysis.filter"
         targets = self.screening.targets if self.screening else {}
@@ -101,7 +101,7 @@ def set_up_scheme(
     read_sources: Callable[[], Sequence[Source]],
     scratch: Path | None = None,
 ) -> tuple[Scheme, Sequence[Source]]:
-    """Check the options, and read the sources. Reading is slow, so it waits for the first checks."""
+    """Check the options, and read the sources. Reading is slow, so the first checks precede it."""
     model_error = _model_error(options, ensemble, libraries)
     static = None
     if options.hybrid:

@@ -71,7 +71,7 @@ def _weighed(observed: ByRegion[Observed], analyser: Analyser) -> ByRegion[Weigh
 
 @dataclass(frozen=True)
 class WindowResult:
-    """The `analysis`, the `feedback` and the new `estimates`. None is solved until it is asked for."""
+    """The `analysis`, the `feedback` and the new `estimates`, each solved when it is asked for."""
 
     background: Ensemble  # with any bias taken off, and any additive inflation
     times: Integers

@@ -136,7 +136,8 @@ def forecast(state, times):
 def dask_setup(worker):
     update.Update.apply = dying(update.Update.apply, "analysis", lambda *_: True)
     # By a tile's statistics, its members are written, and the file is open and locked.
-    writing.in_input_order = dying(writing.in_input_order, "writing", lambda values, _: values.ndim == 3)
+    is_mean = lambda values, _: values.ndim == 3
+    writing.in_input_order = dying(writing.in_input_order, "writing", is_mean)
 """
 
 

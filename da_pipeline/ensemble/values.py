@@ -32,7 +32,7 @@ from da_pipeline.lazy import (
 _UNREAD = "is_unread"  # a mark in a variable's encoding
 
 
-class Store(Protocol):
+class FieldValues(Protocol):
     def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
         """Select some members and times of a field, without reading them. Masked cells are NaN."""
 
@@ -152,7 +152,7 @@ def _by_name(
 
 
 @dataclass(frozen=True)
-class DatasetStore:
+class ValuesInDataset:
     variables: Mapping[Any, xr.Variable]
 
     def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
@@ -164,7 +164,7 @@ class DatasetStore:
 
 
 @dataclass(frozen=True)
-class MosaicStore:
+class ValuesInFiles:
     """Values that stay in their files until a part of them is needed."""
 
     mosaic: Mosaic
