@@ -46,9 +46,7 @@ def training_cases(
     forecasts, references = (run.timeline.times for run in runs)
     times, *indices = np.intersect1d(forecasts, references, return_indices=True)
     _check_times(times, wanted, bias.options)
-    runs = [
-        run.with_smaller_tiles(len(times) * (run.size + 8) / sample_files.like.size) for run in runs
-    ]
+    runs = [run.with_tiles_for(len(times) * (run.size + 8), sample_files.like.size) for run in runs]
     means = (
         {name: run.values(name, index).mean(axis=0) for name in bias.fields}
         for run, index in zip(runs, indices, strict=True)

@@ -21,7 +21,7 @@ from da_pipeline.ensemble.values import (
     tiles_for,
     unread_variable,
 )
-from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.lazy import Tiles, compute, cut_into_tiles
@@ -29,6 +29,7 @@ from da_pipeline.lazy import Tiles, compute, cut_into_tiles
 # From a field, indices into the timeline, and its values there, to the values as they should be.
 Adjustment = Callable[[Field, Integers, Array], Array]
 FIRST_TIME = np.zeros(1, np.int64)
+_VALUES_IN_SMALL_TILE = 1_000_000  # a smaller tile saves little memory, and costs a task
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,13 @@ class Ensemble:
     def with_members(self, members: Integers) -> "Ensemble":
         return replace(self, members=members)
 
-    def with_smaller_tiles(self, factor: float) -> "Ensemble":
-        """Shrink the tiles, for work that holds `factor` times as many states as the members."""
+    def with_tiles_for(self, states: int, usual: int) -> "Ensemble":
+        """Shrink the tiles, for work that holds so many `states` in place of the `usual` number."""
         chunks = dict(self.chunks)
-        for grid in {field.grid for field in self.fields.values()} if chunks else ():
-            left = factor
+        for grid, fields in by_grid(self.fields.values()).items() if chunks else ():
+            points = math.prod(sizes[0] for sizes in self.tiles(fields[0].name))
+            values = states * points * max(len(field.levels) for field in fields)
+            left = max(min(states / usual, values / _VALUES_IN_SMALL_TILE), 1)
             for dim, length in zip(grid.dims, grid.shape, strict=True):
                 size = min(self.chunks.get(dim, length), length)
                 chunks[dim] = min(size, math.ceil(size / left))

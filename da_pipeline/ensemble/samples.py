@@ -78,7 +78,7 @@ class SampleFiles:
         mosaic = replace(run.mosaic, labels=labels, timeline=always, slots=slots)
         assert isinstance(run.source, ValuesInFiles)
         return replace(
-            run.with_smaller_tiles(len(slots) / self.like.size),
+            run.with_tiles_for(len(slots), self.like.size),
             timeline=always,
             labels=labels,
             members=np.arange(len(labels)),

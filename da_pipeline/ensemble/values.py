@@ -194,18 +194,26 @@ class _FileReader:
     def read(self, key: tuple[slice, ...]) -> np.ndarray:
         sizes = [len(range(size)[part]) for size, part in zip(self.shape, key, strict=True)]
         slots, block = self.slots[key[:2]], np.empty(sizes, self.dtype)
-        for time in range(slots.shape[1] if block.size else 0):
-            sources = slots[:, time, [0, 2]]  # members of one piece at one time are read together
-            for source in np.unique(sources, axis=0):
-                members = np.flatnonzero((sources == source).all(axis=1))
-                values = self._read(slots[members, time], key[3:])
-                block[as_slice(members), time] = values[:, key[2]]
+        for piece in np.unique(slots[..., 0]) if block.size else ():
+            places = np.argwhere(slots[..., 0] == piece)
+            _, members, times = slots[*places.T].T
+            # One read serves all that is wanted of a piece, unless most of it would be wasted.
+            is_dense = len(set(members)) * len(set(times)) <= 2 * len(places)
+            for part in [np.s_[:]] if is_dense else [times == time for time in set(times)]:
+                (own_members, rows), (own_times, columns) = (
+                    np.unique(index[part], return_inverse=True) for index in (members, times)
+                )
+                values = self._read(piece, own_members, own_times, key)
+                for place, row, column in zip(places[part], rows, columns, strict=True):
+                    block[*place] = values[row, column]
         return masked(block, None if self.mask is None else self.mask[key[2:]])
 
-    def _read(self, slots: Integers, tile: tuple[slice, ...]) -> np.ndarray:
-        slab = self.slabs[slots[0, 0]]
+    def _read(
+        self, piece: int, members: Integers, times: Integers, key: tuple[slice, ...]
+    ) -> np.ndarray:
+        slab, tile = self.slabs[piece], key[3:]
         selection: dict[Any, Any] = dict(zip(self.dims[-len(tile) :], tile, strict=True))
-        selection |= {slab.member_dim: as_slice(slots[:, 1]), slab.time_dim: as_slice(slots[:1, 2])}
+        selection |= {slab.member_dim: as_slice(members), slab.time_dim: as_slice(times)}
         with reading(slab.origin, f"variable '{self.name}'"):
             variable = slab.variable.isel(selection, missing_dims="ignore").compute()
-        return replace(slab, variable=variable).arranged(self.dims, len(tile))[:, 0]
+        return replace(slab, variable=variable).arranged(self.dims, len(tile))[:, :, key[2]]
