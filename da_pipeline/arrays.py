@@ -12,3 +12,8 @@ Texts: TypeAlias = NDArray[np.object_]
 
 # A NumPy array or a Dask array: code that takes one stays lazy when it is given a lazy one.
 Array: TypeAlias = Any
+
+
+def repeated_text(text: str, shape: int | tuple[int, ...]) -> Texts:
+    """Repeat one string. Given the plain string, `np.full` would make a copy for each item."""
+    return np.full(shape, np.array(text, object))

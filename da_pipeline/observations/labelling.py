@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from da_pipeline import units
+from da_pipeline.arrays import repeated_text
 from da_pipeline.errors import InputError, SettingError
 from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.dates import SECOND, Dates
@@ -98,7 +99,7 @@ class _Labeller(Normaliser):
     def _amounts(self) -> dict[str, Any]:
         sheet, found, options, count = self.sheet, self.columns, self.options, len(self.sheet)
         stated = options.units or sheet.attribute(found["value"], "units") or ""
-        row_units = np.full(count, stated, object)
+        row_units = repeated_text(stated, count)
         if "units" in found and not options.units:
             row_units = sheet.texts(found["units"])
         standard_name = sheet.attribute(found["value"], "standard_name")

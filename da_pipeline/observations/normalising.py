@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from da_pipeline import units
-from da_pipeline.arrays import Booleans, Floats, Integers, Texts
+from da_pipeline.arrays import Booleans, Floats, Integers, Texts, repeated_text
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.geometry.calendars import NO_TIME
 from da_pipeline.geometry.dates import SECOND
@@ -150,7 +150,7 @@ class Normaliser:
                     f"{self.key}.variable", "nothing says what is observed", "Give it a name."
                 )
             name = own if self._is_supplied else self.only_field(f"{self.key}.variable").name
-            return np.full(count, name, object), np.ones(count, bool)
+            return repeated_text(str(name), count), np.ones(count, bool)
         codes, words = pd.factorize(self.sheet.texts(self.columns["variable"]))
         fields = [self._field_for(word) for word in words]
         names = np.array([field or word for field, word in zip(fields, words, strict=True)], object)
@@ -196,7 +196,7 @@ class Normaliser:
         row_units = (
             sheet.texts(self.columns["units"])
             if "units" in self.columns and not options.units
-            else np.full(len(sheet), stated, object)
+            else repeated_text(stated, len(sheet))
         )
         own = (
             sheet.attribute(self.columns.get("error_std", ""), "units")

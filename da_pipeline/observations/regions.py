@@ -43,13 +43,17 @@ def region_count(rows: int, states: int) -> int:
 
 def split_by_position(positions: Floats, count: int) -> list[Integers]:
     """Split the rows into up to `count` compact sets, by halving each along its longest side."""
-    parts, positions = [np.arange(len(positions))], np.nan_to_num(positions, posinf=0, neginf=0)
+    parts = [np.arange(len(positions))]
+    axes = np.ascontiguousarray(np.nan_to_num(positions, posinf=0, neginf=0).T)
     while len(parts) < count and len(parts[0]) > 1:
         halves = []
         for rows in parts:
-            own = positions[rows]
-            order = np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")
-            halves += [np.sort(rows[half]) for half in np.split(order, [len(rows) // 2])]
+            own, half = axes.take(rows, axis=1), len(rows) // 2
+            along = own[np.ptp(own, axis=1).argmax()]
+            median = np.partition(along, half)[half]
+            is_low = along < median
+            is_low[np.flatnonzero(along == median)[: half - is_low.sum()]] = True
+            halves += [rows[is_low], rows[~is_low]]
         parts = halves
     return parts
 

@@ -72,7 +72,7 @@ class Table:
         for name in (column.name for column in fields(cls) if column.name != "places"):
             default = empty.get(name, np.nan)
             dtype = object if isinstance(default, str) else np.asarray(default).dtype
-            filled[name] = np.full(len(places), columns.get(name, default), dtype)
+            filled[name] = np.full(len(places), np.asarray(columns.get(name, default), dtype))
         return cls(places=places, **filled)
 
     @classmethod

@@ -30,6 +30,7 @@ from da_pipeline.lazy import call_each, compute
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.options import Storage
 
+_TEXTS_AT_ONCE = 100_000
 # From a tile and the analysis there, to sums that lead with time.
 Measure = Callable[[tuple[slice, ...], Mapping[str, np.ndarray]], Mapping[str, Floats]]
 
@@ -44,12 +45,27 @@ def _encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
 
 
 def write_dataset(dataset: xr.Dataset, path: Path, compression: int = 0) -> None:
+    # xarray would hold several copies of every string in a long column of text.
+    texts = {
+        str(name): variable
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.dtype == object and variable.ndim == 1 and variable.size > _TEXTS_AT_ONCE
+    }
+    dataset = dataset.drop_vars(list(texts))
     encoding = _encoding(dataset)
     for name, variable in dataset.variables.items():
         if compression and variable.dtype.kind in "fi" and variable.size > 1:
             encoding.setdefault(name, {}).update(zlib=True, complevel=compression)
     with writing(path):
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+        for name, variable in texts.items():
+            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "r+") as file:
+                column = file.createVariable(name, str, str(variable.dims[0]))
+                coordinates = " ".join(sorted(map(str, dataset.coords)))
+                column.setncatts(variable.attrs | {"coordinates": coordinates})
+                for start in range(0, variable.size, _TEXTS_AT_ONCE):
+                    part = variable.data[start : start + _TEXTS_AT_ONCE]
+                    column[start : start + len(part)] = part
 
 
 def write_analyses(

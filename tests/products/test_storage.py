@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
-from tests.samples import assert_products_follow_cf, globe, read, write_case
+from tests.samples import assert_products_follow_cf, globe, read, soundings, write_case
 
 
 @pytest.mark.parametrize("members", [True, False])
@@ -31,3 +31,14 @@ def test_compression_saves_space(here, format_):
         dap.run(recipe, overrides=overrides, overwrite=True)
         sizes.append(sum(one.stat().st_size for one in Path("out/analysis").rglob("*")))
     assert sizes[1] < 0.8 * sizes[0]
+
+
+def test_long_columns_of_text_are_written_in_parts_to_the_same_effect(here, monkeypatch):
+    recipe = write_case(table=soundings().assign(station=[f"Å{n % 7}" for n in range(40)]))
+    dap.run(recipe, output="plain")
+    monkeypatch.setattr("da_pipeline.products.feedback._LONG_COLUMN", 6)
+    monkeypatch.setattr("da_pipeline.products.writing._TEXTS_AT_ONCE", 6)
+    dap.run(recipe)
+    for name, variable in read("plain", "feedback").items():
+        xr.testing.assert_identical(read(group="feedback")[name], variable)
+    assert_products_follow_cf()

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from da_pipeline.arrays import repeated_text
 from da_pipeline.observations.table import Observed, Table
 
 Columns = Mapping[str, np.ndarray]  # more of a source's own, by `Table.row`
@@ -20,9 +21,7 @@ class Operator(Protocol):
 
 def probes_of(table: Table, names: list[str]) -> Table:
     """Each of these variables, at every observation."""
-    return Table.join(
-        [replace(table, variable=np.full(len(table), name, object)) for name in names]
-    )
+    return Table.join([replace(table, variable=repeated_text(name, len(table))) for name in names])
 
 
 def needing_all(table: Table, probed: Observed) -> tuple[Table, np.ndarray]:

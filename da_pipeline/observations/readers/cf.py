@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from da_pipeline import units
-from da_pipeline.arrays import Booleans
+from da_pipeline.arrays import Booleans, repeated_text
 from da_pipeline.errors import InputError, listed
 from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.hints import CoordinateNames, Finder
@@ -100,7 +100,7 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
     if name and _is_sst(name) and "sses_bias" in fitting:
         columns[name] = columns[name] - np.nan_to_num(rows.values(finder.variable("sses_bias")))
     if name and name.lower() not in ("value", str(request.columns.get("value")).lower()):
-        roles["variable"], columns["(variable)"] = "(variable)", np.full(rows.count, name, object)
+        roles["variable"], columns["(variable)"] = "(variable)", repeated_text(name, rows.count)
     if (
         _is_sst(name)
         and "sst_dtime" in fitting

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from da_pipeline.arrays import repeated_text
 from da_pipeline.files.locations import natural_order
 from da_pipeline.files.netcdf import is_netcdf, open_netcdf, reading
 from da_pipeline.observations.readers.flattening import Rows
@@ -104,7 +105,7 @@ def _sheet(
         role: one for role, one in found.items() if one is not None and not rows.other_dims(one)
     }
     columns = {role: rows.values(one) for role, one in variables.items()}
-    columns["variable"] = np.full(rows.count, name, object)
+    columns["variable"] = repeated_text(name, rows.count)
     if channels is not None and set(channels.dims) <= set(observed.dims):
         columns["variable"] += np.array([f"_{one:g}" for one in rows.values(channels)], object)
 
