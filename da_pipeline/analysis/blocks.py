@@ -117,4 +117,14 @@ def analyse_block(
     factors = None if geometry.factors is None else geometry.factors.ravel()
     problem = LocalProblem(block[: -len(Statistic)], places, innovations, ensembles, blend)
     update.apply(block, problem, stack.limits, factors, centre)
-    return block.reshape(*block.shape[:2], *members[0].shape[3:]).astype(stack.dtype, copy=False)
+    return _narrowed(block.reshape(*block.shape[:2], *members[0].shape[3:]), stack.dtype)
+
+
+def _narrowed(block: Floats, dtype: np.dtype) -> np.ndarray:
+    """Convert a block within its own memory, since touching new memory is slow."""
+    if block.dtype == dtype:
+        return block
+    narrow = block.ravel().view(dtype)[: block.size].reshape(block.shape)
+    for member, values in enumerate(block):
+        narrow[member] = values.astype(dtype)
+    return narrow

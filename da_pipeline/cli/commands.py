@@ -1,5 +1,6 @@
 """The commands. Each imports its work when it runs, which keeps `--help` quick."""
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -121,4 +122,9 @@ def init(
 
 
 def main() -> None:
-    app(prog_name="da-pipeline")
+    # The libraries make a million lasting objects, and searching those for garbage takes a second.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="da-pipeline")
+    finally:
+        gc.freeze()

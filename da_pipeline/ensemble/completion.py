@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import make_interp_spline
 
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import SettingError, suggestion
@@ -106,6 +105,8 @@ def _with_staggered_positions(dataset: xr.Dataset, layout: Layout, origin: str) 
     dims = present(layout.staggered, dataset.sizes, layout, "staggered", origin)
     if not dims:
         return dataset
+    from scipy.interpolate import make_interp_spline  # slow to import, and seldom needed
+
     finder = Finder(dataset, CoordinateNames(), origin)
     pairs = [
         (latitude, longitude)
