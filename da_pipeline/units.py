@@ -1,5 +1,6 @@
 """Unit conversion through UDUNITS, with the spellings that the field uses and UDUNITS misreads."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _MEANT_AS = {
 _PRACTICAL_SALINITY = {"psu", "pss-78", "pss"}
 _SALINITY = {*_PRACTICAL_SALINITY, "1", "1e-3", "0.001", "ppt", "g/kg", "g kg-1"}
 SALINITY_AS_MASS_FRACTION = "1000 psu"
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WATER_DENSITY = Unit("1000 kg m-3")
 
 
@@ -96,3 +98,13 @@ def scale_to(source: str, target: str) -> float | None:
     """The factor between two units of one kind, such as hPa and Pa, or None."""
     found = (_linear(unit, Unit(target)) for unit in _readings(source))
     return next((one.scale for one in found if one), None)
+
+
+def units_text(units: object) -> str:
+    """Spell units for a reader, as in m² s⁻¹."""
+    text = (
+        "" if units in (None, "1") else str(units).replace("degC", "°C").replace("degrees_C", "°C")
+    )
+    return re.sub(
+        r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?!\w)", lambda one: one[1].translate(_RAISED), text
+    )

@@ -9,14 +9,17 @@ import numpy as np
 
 from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.analysis.factors import FactorField
-from da_pipeline.analysis.filters import NOISE
+from da_pipeline.analysis.filters import COVARIANCE, NOISE
 from da_pipeline.analysis.localization import Localizer
 from da_pipeline.analysis.options import FilterOptions, Inflation
 from da_pipeline.analysis.update import Update, random_rotation
 from da_pipeline.analysis.variable_localization import Exclusions
 from da_pipeline.arrays import Floats
+from da_pipeline.geometry.periods import CellMethod
 from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.observations.correlation import ErrorCorrelation
+from da_pipeline.observations.table import Observed, Table
 from da_pipeline.randomness import stream
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -43,6 +46,8 @@ class Analyser:
     correlations: Mapping[int, ErrorCorrelation] = field(default_factory=dict)  # by source
     uninflated: frozenset[str] = frozenset()  # fields whose spread is looked after elsewhere
     factors: FactorField | None = None  # on top of the update's own
+    observed_fields: frozenset[str] = frozenset()  # that H reads, for an assimilated source
+    with_operators: frozenset[int] = frozenset()  # sources whose H is not simply a field's value
 
     def at(self, time: int, members: int) -> "Analyser":
         """For the analysis at this time, with its own random draws."""
@@ -58,6 +63,20 @@ class Analyser:
     def without_inflation(self) -> "Analyser":
         return replace(self, update=replace(self.update, inflation=Inflation()), factors=None)
 
+    def without_relaxation(self) -> "Analyser":
+        """Leave the analysis perturbations as the filter gives them."""
+        inflation = Inflation(variance_factor=self.variance_factor)
+        return replace(self, update=replace(self.update, inflation=inflation))
+
+    def limits_of(self, table: Table) -> Floats:
+        """Give each row's lower and upper bound. A field's bounds do not hold for a sum over it."""
+        if all(limits == UNBOUNDED for limits in self.limits.values()):
+            return np.broadcast_to(UNBOUNDED, (len(table), 2))
+        limits = np.array([self.limits.get(name, UNBOUNDED) for name in table.variable])
+        is_derived = np.isin(table.source, list(self.with_operators))
+        limits[is_derived | (table.cell_method != CellMethod.point)] = UNBOUNDED
+        return limits
+
     @property
     def variance_factor(self) -> float:
         return self.update.inflation.variance_factor
@@ -68,6 +87,19 @@ class Analyser:
 
     def factors_at(self, positions: Floats) -> Floats | float:
         return self.factors.at(positions) if self.factors else 1.0
+
+    def growth_at(self, table: Table) -> Floats:
+        """Give the factor by which inflation widens the members at each row."""
+        growth = np.full(len(table), np.sqrt(self.variance_factor))
+        if self.factors:
+            growth *= np.sqrt(self.factors.at(self.localizer.space.positions(table.places)))
+        return growth
+
+    def inflated_spread(self, observed: Observed, spread: Floats) -> Floats:
+        """Give the spread of H as the filter takes it, from the members' own `spread`."""
+        if COVARIANCE in observed.covariance_ensembles:
+            _, spread = mean_and_spread(observed.covariance_ensembles[COVARIANCE])
+        return self.growth_at(observed.table) * spread
 
     def group_of(self, variable: str) -> UpdateGroup:
         return UpdateGroup(

@@ -1,6 +1,6 @@
 """Stacking the fields of one grid into the rows of a block, and taking them out again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,8 +11,9 @@ from da_pipeline.analysis.departures import innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.solves import Geometry
 from da_pipeline.analysis.update import Statistic, Update
-from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.arrays import Array, Booleans, Floats, Integers
 from da_pipeline.geometry.fields import Field
+from da_pipeline.kernels.angles import unwrapped, wrap
 from da_pipeline.kernels.search import Metric
 from da_pipeline.lazy import Tiles, map_tiles
 
@@ -27,6 +28,8 @@ class Stack:
     layer_of_row: Integers
     limits: tuple[Floats, Floats]
     metric: Metric
+    moduli: Mapping[str, float]  # of the directions and phases
+    is_observed: Booleans  # whether some source observes the row's field
 
     @classmethod
     def of(
@@ -35,6 +38,7 @@ class Stack:
         times: int,
         layer_of_row: Integers,
         limits: Mapping[str, tuple[float, float]],
+        observed: Collection[str],
     ) -> "Stack":
         sizes = [times * len(field.levels) for field in fields]
         ends = np.cumsum(sizes).tolist()
@@ -51,6 +55,8 @@ class Stack:
             layer_of_row=layer_of_row,
             limits=(lower, upper),
             metric=fields[0].grid.space.metric,
+            moduli={field.name: field.modulus for field in fields if field.modulus},
+            is_observed=np.repeat([field.name in observed for field in fields], sizes),
         )
 
     @property
@@ -116,7 +122,14 @@ def analyse_block(
     centre = stack.stacked(others[-1])[0] if len(others) > len(covariances) else None
     factors = None if geometry.factors is None else geometry.factors.ravel()
     problem = LocalProblem(block[: -len(Statistic)], places, innovations, ensembles, blend)
-    update.apply(block, problem, stack.limits, factors, centre)
+    lowest = {}
+    for name, modulus in stack.moduli.items():
+        angles = problem.state[:, stack.rows[name]]
+        lowest[name] = np.where((angles < 0).any(axis=0), -modulus / 2, 0)
+        angles[:] = unwrapped(angles, modulus)
+    update.apply(block, problem, stack.limits, factors, centre, stack.is_observed)
+    for name, modulus in stack.moduli.items():
+        wrap(block[: Statistic.mean + 1, stack.rows[name]], modulus, lowest[name])
     return _narrowed(block.reshape(*block.shape[:2], *members[0].shape[3:]), stack.dtype)
 
 

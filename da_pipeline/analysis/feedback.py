@@ -47,17 +47,13 @@ def _columns_of_region(
 ) -> dict[str, np.ndarray]:
     observed, table = departures.observed, departures.observed.table
     mean, spread = mean_and_spread(observed.members)
-    growth = np.full(len(table), np.sqrt(analyser.variance_factor))
-    if analyser.factors:
-        growth *= np.sqrt(analyser.factors.at(analyser.localizer.space.positions(table.places)))
-    covariance = observed.covariance_ensembles.get(COVARIANCE)
+    growth = analyser.growth_at(table)
     sensitivity, left_out = _influence(departures, after)
     return {
         **{name: getattr(table, name) for name in _CHANGED},
         "background": mean,
         "background_spread": spread,
-        "inflated_spread": growth
-        * (spread if covariance is None else mean_and_spread(covariance)[1]),
+        "inflated_spread": analyser.inflated_spread(observed, spread),
         "analysis": after.mean,
         "analysis_spread": after.spread,
         "self_sensitivity": sensitivity,

@@ -46,7 +46,9 @@ def analyse_grid(
     for (grid, group), fields in groups.items():
         own, tiles = analyser.for_group(group), background.tiles(fields[0].name)
         layer_of_row, heights = analyser.localizer.layers(background, fields, times)
-        stack = Stack.of(fields, len(times), layer_of_row, analyser.limits)
+        stack = Stack.of(
+            fields, len(times), layer_of_row, analyser.limits, analyser.observed_fields
+        )
         geometry = geometry_of(grid, heights, analyser.options.weights_every)
         if own.factors:
             geometry = geometry._replace(factors=own.factors.on(grid)[None])

@@ -9,7 +9,7 @@ import numpy as np
 from da_pipeline.analysis.analyser import UNBOUNDED, Analyser, UpdateGroup
 from da_pipeline.analysis.departures import WeightedDepartures, innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
-from da_pipeline.analysis.update import Statistic, Update
+from da_pipeline.analysis.update import Statistic, Update, nearness
 from da_pipeline.analysis.variable_localization import Exclusions, may_update
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.files.scratch import set_aside, take_up
@@ -118,9 +118,7 @@ def _solve_at_observations(
             factors = None
             if analyser.factors:
                 factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
-            limits = np.array(
-                [analyser.limits.get(name, UNBOUNDED) for name in table.variable[part]]
-            )
+            limits = analyser.limits_of(table.take(part))
             solved = footprints.positions[solves[0]], footprints.heights[solves[0], None]
             places = Places(*solved, np.zeros(2 * len(solves), np.int64), metric)
             arguments = states, places, limits.T, factors, table.corrected[part], keeps_gains
@@ -206,7 +204,7 @@ def _analyse_rows(
     lower, upper = (
         np.array([own, np.full(len(own), end)]) for own, end in zip(limits, UNBOUNDED, strict=True)
     )
-    update.finish(block, prior, (lower, upper))
+    update.finish(block, prior, (lower, upper), lambda: nearness(problem).reshape(2, -1))
     mean, spread, increment = block[
         [Statistic.mean, Statistic.spread, Statistic.increment], [0, 0, 1]
     ]

@@ -15,10 +15,19 @@ class Inflation(Options):
 
     variance_factor: Positive = 1.0
     """ρ, which multiplies the background covariance at every point."""
+    where: Literal["everywhere", "observed"] = "everywhere"
+    """With `observed`, the factor may leave more spread than the background had only in fields that
+    are observed, and within a quarter of the cutoff of an observation. So it cannot compound where
+    nothing holds it down. The analysis mean is the same."""
     rtpp: Fraction = 0.0
     """Relax the analysis perturbations by this share towards the (inflated) background's."""
     rtps: Number = 0.0
     """Relax the analysis spread by this share towards the (inflated) background's."""
+
+    @property
+    def reshapes_analysis(self) -> bool:
+        """Whether the analysis perturbations may be changed once the filter has made them."""
+        return bool(self.rtpp or self.rtps or self.where == "observed")
 
     @model_validator(mode="after")
     def _check_rtps(self) -> Self:

@@ -1,6 +1,6 @@
 """The one local update: the filter, then recentring, relaxation, rotation and bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
@@ -10,10 +10,11 @@ import numpy as np
 
 from da_pipeline.analysis.filters import COVARIANCE, Filter, LocalProblem
 from da_pipeline.analysis.options import Inflation
-from da_pipeline.arrays import Floats
+from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.kernels import letkf, moments
 from da_pipeline.kernels.blas import one_blas_thread
 from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.kernels.neighbours import patches
 from da_pipeline.kernels.search import Metric
 
 
@@ -35,6 +36,7 @@ class Prior(NamedTuple):
     spread: Floats
     inflated_spread: Floats
     inflated_perturbations: Floats | None
+    members: Floats | None  # if inflation is only for what is observed
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,13 @@ class Update:
         mean, spread = moments.mean_and_spread(state)
         growth = np.sqrt(self.inflation.variance_factor * (1 if factors is None else factors))
         kept = (state - mean) * growth if self.inflation.rtpp else None
+        is_limited = self.inflation.where == "observed" and np.any(growth > 1)
+        members = state.copy() if is_limited else None
         if factors is not None:
             moments.inflate(state, factors)
             if COVARIANCE in covariance_ensembles:
                 moments.inflate(covariance_ensembles[COVARIANCE], factors)
-        return Prior(mean, spread, spread * growth, kept)
+        return Prior(mean, spread, spread * growth, kept, members)
 
     def apply(
         self,
@@ -67,6 +71,7 @@ class Update:
         limits: tuple[Floats, Floats],
         factors: Floats | None,
         centre: Floats | None,
+        is_observed: Booleans,
     ) -> None:
         """Analyse the problem's state, which is the members of `block`, and fill the statistics.
 
@@ -79,15 +84,23 @@ class Update:
         if centre is not None:
             gap = centre - problem.state.mean(axis=0)
             problem.state[:] += self.recentring * np.nan_to_num(gap)
-        self.finish(block, prior, limits)
+        self.finish(block, prior, limits, lambda: is_observed[:, None] * nearness(problem))
 
-    def finish(self, block: Floats, prior: Prior, limits: tuple[Floats, Floats]) -> None:
+    def finish(
+        self,
+        block: Floats,
+        prior: Prior,
+        limits: tuple[Floats, Floats],
+        share_of_inflation: Callable[[], Floats],
+    ) -> None:
         """Relax, rotate and bound the analysed members, and fill the statistics."""
         state, inflation = block[: -len(Statistic)], self.inflation
         if prior.inflated_perturbations is not None:
             moments.relax_perturbations(state, prior.inflated_perturbations, inflation.rtpp)
         if inflation.rtps:
             moments.relax_spread(state, prior.inflated_spread, inflation.rtps)
+        if prior.members is not None:
+            _limit_spread(state, prior, share_of_inflation())
         if self.rotation is not None:
             with one_blas_thread():
                 letkf.recombine(state, self.rotation)
@@ -102,6 +115,32 @@ class Update:
         block[Statistic.background_spread] = prior.spread
         if (incomplete := np.isnan(prior.mean)).any():
             block[Statistic.partly_masked] = incomplete & ~np.isnan(state).all(axis=0)
+
+
+def nearness(problem: LocalProblem) -> Floats:
+    """Give each row at each point the largest of the tapers whose cutoffs are a quarter as long."""
+    own, shares = problem.innovations.footprints, np.zeros(problem.state.shape[1:])
+    short = own._replace(cutoffs=own.cutoffs / 4, vertical_cutoffs=own.vertical_cutoffs / 4)
+    for rows, points, tapers in patches(short, problem.places, limit=1):
+        shares[rows, points] = tapers.sum(axis=1)
+    return shares
+
+
+def _limit_spread(state: Floats, prior: Prior, shares: Floats) -> None:
+    """Let the analysis variance exceed the background's by only these shares of the inflation."""
+    assert prior.members is not None
+    gained = np.maximum(prior.inflated_spread**2 - prior.spread**2, 0)
+    largest, (mean, spread) = (
+        np.sqrt(prior.spread**2 + shares * gained),
+        moments.mean_and_spread(state),
+    )
+    is_wider = (spread > largest) & (gained > 0)
+    np.copyto(
+        state, mean + (state - mean) * largest / np.where(is_wider, spread, 1), where=is_wider
+    )
+    # What rounding leaves of a dry member would be rain from nothing.
+    is_same = np.abs(state - prior.members) <= 1e-13 * (np.abs(mean) + spread)
+    np.copyto(state, prior.members, where=is_same)
 
 
 @cache

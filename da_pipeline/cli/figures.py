@@ -26,9 +26,21 @@ def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
             for name, one in list(summary.get("estimates", {}).items())[:_MOST_ESTIMATES]
         ],
         "Notes": list(_notes(summary)),
+        "Verdict": list(_verdict(summary["verdict"])),
         "Report": [str(path) for path in [Path(summary["output"], REPORT)] if path.exists()],
     }
     return {heading: lines for heading, lines in sections.items() if lines}
+
+
+def _verdict(verdict: Mapping[str, Any]) -> Iterator[str]:
+    yield verdict["headline"]
+    by_title: dict[str, list[Mapping[str, Any]]] = {}
+    for concern in verdict["concerns"]:
+        by_title.setdefault(concern["title"], []).append(concern)
+    for title, concerns in by_title.items():
+        yield f"{title}."
+        yield from (f"  {concern['evidence']}" for concern in concerns[:_MOST_ESTIMATES])
+        yield f"  {concerns[0]['remedy']}"
 
 
 def _change(before: float, after: float, units: str | None) -> str:

@@ -119,6 +119,7 @@ def assimilate(
     def compute_feedback() -> xr.Dataset:
         by_time = {window.time: own.feedback for window, own in zip(windows, results, strict=True)}
         extras = ["influence"] + ["bias"] * any(use.bias for use in uses)
+        extras += ["period"] * timetable.has_periods
         observables = observables_of(ensemble, sources)
         return decoded(
             feedback_dataset(by_time, ensemble, observables, names, attributes, extras), calendar

@@ -129,7 +129,9 @@ def _lines(ensemble: Ensemble, background: Mapping[str, Any], tables: list[str])
         {str(one.levels.kind) for one in ensemble.fields.values() if len(one.levels) > 1}
     ):
         yield f"    # vertical_cutoff_{_VERTICAL_EXAMPLES[kind]}"
-    yield _setting(2, "inflation", {"variance_factor": 1.0}, "above 1 if the spread is too small")
+    yield "  inflation:"
+    yield _setting(4, "variance_factor", 1.0, "above 1 if the spread is too small")
+    yield _setting(4, "where", "observed", "so that it cannot compound where nothing is observed")
     yield "output:"
     yield "  path: out/reanalysis"
 
@@ -160,7 +162,7 @@ def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str
         ensemble.fields,
         ensemble.fields,
         ensemble.space,
-        ensemble.timeline.calendar,
+        ensemble.timeline,
         0,
         (0, ensemble.members),
         0,

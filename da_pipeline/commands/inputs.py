@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from da_pipeline.cycling import twin
 from da_pipeline.cycling.memory import Plan, first_chunks, largest_to_load, plan_run, warn_if_over
 from da_pipeline.cycling.models import Models, as_carried, placeholder_ensemble, set_up_models
+from da_pipeline.cycling.passes import repeatable
 from da_pipeline.cycling.resolving import times_per_file
 from da_pipeline.cycling.resuming import History
 from da_pipeline.cycling.schedulers import Workers
@@ -129,7 +130,7 @@ def open_inputs(
     scheme, sources = set_up_scheme(
         ensemble, options, recipe.observations, windows, libraries, read, scratch
     )
-    timetable = Timetable(sources, windows, ensemble.space, recipe.seed)
+    timetable = Timetable(sources, windows, ensemble.space, recipe.seed, bool(recipe.model))
     is_dated = options.timeline_of(ensemble.timeline, windows[:1]).is_dated
     if not is_dated:
         warn_if_undated(timetable.table)
@@ -144,6 +145,7 @@ def open_inputs(
         models = set_up_models(
             recipe, recipe.model, function, (background, truth), windows, folder, carried
         )
+        models = replace(models, forecaster=repeatable(models.forecaster, options))
         if bias and bias.options.training:
             models = replace(
                 models, training_cases=training_cases(recipe, bias, sample_files, models, windows)

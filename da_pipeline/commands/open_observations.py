@@ -11,8 +11,8 @@ import xarray as xr
 
 from da_pipeline.commands.arguments import NOTE
 from da_pipeline.errors import InputError, SettingError, listed
-from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.observations.labelling import labelled_table
 from da_pipeline.observations.readers.formats import read_file
 from da_pipeline.observations.sources import SourceReader
@@ -63,7 +63,9 @@ def open_observations(
     if options.simulate:
         raise SettingError(f"{_KEY}.simulate", "this is for twin experiments", "Use `run`.")
     # With no background to ask, a variable is found by its own name, or else by any standard name.
-    reader = SourceReader(options, Target({}, {}, Space(), Calendar(), 0, (0, np.arange(0)), 0), 0)
+    reader = SourceReader(
+        options, Target({}, {}, Space(), Timeline.undated(), 0, (0, np.arange(0)), 0), 0
+    )
     try:
         table = _read(options, reader, reader.request.is_observed)
     except InputError as error:

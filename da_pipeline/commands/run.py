@@ -162,7 +162,9 @@ def _take_up(
             observables=observables_of(ensemble, timetable.sources),
             names=recipe.source_names,
             attributes=attributes,
-            extras=["bias"] * has_bias + ["influence"] * output.influence,
+            extras=["bias"] * has_bias
+            + ["influence"] * output.influence
+            + ["period"] * timetable.has_periods,
         ),
         partial(save_restart, models, scheme.like, store),
         store,

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.arrays import Floats, Integers
+from da_pipeline.arrays import Floats
 from da_pipeline.cycling.offline import window_inputs
 from da_pipeline.cycling.outcome import Outcome
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.errors import SettingError
+from da_pipeline.errors import InputError, SettingError
 from da_pipeline.estimation.estimators import first_estimates
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.table import Status, Table
@@ -28,41 +29,70 @@ def _too_few() -> SettingError:
     return SettingError("observations", cause, "`da-pipeline check` says what became of them.")
 
 
+def _labels(table: Table) -> pd.Index:
+    """Label the rows alike in every trial, though screening may make other superobservations."""
+    frame = pd.DataFrame({"source": table.source, "row": table.row})
+    return pd.MultiIndex.from_frame(frame.assign(repeat=frame.groupby(list(frame)).cumcount()))
+
+
 class CrossValidation:
-    """Whole stations are left out, a tenth at a time. H is taken once, and no grid is analysed."""
+    """Whole stations are left out, a tenth at a time. No grid is analysed."""
 
     meaning = "RMS misfit of stations that are left out, in units of their errors"
 
     def __init__(
         self, truth: Ensemble | None, timetable: Timetable, scheme: Scheme, most_windows: int
     ) -> None:
-        count = min(len(timetable.windows), most_windows, _MOST_WINDOWS)
-        self._scheme, self._estimates = scheme, first_estimates(scheme.estimators)
-        self._folds: list[tuple[Window, WindowResult, Table, Integers]] = []
-        for number in np.linspace(0, len(timetable.windows) - 1, count).round().astype(int):
-            window = timetable.windows[number]
-            background, observations = window_inputs(window, truth, timetable, scheme)
-            result = analyse_window(background, observations, self._estimates, window, scheme)
-            table = result.screened_table()
-            used = np.flatnonzero(table.status == Status.assimilated)
-            codes, stations = pd.factorize(table.take(used).station_names)
-            random = stream(scheme.analyser.seed, "folds", window.time)
-            folds = random.permutation(len(stations))[codes] % _FOLDS
-            # Of very many observations, fewer folds are enough.
-            wanted = math.ceil(_FOLDS * _MOST_SCORED / count / max(len(used), 1))
-            for fold in np.unique(folds)[:wanted] if len(stations) > 1 else ():
-                self._folds.append((window, result, table, used[folds == fold]))
-        if not self._folds:
+        self._inputs = partial(window_inputs, truth=truth, timetable=timetable, scheme=scheme)
+        self._scheme, windows = scheme, timetable.windows
+        # What is learnt needs every window in turn, and is judged once it has had half of them.
+        self._windows = windows[:most_windows] if scheme.estimators else windows
+        first = len(self._windows) // 2 if scheme.estimators else 0
+        count = min(len(self._windows) - first, most_windows, _MOST_WINDOWS)
+        self._scored = set(np.linspace(first, len(self._windows) - 1, count).round().astype(int))
+        self._results = list(self._analysed(scheme))
+        # The recipe's own rows and errors serve every trial, so that none gains by rejecting some.
+        self._folds = [self._folds_of(result, count) for _, result, _ in self._results]
+        if not any(map(len, self._folds)):
             raise _too_few()
 
+    def _analysed(self, scheme: Scheme) -> Iterator[tuple[Window, WindowResult, Table]]:
+        estimates = first_estimates(scheme.estimators)
+        for number, window in enumerate(self._windows):
+            if scheme.estimators or number in self._scored:
+                result = analyse_window(*self._inputs(window), estimates, window, scheme)
+                if number in self._scored:
+                    yield window, result, result.screened_table()
+                estimates = result.estimates
+
+    def _folds_of(self, result: WindowResult, windows: int) -> pd.DataFrame:
+        table = result.screened_table()
+        used = table.status == Status.assimilated
+        codes, stations = pd.factorize(table.take(used).station_names)
+        random = stream(self._scheme.analyser.seed, "folds", result.analyser.time)
+        folds = random.permutation(len(stations))[codes] % _FOLDS
+        # Of very many observations, fewer folds are enough.
+        wanted = math.ceil(_FOLDS * _MOST_SCORED / windows / max(len(folds), 1))
+        rows = pd.DataFrame({"fold": folds, "error": table.error_std[used]}, _labels(table)[used])
+        return rows[(folds < wanted) & (len(stations) > 1)]
+
     def squares(self, analyser: Analyser) -> Floats:
-        misfits, scheme = [], self._scheme._replace(analyser=analyser)
-        for window, result, table, rows in self._folds:
-            is_left_out = np.isin(np.arange(len(table)), rows)
-            without = result.again(scheme.analyser_for(window, self._estimates), is_left_out)
-            misfits.append(
-                (table.corrected[rows] - without.analysed_at(is_left_out)) / table.error_std[rows]
+        scheme, misfits = self._scheme._replace(analyser=analyser), []
+        # H is taken only once, unless the settings change what is learnt or what is rejected.
+        is_same = not (
+            scheme.estimators or (scheme.screening and scheme.screening.options.outlier_sigmas)
+        )
+        results = self._results if is_same else self._analysed(scheme)
+        for (window, result, table), folds in zip(results, self._folds, strict=True):
+            own, rows = (
+                scheme.analyser_for(window, result.earlier_estimates),
+                _labels(table).get_indexer(folds.index),
             )
+            analysed = np.full(len(table) + 1, np.nan)  # −1 finds the last, for a row that is gone
+            for fold in np.unique(folds.fold):
+                is_left_out = np.isin(np.arange(len(table)), rows[folds.fold == fold])
+                analysed[:-1][is_left_out] = result.again(own, is_left_out).analysed_at(is_left_out)
+            misfits.append((table.corrected[rows] - analysed[rows]) / folds.error.to_numpy())
         return np.concatenate(misfits) ** 2
 
 
@@ -82,25 +112,28 @@ class ForecastMisfit:
             cause = "one analysis starts no forecast to be judged by"
             raise SettingError("analysis.times", cause, "Give more, and at least two `--cycles`.")
         # The first trial's serve them all, so that none gains by rejecting or doubting rows.
-        self._errors: Floats | None = None
+        self._errors: dict[int, pd.Series] = {}
 
     def squares(self, analyser: Analyser) -> Floats:
-        outcomes = self._cycle(self._windows, self._scheme._replace(analyser=analyser))
-        departures, errors = [], []
+        outcomes, misfits = self._cycle(self._windows, self._scheme._replace(analyser=analyser)), []
         for number in range(len(self._windows)):
             try:
                 feedback = next(outcomes).feedback
-            except SettingError:
+            except InputError:
                 if not number:
                     raise
                 return np.full(1, np.inf)  # the model blew up, or the filter lost track
             if number >= len(self._windows) // 2:
                 table = Table.of_dataset(feedback)
-                departures.append(table.corrected - feedback["background"].values)
-                errors.append(np.where(table.status == Status.assimilated, table.error_std, np.nan))
-        if self._errors is None:
-            self._errors = np.concatenate(errors)
-        misfits = np.concatenate(departures) / self._errors
-        if not np.isfinite(misfits).any():
+                labels = (
+                    _labels(table)
+                    if self._scheme.screening and self._scheme.screening.superobservations
+                    else None
+                )
+                own = pd.Series(table.error_std, labels)[table.status == Status.assimilated]
+                errors = self._errors.setdefault(number, own)
+                departures = pd.Series(table.corrected - feedback["background"].values, labels)
+                misfits.append((departures.reindex(errors.index) / errors).to_numpy())
+        if not np.isfinite(np.concatenate(misfits)).any():
             raise _too_few()
-        return misfits**2
+        return np.concatenate(misfits) ** 2

@@ -10,7 +10,7 @@ from da_pipeline.cycling import passes
 from da_pipeline.cycling.forecasts import EnsembleState, Forecast, forecast_through, forecast_to
 from da_pipeline.cycling.incremental_update import update_incrementally, with_statistics
 from da_pipeline.cycling.outcome import FieldsAtTime
-from da_pipeline.cycling.outer_loop import recentred_forecast
+from da_pipeline.cycling.outer_loop import recentred, smoothed_mean
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.proactive_qc import WindowFunction
 from da_pipeline.cycling.running_in_place import smoothed_start
@@ -87,9 +87,12 @@ def analyse_forecast(
 
     state, analysis = last.forecast.state.with_fields(last.members_at(index)), last.at(index)
     if options.incremental_update and index:
-        state = update_incrementally(
-            first, last, start, partial(forecast_to, forecaster, store), store
-        )
+        inflation = options.inflation
+        is_adjusted = inflation.additive or bias or inflation.rtps or options.hybrid
+        is_limited = inflation.where == "observed"
+        to_time = partial(forecast_to, forecaster, store)
+        follows_model = not (is_adjusted or is_limited or forecaster.model.draws_noise)
+        state = update_incrementally(first, last, start, to_time, store, follows_model)
         analysis |= with_statistics(state.fields, store.chunks)
     against_first = partial(
         passes.against_first_background, names=list(state.fields), chunks=store.chunks
@@ -136,21 +139,33 @@ def _next_pass(
     )
     random = stream(scheme.analyser.seed, "running in place", window.time)
 
-    def corrected_forecast(mean: EnsembleState) -> Ensemble:
+    def corrected(forecast: Forecast) -> Ensemble:
         assert scheme.model_error
-        forecast = through(mean)
         ensemble = scheme.like.with_dataset(forecast.fields)
         return scheme.model_error.without_additive().corrected(
             ensemble, estimates, forecast.index, window.time
         )
 
+    # The outer loop's mean is forecast without additive inflation, so it is compared with an
+    # analysis of members that lack it too.
+    plain = corrected(first.forecast) if options.inflation.additive else None
+
     def try_again(last: Pass) -> tuple[Forecast, WindowResult]:
+        nonlocal plain
         if options.running_in_place:
             share = options.running_in_place.perturbation
             forecast, own = through(smoothed_start(last, start, share, random, store)), later
         else:  # the analysis that it recentres has been corrected already
-            forecast = recentred_forecast(last, start, corrected_forecast, store)
+            guide = last.analysis
+            if plain:
+                guide = store.keep(last.result.applied_to(plain).analysis.data_vars.variables)
+            centre = corrected(through(smoothed_mean(last, start, store)))
+            forecast = recentred(last.forecast, last.analysis, guide, centre, store)
             own = later._replace(model_error=None)
+            if plain:
+                plain = scheme.like.with_dataset(
+                    recentred(forecast, guide, guide, centre, store).fields
+                )
         observations = last.result.screened_table().to_dataset()
         return forecast, analyse_window(
             forecast.fields, observations, estimates, window, own, last.result.times

@@ -28,7 +28,6 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.values import field_variable
 from da_pipeline.estimation.parameters import Parameters
 from da_pipeline.geometry.windows import Window
-from da_pipeline.observations.table import Table
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.window.observing import h_of_table
@@ -84,7 +83,7 @@ def cycled_run(
         outcome, tracks = with_impact(_outcome(cycle, scheme), impact), restart.yardsticks
         if yardsticks and cycle.nature:
             table, states = (
-                Table.of_dataset(cycle.prior.observations),
+                cycle.analysed.first.table,
                 (cycle.prior.start, cycle.nature.state),
             )
             tracks, errors = yardsticks.step(
@@ -149,15 +148,19 @@ def _impact(
 ) -> Impact:
     """Compare forecasts from the analysis and from the background, at the `reference`'s time."""
     result, forecast = cycle.analysed.first, cycle.prior.forecast
-    like, state = result.background, forecast.state
+    like, state, index = result.background, forecast.state, np.array([forecast.index])
     if like.adjustments:
-        index = np.array([forecast.index])
         fields = {
             name: field_variable(field, like.values(name, index))
             for name, field in like.fields.items()
         }
         state = replace(state, fields=store.keep(fields))
-    ends = [to_time(start, reference.time) for start in (cycle.analysed.state, state)]
+    analysed = cycle.analysed.state
+    if result.analyser.update.inflation.reshapes_analysis:  # only the filter's own give its gain
+        unrelaxed = replace(result, analyser=result.analyser.without_relaxation(), times=index)
+        members = unrelaxed.analysis.data_vars.variables
+        analysed = analysed.with_fields(store.keep({name: members[name] for name in state.fields}))
+    ends = [to_time(start, reference.time) for start in (analysed, state)]
     forecasts = Forecasts._make(
         Snapshot(end.as_ensemble(result.scheme.like), 0) for end in (*ends, reference)
     )

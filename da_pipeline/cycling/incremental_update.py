@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.analysis.blocks import statistic_name
-from da_pipeline.cycling.forecasts import EnsembleState
+from da_pipeline.cycling.forecasts import EnsembleState, at_index
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.store import Store, tiled_by
 from da_pipeline.ensemble.values import tiles_for
@@ -21,40 +21,45 @@ def update_incrementally(
     start: EnsembleState,
     forecast_to: Callable[[EnsembleState, int], EnsembleState],
     store: Store,
+    follows_model: bool,
 ) -> EnsembleState:
     """Forecast again, adding at each step an equal part of that time's increment.
 
-    With a linear model the parts add up, at the analysis time, to the whole analysis.
+    The parts add up to the whole increment if the model carries each time's increment into the
+    next's: that is, if the analysis `follows_model`. Where noise, a bias or a relaxation is known
+    to break that, each step also makes up the difference, for the parts added so far.
     """
-    state, background, steps = start, first.result.background, first.forecast.index
+    state, steps, forecast = start, first.forecast.index, first.forecast.fields
     for index in range(1, steps + 1):
-        state, fields = forecast_to(state, int(background.timeline.times[index])), {}
-        for name, analysed in last.members_at(index).items():
+        time, analysis, fields = int(forecast["time"].values[index]), last.members_at(index), {}
+        carried: Mapping[str, xr.Variable] = analysis
+        if index > 1 and not follows_model:
+            carried = forecast_to(state.with_fields(last.members_at(index - 1)), time).fields
+        state, background = forecast_to(state, time), at_index(forecast.data_vars.variables, index)
+        for name, analysed in analysis.items():
             arrays = tiled_by(
-                store.chunks, state.fields[name], analysed, first.forecast.state.fields[name]
+                store.chunks, state.fields[name], analysed, background[name], carried[name]
             )
-            arrays += [background.values(name, np.array([time])) for time in (index, steps)]
-            add_part = partial(_with_part, steps, last.result.analyser.limits[name])
-            values = map_tiles(
-                add_part, arrays, background.tiles(name), analysed.shape[:3], analysed.dtype
-            )
+            add_part = partial(_with_part, index, steps, last.result.analyser.limits[name])
+            tiles = tiles_for(analysed, store.chunks)
+            values = map_tiles(add_part, arrays, tiles, analysed.shape[:3], analysed.dtype)
             fields[name] = xr.Variable(analysed.dims, values)
         state = state.with_fields(store.keep(fields))
     return state
 
 
 def _with_part(
+    step: int,
     steps: int,
     limits: tuple[float, float],
     state: np.ndarray,
     analysed: np.ndarray,
-    final_forecast: np.ndarray,
     background: np.ndarray,
-    final_background: np.ndarray,
+    carried: np.ndarray,
 ) -> np.ndarray:
-    # The new forecast also lacks the first one's bias correction and additive inflation.
-    increment = analysed - background + (final_background - final_forecast)
-    return np.clip(state + increment / steps, *limits)
+    return np.clip(
+        state + (analysed - background + (step - 1) * (analysed - carried)) / steps, *limits
+    )
 
 
 def with_statistics(

@@ -108,7 +108,7 @@ def plan_run(
     """Fit a run into `compute.memory`, or refuse it if a task that cannot be split is too large."""
     like, options = scheme.like, recipe.analysis
     table = Table.of_dataset(timetable.observations(timetable.busiest))
-    counts = _counts(recipe, scheme, timetable, models, len(table))
+    counts = _counts(recipe, scheme, timetable, models, table)
     least, member = models.forecaster.working_bytes(counts.times_in_leg) if models else (0, 0)
     region, is_split = _region_bytes(scheme, counts.rows)
     held = _driver_bytes(recipe, scheme, timetable, counts.rows * times_per_file)
@@ -171,15 +171,16 @@ def plan_run(
 
 
 def _counts(
-    recipe: Recipe, scheme: Scheme, timetable: Timetable, models: Models | None, rows: int
+    recipe: Recipe, scheme: Scheme, timetable: Timetable, models: Models | None, busiest: Table
 ) -> _Counts:
-    windows, options = timetable.windows, recipe.analysis
+    windows, options, rows = timetable.windows, recipe.analysis, len(busiest)
     if not models:
         most = max(
             len(times_around(scheme.like.timeline, own))
             for own in windows[:: len(windows) // 50 + 1]
         )
-        return _Counts(most, 1, 0, rows)
+        periods = times_around(scheme.like.timeline, timetable.busiest, busiest.period_edges)
+        return _Counts(max(most, len(periods)), 1, 0, rows)
     starts = np.array([models.start, *(window.time for window in windows[:-1])])
     longest = int(np.argmax(np.array([max(own.end, own.time) for own in windows]) - starts))
     times = models.forecaster.times(int(starts[longest]), windows[longest])
@@ -202,6 +203,7 @@ def _stored_states(
     cycles: float = (
         3 if options.running_in_place or options.outer_loop else 1 + options.incremental_update
     )
+    cycles += 2 * bool(options.outer_loop and options.inflation.additive)
     if options.impact and len(timetable.windows) > 1:
         spacing = timetable.windows[1].time - timetable.windows[0].time
         cycles = 2 + options.impact.lead.total_seconds() * 1e6 / spacing
@@ -253,6 +255,7 @@ def _bytes_per_point(
     # A value is read, solved in double precision, and written. Options add temporary copies.
     inflation = options.inflation
     copies = 8 + 3 * stored + (8 + stored) * bool(inflation.additive or options.model_bias)
+    copies += 32 * (inflation.where == "observed")
     copies += 8 * bool(inflation.rtpp) + 8 * bool(options.incremental_update or options.impact)
     copies += 24 * bool(
         inflation.rtpp or inflation.rtps or options.rotate or inflation.adaptive or options.impact

@@ -12,6 +12,7 @@ from da_pipeline.cycling.verification import Verification, with_impact
 from da_pipeline.diagnostics.impact import Impact, impact_of
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.windows import Window, background_index, times_around
+from da_pipeline.observations.table import Table
 from da_pipeline.window.observing import h_of_table
 from da_pipeline.window.scheme import Scheme
 from da_pipeline.window.steps import WindowResult, analyse_window
@@ -26,8 +27,9 @@ def window_inputs(
     observe_truth = (
         partial(h_of_table, truth, operators=operators, scratch=scratch) if truth else None
     )
-    background = scheme.like.dataset(times_around(scheme.like.timeline, window))
-    return background, timetable.observations(window, observe_truth)
+    observations = timetable.observations(window, observe_truth)
+    times = times_around(scheme.like.timeline, window, Table.of_dataset(observations).period_edges)
+    return scheme.like.dataset(times), observations
 
 
 def offline_run(

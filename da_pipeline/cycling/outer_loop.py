@@ -1,6 +1,5 @@
 """The outer loop (Yang, Kalnay and Hunt 2012): forecast only the smoothed mean again."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,36 +8,36 @@ import xarray as xr
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import EnsembleState, Forecast
 from da_pipeline.cycling.passes import Pass
-from da_pipeline.cycling.store import Store, tiled_by
+from da_pipeline.cycling.store import Store, Variables, tiled_by
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.values import tiles_for
 from da_pipeline.lazy import map_tiles
 
 
-def recentred_forecast(
-    last: Pass,
-    start: EnsembleState,
-    corrected_forecast: Callable[[EnsembleState], Ensemble],
-    store: Store,
-) -> Forecast:
-    """Put the analysis perturbations about a new forecast of the smoothed mean."""
-    smoothed, means, fields = last.at(0), {}, {}
+def smoothed_mean(last: Pass, start: EnsembleState, store: Store) -> EnsembleState:
+    """Give the mean of the last pass's analysis at the start, as an ensemble of one member."""
+    smoothed, means = last.at(0), {}
     for name in start.fields:
         members = smoothed[name]
         arrays = tiled_by(store.chunks, members[:1], smoothed[statistic_name(name, "mean")])
         tiles = tiles_for(members, store.chunks)
         values = map_tiles(_mean_state, arrays, tiles, (1, *members.shape[1:3]), members.dtype)
         means[name] = xr.Variable(members.dims, values)
-    centre = corrected_forecast(
-        replace(start, labels=["mean"], fields=store.keep(means), rest=start.rest[:1])
-    )
-    for name in start.fields:
-        members = last.analysis[name]
-        arrays = tiled_by(store.chunks, members, last.analysis[statistic_name(name, "mean")])
-        arrays.append(centre.values(name, last.result.times))
+    return replace(start, labels=["mean"], fields=store.keep(means), rest=start.rest[:1])
+
+
+def recentred(
+    forecast: Forecast, analysis: Variables, guide: Variables, centre: Ensemble, store: Store
+) -> Forecast:
+    """Make a forecast of the analysed members, moved by the `centre` less the `guide`'s mean."""
+    fields, times = {}, np.arange(len(centre.timeline))
+    for name in forecast.state.fields:
+        members = analysis[name]
+        arrays = tiled_by(store.chunks, members, guide[statistic_name(name, "mean")])
+        arrays.append(centre.values(name, times))
         values = map_tiles(_recentred, arrays, centre.tiles(name), members.shape[:3], members.dtype)
         fields[name] = xr.Variable(members.dims, values)
-    return replace(last.forecast, fields=last.forecast.fields.assign(store.keep(fields)))
+    return replace(forecast, fields=forecast.fields.assign(store.keep(fields)))
 
 
 def _mean_state(first_member: np.ndarray, mean: np.ndarray) -> np.ndarray:

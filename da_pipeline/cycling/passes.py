@@ -1,6 +1,7 @@
 """Analysing a window more than once (Kalnay 2010, sections 3.1 to 3.3): what the loops share."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ import xarray as xr
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import Forecast, at_index
 from da_pipeline.cycling.store import tiled_by
-from da_pipeline.recipe.analysis import Iteration
+from da_pipeline.errors import SettingError
+from da_pipeline.models.forecaster import Forecaster
+from da_pipeline.recipe.analysis import AnalysisOptions, Iteration
 from da_pipeline.window.scheme import Scheme
 from da_pipeline.window.steps import WindowResult
 
@@ -29,6 +32,18 @@ class Pass(NamedTuple):
         return {
             name: own for name, own in self.at(index).items() if name in self.forecast.state.fields
         }
+
+
+def repeatable(forecaster: Forecaster, options: AnalysisOptions) -> Forecaster:
+    """Make sure that a forecast which is made again has the noise that it had the first time."""
+    if not forecaster.model.draws_noise:
+        return forecaster
+    if options.outer_loop:
+        cause = (
+            "the model draws noise for each member, which a forecast of their mean cannot repeat"
+        )
+        raise SettingError("analysis.outer_loop", cause, "Use `running_in_place`.")
+    return replace(forecaster, stepwise=options.incremental_update)
 
 
 def for_later_passes(scheme: Scheme, first: WindowResult) -> Scheme:

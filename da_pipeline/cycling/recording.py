@@ -21,6 +21,7 @@ from da_pipeline.products.estimates import estimates_dataset
 from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, order_of, remove, stamp
 from da_pipeline.products.options import Storage
 from da_pipeline.products.writing import write_analyses, write_dataset
+from da_pipeline.reporting.verdict import verdict_for_summary
 
 
 def state_folder(folder: Folder, time: int, timeline: Timeline) -> Path:
@@ -155,6 +156,8 @@ class Recorder:
     def finish(self) -> dict[str, Any]:
         self.flush()
         figures = self._summary.figures()
+        self._publisher.publish()
+        figures["verdict"] = verdict_for_summary(self._folder.path, figures)
         with writing(self._folder.path / names.SUMMARY):
             self._publisher.stage_json(names.SUMMARY, figures)
             self._publisher.publish()

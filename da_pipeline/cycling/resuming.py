@@ -30,6 +30,7 @@ _FREE_KEYS = (
     *("model.time_limit", "model.retries", "twin.model.time_limit", "twin.model.retries"),
 )
 _FREE_SOURCE_KEYS = ("files", "url", "checksum")
+_NOT_COMPARED = ("row", "bias", "period_start", "period_end", "cell_method")
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class History:
         """The run first reads the `background` at the time `start`."""
         self._recipe, self._ensemble, self._start = recipe, background, start
         self._timetable, self._folder, self.finished = timetable, folder, 0
-        self._times, self._observations = hashlib.sha256(), hashlib.sha256()
+        self._times, self._observations, self._periods = (hashlib.sha256() for _ in range(3))
 
     def add(self, window: Window) -> None:
         self.finished += 1
@@ -79,7 +80,8 @@ class History:
             return
         table = self._timetable.as_read(window)
         # A row's number is left out, since it shifts as rows for later times are put in.
-        columns = [column for name, column in vars(table).items() if name not in ("row", "bias")]
+        columns = [column for name, column in vars(table).items() if name not in _NOT_COMPARED]
+        self._periods.update(table.periods.tobytes())
         for number, source in enumerate(self._timetable.sources):
             columns += [one[table.row[table.source == number]] for one in source.columns.values()]
         for column in columns:
@@ -105,6 +107,7 @@ class History:
             "analysis times or windows": self._times.hexdigest(),
             "background members": self._background,
             "observations": self._observations.hexdigest(),
+            "observations' periods": self._periods.hexdigest(),
         }
 
     @cached_property
@@ -150,7 +153,7 @@ class History:
             or [
                 f"their {what} have changed"
                 for what, digest in self._digests().items()
-                if digest != checkpoint.digests[what]
+                if digest != checkpoint.digests.get(what, digest)  # format 1 has no periods
             ][:1]
         )
         if differences:

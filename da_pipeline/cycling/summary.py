@@ -98,6 +98,7 @@ class Summary:
                     "units": field.units,
                     "clipped_values": self._tallies[f"clipped {name}"],
                     "partly_masked_cells": self._tallies[f"partly masked {name}"],
+                    **({"modulo": field.modulus} if field.modulus else {}),
                     **errors.get(name, {}),
                 }
                 for name, field in ensemble.fields.items()

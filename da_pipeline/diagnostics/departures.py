@@ -31,9 +31,13 @@ class DepartureSums:
                 yield entry, Status(code), rows[statuses == code]
 
     def count(self, table: Table, label: str | None = None) -> None:
-        """Count rows by their status, or usable rows under `label`."""
+        """Count rows by their status, or under `label` those that have a time and a field."""
         for entry, status, rows in self._groups(table):
-            name = label if label and status <= Status.monitored else status.name
+            name = (
+                label
+                if label and status not in (Status.bad_time, Status.other_variable)
+                else status.name
+            )
             entry["counts"][name] = entry["counts"].get(name, 0) + len(rows)
 
     def add(self, feedback: xr.Dataset, members: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.fields import Field
+from da_pipeline.kernels.angles import shortest
 
 _FIGURES = ("background_rmse", "analysis_rmse", "background_spread", "analysis_spread")
 COUNTS = ("clipped", "partly_masked")
@@ -31,6 +32,8 @@ def tile_sums(
             sums[statistic_name(name, count)] = values.sum(axis=1, dtype=float)
         if statistic_name(name, "truth") in analysis:
             error = own["mean"] - own["truth"].astype(float)
+            if modulus := fields[name].modulus:
+                error = shortest(error, modulus)
             known = np.isfinite(error)
             terms = [
                 error - own["increment"],

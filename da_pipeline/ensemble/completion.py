@@ -11,6 +11,7 @@ from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import SettingError, suggestion
 from da_pipeline.files.datasets import open_dataset
 from da_pipeline.files.netcdf import unpacked
+from da_pipeline.geometry.fields import MODULO
 from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.hints import GEOGRAPHIC, CoordinateNames, Finder
 from da_pipeline.geometry.meshes import with_face_centres
@@ -31,6 +32,8 @@ def completed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
     dataset = _renamed(dataset, layout, origin)
     for name in present(layout.units, dataset.variables, layout, "units", origin):
         dataset.variables[name].attrs["units"] = layout.units[name]
+    for name in present(layout.modulo, dataset.variables, layout, "modulo", origin):
+        dataset.variables[name].attrs[MODULO] = layout.modulo[name]
     if not layout.coordinates.given("x", "y"):
         dataset = with_face_centres(with_latitudes(dataset, origin), origin)
     return _with_staggered_positions(dataset, layout, origin)

@@ -81,6 +81,10 @@ class Layout(Options):
     """`{name in the files: new name}`. Every other key uses the new names."""
     units: dict[str, str] = {}
     """`{variable: units}`, for units that the files lack or misstate. No value is converted."""
+    modulo: dict[str, Annotated[Number, Field(ge=0)]] = {}
+    """`{variable: one whole turn}`, for values that wrap round, such as 360 for a direction. 0 says
+    that they do not. Default: those in degrees or radians that are named as directions or
+    phases."""
     coordinates: CoordinateNames = CoordinateNames()
     periodic: Names | None = None
     """The axes of a Cartesian grid that wrap round, one step after their last point."""

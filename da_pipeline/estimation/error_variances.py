@@ -7,16 +7,23 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.arrays import Booleans, Integers
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.protocol import Estimated, Estimator, Growth, Variables, smoothed
+from da_pipeline.estimation.protocol import (
+    Estimated,
+    Estimator,
+    Growth,
+    Variables,
+    WindowFit,
+    smoothed,
+)
 from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Options
 
 _LARGEST_CHANGE = 100  # of a reading from the estimate: a few reports can give one below zero
+_FAR_TOO_LARGE, _MANY = 0.2, 20  # a reading as a share of the estimate, and the reports behind it
 _SERIES, _UNKNOWN = "error_series", (1.0, 1.0, np.nan)
 _WORDS = {
     "error_variance_factor": "factor on the stated error variances",
@@ -63,7 +70,8 @@ class ErrorVariances(Estimator):
             std[rows] *= np.sqrt(series.get(label, _UNKNOWN)[0])
         return replace(table, error_std=std)
 
-    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
+    def learn(self, estimates: xr.Dataset, fit: WindowFit) -> Variables:
+        feedback = fit.feedback
         table, series = Table.of_dataset(feedback), _series(estimates)
         products = feedback["omb_omb"].values - feedback["omb_amb"].values
         for source, label, rows in self._groups(table, table.status == Status.assimilated):
@@ -72,7 +80,10 @@ class ErrorVariances(Estimator):
                 cause = f"these reports may not update '{variable}', so OMA says nothing of them"
                 raise SettingError(f"observations.{source}.estimate_error", cause, "See `updates`.")
             factor, variance, _ = series.get(label, _UNKNOWN)
-            change = np.clip(products[rows].mean(), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            change = 1 + (products[rows].mean() - 1) / _share_shown(feedback, rows)
+            change = np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            if change < _FAR_TOO_LARGE and len(rows) >= _MANY:  # forget a start that was this poor
+                variance = max(variance, 1)
             stated = (table.error_std[rows] ** 2).mean() / factor
             growth = self.by_source[source].growth
             factor, variance = smoothed(factor, variance * growth, factor * change, 1)
@@ -84,6 +95,22 @@ class ErrorVariances(Estimator):
         for name, units in (("error_variance_factor", "1"), ("error_std", None)):
             values = estimates.variables[name].values
             yield Estimated(name, _WORDS[name], values, units, dim=_SERIES, labels=labels)
+
+
+def _share_shown(feedback: xr.Dataset, rows: Integers) -> float:
+    """Give the share of an error in R that OMA·OMB shows, as far as it is safe to make up for.
+
+    That share is 1 − S, since the analysis fits the rest. Dividing by it must not make the noise of
+    a reading larger than R, and gains little unless it is well below 1.
+    """
+    fitted = feedback["self_sensitivity"].values[rows]
+    if np.isnan(fitted).any():
+        spread, prior, error = (
+            feedback[name].values[rows] ** 2
+            for name in ("analysis_spread", "inflated_spread", "error_std")
+        )
+        fitted = np.minimum(spread / error, prior / (prior + error))
+    return min(max((1 - fitted.mean()) / 0.8, np.sqrt(2 / len(rows))), 1)
 
 
 def _series(estimates: xr.Dataset) -> dict[str, tuple[float, ...]]:

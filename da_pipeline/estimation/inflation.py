@@ -14,7 +14,14 @@ from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.estimation.additive import Additive
 from da_pipeline.estimation.parameters import column_field
-from da_pipeline.estimation.protocol import Estimated, Estimator, Growth, Variables, smoothed
+from da_pipeline.estimation.protocol import (
+    Estimated,
+    Estimator,
+    Growth,
+    Variables,
+    WindowFit,
+    smoothed,
+)
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.neighbours import column_sums
 from da_pipeline.kernels.search import Footprints, may_reach
@@ -98,7 +105,8 @@ class AdaptiveInflation(Estimator):
             return analyser.inflating(float(factor))
         return replace(analyser.inflating(1.0), factors=FactorField(self.columns.grid, factor))
 
-    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
+    def learn(self, estimates: xr.Dataset, fit: WindowFit) -> Variables:
+        feedback, analyser, _ = fit
         options, table = self.options, Table.of_dataset(feedback)
         factor, variance = (estimates.variables[name].values for name in (FACTOR, FACTOR_VARIANCE))
         used = (table.status == Status.assimilated) & feedback["may_update"].values
@@ -123,11 +131,15 @@ class AdaptiveInflation(Estimator):
             precision = count / 2 / (factor + count / spread) ** 2
             cap = (_LARGEST_DOUBT * factor) ** 2
         variance = np.minimum(variance * options.growth, cap)
+        earlier = factor
         factor, variance = smoothed(factor, variance, reading, precision * is_seen)
         if options.field:
             factor = np.where(is_seen, factor, self.first + (factor - self.first) / options.growth)
         if not options.limits:
             factor = np.maximum(factor, min(self.first, 1))
+            # The readings so far were weighed as if the factor were lower, and so too heavily.
+            rise = ((factor + count / spread) / (earlier + count / spread)) ** 2
+            variance = variance * np.maximum(rise / options.growth, 1)
         return self._variables(factor, variance)
 
     def _local_sums(self, footprints: Footprints, terms: Floats) -> Floats:

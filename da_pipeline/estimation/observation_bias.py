@@ -1,6 +1,6 @@
 """Biases of observations, fitted to what the analysis leaves of their departures (Dee 2005)."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, Self
 
@@ -9,10 +9,10 @@ import pandas as pd
 import pydantic
 import xarray as xr
 
-from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.errors import SettingError, listed
-from da_pipeline.estimation.protocol import Estimated, Estimator, Variables
+from da_pipeline.estimation.absorption import with_absorbed_part
+from da_pipeline.estimation.protocol import Estimated, Estimator, Variables, WindowFit
 from da_pipeline.expressions import Expression, evaluate, names_in
 from da_pipeline.geometry.dates import DAY
 from da_pipeline.geometry.fields import Field
@@ -111,21 +111,40 @@ class SourceBias:
         lacking[rows] = ~is_known.all(axis=1)
         return replace(table, bias=bias).reject(lacking, Status.missing_value)
 
-    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset) -> Variables:
-        table = Table.of_dataset(feedback)
-        rows = np.flatnonzero((table.source == self.source) & (table.status == self.teaching))
-        if not len(rows):
-            return {}
-        own, (labels, coefficients, normals) = table.take(rows), self._recalled(estimates.variables)
+    def teaching_rows(self, table: Table) -> Integers:
+        return np.flatnonzero((table.source == self.source) & (table.status == self.teaching))
+
+    def projection(self, feedback: xr.Dataset, rows: Integers) -> Callable[[Floats], Floats]:
+        """Give the least-squares fit of the predictors to values in units of these rows' errors.
+
+        All the stations of a variable share it.
+        """
+        own = Table.of_dataset(feedback).take(rows)
+        design = self._predictors(own, feedback["background"].values[rows]) / _errors(own)[:, None]
+        groups = pd.factorize(own.variable)[0]
+        normals = _sums(groups, design[:, :, None] * design[:, None])
+
+        def fit(values: Floats) -> Floats:
+            coefficients = _solved(normals, _sums(groups, design * values[:, None]))
+            return np.einsum("ij,ij->i", design, coefficients[groups])
+
+        return fit
+
+    def learn(
+        self, estimates: xr.Dataset, feedback: xr.Dataset, rows: Integers, residuals: Floats
+    ) -> Variables:
+        """Fit the `residuals` of the teaching `rows`, which are in units of their errors."""
+        own, (labels, coefficients, normals) = (
+            Table.of_dataset(feedback).take(rows),
+            self._recalled(estimates.variables),
+        )
         codes, labels = pd.factorize(np.append(labels, self._labels(own)))
         seen, groups = np.unique(codes[len(coefficients) :], return_inverse=True)
         coefficients, normals = (
             np.concatenate([one, np.zeros((len(labels) - len(one), *one.shape[1:]))])
             for one in (coefficients, normals)
         )
-        std = np.where(own.error_std > 0, own.error_std, 1)  # a monitored source may state none
-        design = self._predictors(own, feedback["background"].values[rows]) / std[:, None]
-        residuals = (own.corrected - feedback["analysis"].values[rows]) / std
+        design = self._predictors(own, feedback["background"].values[rows]) / _errors(own)[:, None]
         products = design[:, :, None] * design[:, None]
         normals[seen] = normals[seen] * (1 - 1 / self.options.memory) + _sums(groups, products)
         variables = pd.factorize(own.variable)[0]
@@ -176,13 +195,34 @@ class ObservationBiases(Estimator):
             observed = replace(observed, table=source.corrected(estimates, observed))
         return observed.table
 
-    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
-        kept = {
+    def learn(self, estimates: xr.Dataset, fit: WindowFit) -> Variables:
+        kept: dict[str, xr.Variable] = {
             name: estimates.variables[name] for own in self.sources for name in _names(own.source)
         }
-        return self._with_terms(
-            _merged([kept, *(own.learn(estimates, feedback) for own in self.sources)])
-        )
+        feedback, table = fit.feedback, Table.of_dataset(fit.feedback)
+        taught = [(own, rows) for own in self.sources if len(rows := own.teaching_rows(table))]
+        errors, is_taught = _errors(table), np.zeros(len(table), bool)
+        for _, rows in taught:
+            is_taught[rows] = True
+        residuals = np.where(is_taught, (table.corrected - feedback["analysis"].values) / errors, 0)
+        projections = [(rows, own.projection(feedback, rows)) for own, rows in taught]
+
+        def projected(values: Floats) -> Floats:
+            fitted = np.zeros(len(table))
+            for rows, projection in projections:
+                fitted[rows] = projection(values[rows])
+            return fitted
+
+        def left_of(bias: Floats) -> Floats:
+            return np.where(is_taught, bias - fit.response(bias * errors) / errors, 0)
+
+        shared, rest = with_absorbed_part(residuals, projected, left_of)
+        # A station's own bias is hidden by its own influence on the analysis.
+        shown = np.clip(2 * (1 - np.nan_to_num(feedback["self_sensitivity"].values)), 0.02, 1)
+        for own, rows in taught:
+            alone = rest[rows] / (shown[rows] if own.options.by == "station" else 1)
+            kept |= own.learn(estimates, feedback, rows, shared[rows] + alone)
+        return self._with_terms(kept)
 
     def _with_terms(self, variables: Variables) -> Variables:
         """Add one labelled list of all the sources' coefficients, for people to read."""
@@ -196,6 +236,10 @@ class ObservationBiases(Estimator):
     def for_product(self, estimates: xr.Dataset) -> Iterator[Estimated]:
         values, labels = (estimates.variables[name].values for name in (_BIAS, _TERM))
         yield Estimated(_BIAS, _WORDS, values, None, dim=_TERM, labels=labels.tolist())
+
+
+def _errors(table: Table) -> Floats:
+    return np.where(table.error_std > 0, table.error_std, 1)  # a monitored source may state none
 
 
 def _names(source: int) -> list[str]:

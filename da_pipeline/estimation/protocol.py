@@ -5,14 +5,14 @@ that fails leaves no trace in it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 import pydantic
 import xarray as xr
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.arrays import Array
+from da_pipeline.arrays import Array, Floats
 from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Observed, Table
@@ -34,6 +34,15 @@ class Estimated(NamedTuple):
     labels: Sequence[str] = ()
 
 
+class WindowFit(NamedTuple):
+    """What a window has to teach. Any gross departure has been cut down, and analysed again."""
+
+    feedback: xr.Dataset
+    analyser: Analyser
+    # From changes in the observed values to those in their analysis, at the cost of a new solve.
+    response: Callable[[Floats], Floats]
+
+
 class Estimator(ABC):
     """Something that is learnt from each window's feedback, and used in the next window."""
 
@@ -49,8 +58,8 @@ class Estimator(ABC):
         """Give its variables of the estimates, before anything has been learnt."""
 
     @abstractmethod
-    def learn(self, estimates: xr.Dataset, feedback: xr.Dataset, analyser: Analyser) -> Variables:
-        """Give those variables after the window that this `analyser` has analysed."""
+    def learn(self, estimates: xr.Dataset, fit: WindowFit) -> Variables:
+        """Give those variables after one more window."""
 
     @abstractmethod
     def for_product(self, estimates: xr.Dataset) -> Iterator[Estimated]:

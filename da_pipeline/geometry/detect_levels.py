@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from da_pipeline import units
+from da_pipeline.arrays import Floats
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.geometry.formulas import (
     Formula,
@@ -122,6 +123,7 @@ def detect_levels(
                 at_surface or bool(near),
                 scale < 0,
                 finder.attribute(name, "standard_name") == "altitude",
+                bounds=_bounds(finder, name, scale),
             )
             return _checked(levels, finder.origin)
     if not long_dims and finder.attribute(field, "standard_name").startswith("sea_surface_"):
@@ -135,6 +137,20 @@ def detect_levels(
     return _checked(
         Levels("model", labels.astype(float), name, labels.astype(float)), finder.origin
     )
+
+
+def _bounds(finder: Finder, name: str, scale: float) -> Floats | None:
+    """Read the cells' ends from CF's `bounds`, or from the `edges` that MOM and POP write."""
+    own = finder.attribute(name, "bounds") or finder.attribute(name, "edges")
+    if own not in finder.known:
+        return None
+    ends, count = finder.variable(own), finder.variable(name).size
+    if ends.shape == (count + 1,):
+        return np.column_stack([ends.values[:-1], ends.values[1:]]).astype(float) * scale
+    if ends.size != 2 * count:
+        return None
+    ends = ends.transpose(*finder.dims(name), ..., missing_dims="ignore")
+    return ends.values.reshape(count, 2).astype(float) * scale
 
 
 def _formula(

@@ -1,7 +1,10 @@
 """A variable of the state, with its geometry."""
 
+import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +13,12 @@ from da_pipeline.arrays import Array
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
+from da_pipeline.geometry.periods import CellMethod
+
+MODULO = "modulo"  # the attribute by which COARDS files say that values wrap round
+_ANGLE = re.compile(r"direction|phase|azimuth|heading|bearing|(\b|_)(w|wind)?dir\d*(\b|_)")
+_NO_ANGLE = re.compile(r"spread|width|std|deviation")
+_TURNS = dict.fromkeys(("degree", "deg", "°"), 360.0) | dict.fromkeys(("radian", "rad"), math.tau)
 
 
 class Vector(NamedTuple):
@@ -29,12 +38,27 @@ class Field:
     dtype: np.dtype
     attributes: Mapping[str, Any]
     coordinates: tuple[str, ...]  # the input's coordinates that describe it
-    is_time_mean: bool = False
+    is_time_mean: bool = False  # whether each value is of its time's bounds, as a total is too
     vector: Vector | None = None  # if it is a component along the axes of a turned grid
 
     @property
     def units(self) -> str | None:
         return str(self.attributes.get("units", "")).strip() or None
+
+    @cached_property
+    def cell_method(self) -> CellMethod:
+        return CellMethod.of(str(self.attributes.get("cell_methods", "")))
+
+    @cached_property
+    def modulus(self) -> float | None:
+        """The amount after which a direction or a phase comes round again, if this is one."""
+        if MODULO in self.attributes and not isinstance(self.attributes[MODULO], str):
+            return float(self.attributes[MODULO]) or None
+        names = (self.attributes.get(key, "") for key in ("standard_name", "long_name"))
+        words = " ".join(map(str, [self.name, *names])).lower()
+        if _ANGLE.search(words) and not _NO_ANGLE.search(words):
+            return _TURNS.get(re.sub(r"s?([ _](true|t))?$", "", (self.units or "").lower()))
+        return None
 
     @property
     def inner_dims(self) -> tuple[str, ...]:

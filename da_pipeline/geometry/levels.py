@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from da_pipeline.arrays import Floats
+from da_pipeline.arrays import Floats, Integers
 from da_pipeline.geometry.formulas import Formula
 from da_pipeline.geometry.stencils import Stencil, linear_stencil
 
@@ -35,6 +35,7 @@ class Levels:
     of_the_sea: bool = False  # said of a level at zero, which could be either side of the surface
     is_altitude: bool = False  # known to count from sea level, and not from the ground
     formula: Formula | None = None  # with one, `values` are unknown
+    bounds: Floats | None = None  # (level, 2): each cell's ends, in the units of `values`
 
     def __len__(self) -> int:
         return len(self.values)
@@ -54,14 +55,33 @@ class Levels:
         """Weights for observations at `targets`, an upward coordinate that may be missing."""
         if self.formula:  # each column is searched in its turn
             return Stencil.at(np.zeros(len(targets), np.int64), np.isfinite(targets))
+        in_a_cell = self.cell_of(targets) >= 0
         if len(self) > 1:
-            return linear_stencil(self.upward, targets)
+            between = linear_stencil(self.upward, targets)
+            return between._replace(inside=between.inside | in_a_cell)
         # A station's height is its elevation, which says nothing against a field at 2 m.
         reach = _SAME_DEPTH if self.is_under_water else np.inf
         elsewhere = np.abs(targets - self.upward) > (
             _SAME_PRESSURE if self.kind == "pressure" else reach
         )
-        return Stencil.at(np.zeros(len(targets), np.int64), ~elsewhere)
+        return Stencil.at(np.zeros(len(targets), np.int64), ~elsewhere | in_a_cell)
+
+    def cell_of(self, targets: Floats) -> Integers:
+        """Give the level whose cell holds each target, or −1 if none is known to.
+
+        With no bounds, only the sea's top cell is known. It reaches to the surface, if the next
+        level is at least as far below it.
+        """
+        cells = np.full(len(targets), -1)
+        if self.bounds is not None:
+            ends = np.maximum(self.bounds, 1e-9) if self.kind == "pressure" else self.bounds
+            for level, (low, high) in enumerate(np.sort(upward(self.kind or "model", ends))):
+                cells[(low <= targets) & (targets <= high)] = level
+        elif len(self) > 1 and self.is_under_water:
+            second, top = np.sort(self.values)[-2:]
+            if -top <= 1.001 * (top - second):
+                cells[(top <= targets) & (targets <= 0)] = self.values.argmax()
+        return cells
 
     def describe(self) -> str:
         if self.name is None:

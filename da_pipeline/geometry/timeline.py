@@ -16,6 +16,7 @@ class Timeline:
     bounds: Integers | None = None  # (time, 2): the periods of time means
     is_dated: bool = True  # false for an ensemble with no time, which stands at a nominal one
     serves_any_time: bool = False  # true for a static ensemble, and for one that a model carries
+    window: tuple[int, int] | None = None  # within which the nearest time may serve for a period
 
     @classmethod
     def undated(cls) -> "Timeline":

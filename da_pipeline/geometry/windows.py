@@ -27,13 +27,13 @@ _MOST_TIMES = 2_000_000
 _FOREVER = 2**62
 
 
-def _months_in(step: str) -> int | None:
+def months_in(step: str) -> int | None:
     match = re.fullmatch(r"([1-9]\d{0,4}) *(mo|months?|y|years?)", step.lower())
     return int(match[1]) * (12 if match[2].startswith("y") else 1) if match else None
 
 
-def _checked_step(value: Any) -> str:
-    if _months_in(str(value)):
+def checked_step(value: Any) -> str:
+    if months_in(str(value)):
         return str(value)
     step = parse_duration(value)
     if step < timedelta(seconds=1):
@@ -48,7 +48,7 @@ class TimeRange(Options):
     """The first time."""
     end: DateText
     """The last time, included if a step lands on it."""
-    every: Annotated[str, BeforeValidator(_checked_step)]
+    every: Annotated[str, BeforeValidator(checked_step)]
     """The step: a duration such as `6h`, or calendar months or years, as `1mo` or `1y`."""
 
     def times(self, calendar: Calendar, key: str) -> Integers:
@@ -56,7 +56,7 @@ class TimeRange(Options):
         end = calendar.time_of(self.end, f"{key}.end")
         if end < start:
             raise SettingError(f"{key}.end", "the end is before the start", "Swap them.")
-        if months := _months_in(self.every):
+        if months := months_in(self.every):
             return _monthly(calendar, start, end, months, key)
         step = microseconds(parse_duration(self.every))
         if (end - start) // step > _MOST_TIMES:
@@ -169,9 +169,12 @@ def background_index(timeline: Timeline, times: Integers) -> Integers:
     return np.where(timeline.times[exact] == times, exact, index)
 
 
-def times_around(timeline: Timeline, window: Window) -> Integers:
-    """Give the indices of the background's times that a window's analysis and its H may need."""
-    times = np.array([window.start, window.start + 1, window.time, window.end])
+def times_around(timeline: Timeline, window: Window, edges: Sequence[int] = ()) -> Integers:
+    """Give the indices of the background's times that a window's analysis and its H may need.
+
+    The `edges` are those of the observations' periods, which may reach beyond the window.
+    """
+    times = np.array([window.start, window.start + 1, window.time, window.end, *edges])
     used = [timeline.stencil(times, of_means).points for of_means in (False, True)]
     return np.arange(min(map(np.min, used)), max(map(np.max, used)) + 1)
 

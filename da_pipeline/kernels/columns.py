@@ -12,7 +12,10 @@ _ROUNDING = 1e-6
 
 @compiled
 def interpolate_columns(values: Floats, heights: Floats, targets: Floats) -> Floats:
-    """From (member, column, level) to (member, column): NaN where a target is beyond the levels."""
+    """From (member, column, level) to (member, column): NaN where a target is beyond the cells.
+
+    The cell at either end reaches half as far beyond its level as the next level is from it.
+    """
     members, columns, levels = values.shape
     result = np.full((members, columns), np.nan)
     for member in range(members):
@@ -31,5 +34,8 @@ def interpolate_columns(values: Floats, heights: Floats, targets: Floats) -> Flo
                         value[k + 1] if share > _ROUNDING or not math.isnan(value[k + 1]) else lower
                     )
                     result[member, column] = lower + share * (upper - lower)
+                    break
+                if (k == 0 and -0.5 <= share < 0) or (k == levels - 2 and 1 < share <= 1.5):
+                    result[member, column] = value[k] if share < 0 else value[k + 1]
                     break
     return result

@@ -47,6 +47,7 @@ class BuiltIn:
         self, options: ModelOptions, ensemble: Ensemble, numbers: Sequence[str], seed: int, key: str
     ) -> None:
         self.dynamics, self._seed, self._key = dynamics_of(options, key), seed, key
+        self.draws_noise = self.dynamics.draws_noise
         self._calendar = ensemble.timeline.calendar
         template = self.dynamics.template()
         self._shapes = {str(name): one.shape for name, one in template.items()}

@@ -31,6 +31,10 @@ class Dynamics(Options):
     periodic: ClassVar[tuple[str, ...]] = ()
     estimable: ClassVar[tuple[str, ...]] = ()  # the parameters that may differ between members
 
+    @property
+    def draws_noise(self) -> bool:
+        return False
+
     @abstractmethod
     def template(self) -> xr.Dataset:
         """Zeros, with the fields' names, coordinates and attributes."""

@@ -36,6 +36,7 @@ class Forecaster:
     member_bytes: int  # of one member's analysed fields
     rest_bytes: int  # of its other variables, if the model holds them in memory
     is_batched: bool  # whether one task takes all the members, as suits a small built-in model
+    stepwise: bool = False  # whether to call it for each step, so that any step can be repeated
 
     def batches(self, members: int) -> list[slice]:
         """List the members of each task."""
@@ -75,6 +76,12 @@ class Forecaster:
         self, state: ModelState, times: Integers, folder: PathLike[str] | None = None
     ) -> tuple[Arrays, ModelState]:
         """Give the fields at these later times, and the state at the last."""
+        if self.stepwise and len(times) > 1 and folder:
+            steps = []
+            for time in times[:, None]:
+                step, state = self.advance(state, time, folder)
+                steps.append(step)
+            return {name: np.concatenate([own[name] for own in steps], 1) for name in step}, state
         fields, rest = self.model.advance(self._for_model(state), times, folder)
         fields = dict(fields) | {
             name: np.repeat(state.fields[name][:, None], len(times), axis=1)

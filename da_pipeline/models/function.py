@@ -63,9 +63,9 @@ class FunctionModel:
         signature = inspect.signature(
             function.resolve() if isinstance(function, NamedFunction) else function
         )
-        self._takes_seed = "seed" in signature.parameters and "seed" not in parameters
+        self.draws_noise = "seed" in signature.parameters and "seed" not in parameters
         try:
-            names = {*parameters, *carried.numbers, *["seed"] * self._takes_seed}
+            names = {*parameters, *carried.numbers, *["seed"] * self.draws_noise}
             signature.bind(None, None, **dict.fromkeys(names))
         except TypeError as error:
             cause = f"the function cannot be called with (state, times, **parameters): {error}"
@@ -92,7 +92,7 @@ class FunctionModel:
         whole = [name for name in self._fields if not np.isnan(before[name]).any()]
         rest = _loaded(state.rest[member], whole)
         keywords = {**self._parameters, **state.numbers_of(member)}
-        if self._takes_seed:
+        if self.draws_noise:
             keywords["seed"] = whole_seed(self._seed, "model", state.labels[member], state.time)
         start = self._start(rest, before, state.time)
         forecast = self._at_times(_attempt(self._function, start, dates.copy(), keywords), dates)

@@ -63,6 +63,10 @@ class Lorenz96(Dynamics):
     forcing_variance: Annotated[Number, Field(ge=0)] = 0.0
     """The variance of noise that is added to F, drawn for each site and step."""
 
+    @property
+    def draws_noise(self) -> bool:
+        return bool(self.forcing_variance)
+
     def template(self) -> xr.Dataset:
         return _line(self.size, "state of Lorenz-96")
 

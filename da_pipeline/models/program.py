@@ -54,6 +54,9 @@ class Program:
     ) -> None:
         self._options, self._files, self._logs = options, files, logs
         self._work, self._seed, self._key = work, seed, key
+        self.draws_noise = any(
+            re.search(r"(?<!\{)\{seed\b", word) for word in options.command or ()
+        )
         self._command = options.command or []
         example = ModelState(0, ["0"], {}, [], dict.fromkeys(numbers, np.zeros(1)))
         values = self._placeholders(example, SECOND, Path())

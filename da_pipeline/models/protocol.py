@@ -53,6 +53,10 @@ class Carried(NamedTuple):
 class Model(Protocol):
     """It runs in whichever process calls it, and never starts tasks of its own."""
 
+    @property
+    def draws_noise(self) -> bool:
+        """Whether its forecast depends on a seed, which is that of the member and the start."""
+
     def advance(
         self, state: ModelState, times: Integers, folder: PathLike[str] | None
     ) -> tuple[Arrays, Sequence[Any]]:

@@ -1,5 +1,6 @@
 """Thinning and superobservations: at most one observation of a variable in each bin."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +10,9 @@ from da_pipeline.arrays import Floats, Integers
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.grids import EARTH_RADIUS_KM, Space
 from da_pipeline.geometry.windows import Window
-from da_pipeline.observations.options import Averaging, Bins
+from da_pipeline.kernels.angles import shortest
+from da_pipeline.observations.options import Bins
 from da_pipeline.observations.table import Status, Table
-
-SUPEROBSERVATION = -1  # in place of a row's number
 
 
 def _horizontal_bins(places: Floats, bins: Bins, space: Space) -> list[Floats]:
@@ -40,6 +40,7 @@ def _bin_numbers(table: Table, bins: Bins, space: Space, window: Window) -> Inte
         else table.pressure,
         np.floor(table.height / bins.vertical_m) if bins.vertical_m else table.height,
         table.level,
+        *table.periods.T,
         *(
             [(table.time - window.start - 1) // microseconds(bins.interval)]
             if bins.interval
@@ -59,39 +60,50 @@ def thin(table: Table, bins: Bins, space: Space, window: Window) -> Table:
     return table.reject(dropped, Status.thinned)
 
 
-def superob(table: Table, options: Averaging, space: Space, window: Window) -> Table:
-    """The table, followed by a new row for each bin that holds more than one of its own."""
-    rows = np.flatnonzero(table.status == Status.assimilated)
-    numbers = _bin_numbers(table.take(rows), options, space, window)
-    shared = np.bincount(numbers)[numbers] > 1
-    parts = table.take(rows[shared])
-    _, first, numbers, counts = np.unique(
-        numbers[shared], return_index=True, return_inverse=True, return_counts=True
+def shared_bins(table: Table, rows: Integers, bins: Bins, space: Space, window: Window) -> Integers:
+    """Label each of these rows by the first of them in its bin, or with −1 if it is alone there."""
+    numbers = _bin_numbers(table.take(rows), bins, space, window)
+    first = np.unique(numbers, return_index=True)[1]
+    return np.where(np.bincount(numbers)[numbers] > 1, rows[first][numbers], -1)
+
+
+def superobservations(
+    parts: Table,
+    labels: Integers,
+    error_correlation: float,
+    space: Space,
+    moduli: Mapping[str, float],
+) -> Table:
+    """Average the rows that share a label, each weighted by its inverse error variance."""
+    labels, first, numbers, counts = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
     )
+    precisions = np.bincount(numbers, parts.error_std**-2, len(first))
+    weights = parts.error_std**-2 / precisions[numbers]
 
     def mean(values: Floats) -> Floats:
         """Measured from the first, so that equal values stay exactly what they were."""
-        return (
-            values[first]
-            + np.bincount(numbers, values - values[first][numbers], len(first)) / counts
-        )
+        offsets = weights * (values - values[first][numbers])
+        return values[first] + np.bincount(numbers, offsets, len(first))
 
+    values = parts.value.copy()
+    for name, modulus in moduli.items():
+        rows = parts.variable == name
+        start = parts.value[first][numbers][rows]
+        values[rows] = start + shortest(values[rows] - start, modulus)
     periods = np.array([*space.periods, 0, 0, 0][:3])
     positions = space.positions(parts.places)
     positions = np.where(periods > 0, positions % np.where(periods > 0, periods, 1), positions)
-    share = options.error_correlation + (1 - options.error_correlation) / counts
-    averaged = replace(
+    shared, times = error_correlation * mean(parts.error_std) ** 2, parts.time[first]
+    return replace(
         parts.take(first),
-        row=np.full(len(first), SUPEROBSERVATION),
+        row=-1 - labels,
         station=np.array([f"mean of {count}" for count in counts], object),
-        time=window.time + np.rint(mean((parts.time - window.time).astype(float))).astype(np.int64),
+        time=times + np.rint(mean((parts.time - times[numbers]).astype(float))).astype(np.int64),
         places=space.places(np.column_stack([mean(axis) for axis in positions.T])),
         pressure=parts.pressure[first]
         * np.exp(mean(np.log(parts.pressure / parts.pressure[first][numbers]))),
         height=mean(parts.height),
-        value=mean(parts.value),
-        error_std=np.sqrt(mean(parts.error_std**2) * share),
-    )
-    return Table.join(
-        [table.reject(np.isin(np.arange(len(table)), rows[shared]), Status.averaged), averaged]
+        value=mean(values),
+        error_std=np.sqrt(shared + (1 - error_correlation) / precisions),
     )

@@ -19,6 +19,7 @@ VERTICAL = {
 }
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
 _COMMON = ("time", "date", *CLOCK, "value", "error_std", "variable", "units", "station")
+PERIOD, CELL_METHODS = ("period_start", "period_end"), "cell_methods"
 _SYNONYMS = {
     "latitude": ("lat",),
     "longitude": ("lon", "long"),
@@ -42,7 +43,7 @@ def roles(space: Space, fields: Iterable[Field]) -> list[str]:
     """The names of the columns that mean something for this ensemble."""
     model_levels = [one.levels.name for one in fields if one.levels.kind == "model"]
     vertical = [*VERTICAL, "sea_pressure_dbar", "elevation", *filter(None, model_levels)]
-    return list(dict.fromkeys([*space.axes, *_COMMON, *vertical]))
+    return list(dict.fromkeys([*space.axes, *_COMMON, *PERIOD, CELL_METHODS, *vertical]))
 
 
 def level_column(levels: Levels) -> str:
@@ -129,7 +130,8 @@ def _by_name(sheet: Sheet, role: str) -> list[str]:
 
 def _by_content(sheet: Sheet, role: str) -> list[str]:
     if role == "time":
-        return [column for column in sheet.frame.columns if sheet.holds_times(column)]
+        edges = [column for role in PERIOD for column in columns_called(sheet, role)]
+        return [own for own in sheet.frame.columns if sheet.holds_times(own) and own not in edges]
     if role not in _WITH_UNITS:
         return []
     found = columns_called(sheet, _WITH_UNITS[role])

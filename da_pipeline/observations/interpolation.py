@@ -5,12 +5,13 @@ only if every member has every value that this needs, and the corners that count
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from da_pipeline.arrays import Array, Booleans, Floats, Integers
 from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.periods import with_periods
 from da_pipeline.geometry.stencils import ROUNDING, Stencil
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.kernels.columns import interpolate_columns
@@ -29,10 +30,13 @@ class _Corners(NamedTuple):
     heights: Floats  # of the observation
     times: Stencil
     levels: Stencil  # among fixed levels
+    own_level: Integers  # whose cell holds the observation, or −1
 
     def take(self, which: Integers | Booleans) -> "_Corners":
         own = self.rows[which], self.cells[:, which], self.weights[which], self.heights[which]
-        return _Corners(*own, self.times.take(which), self.levels.take(which))
+        return _Corners(
+            *own, self.times.take(which), self.levels.take(which), self.own_level[which]
+        )
 
 
 class _Sums(NamedTuple):
@@ -55,6 +59,14 @@ def locate(
     reasons = np.where(heights > field.levels.upward.max(), Status.above_top, Status.below_floor)
     reasons[np.isnan(heights)] = Status.missing_level
     reasons[levels.inside] = 0
+    times = with_periods(
+        timeline.stencil(table.time, field.is_time_mean),
+        table.periods,
+        timeline,
+        field.cell_method,
+        field.is_time_mean,
+    )
+    reasons[~times.inside] = Status.unmatched_period
     reasons[~horizontal.inside] = Status.outside_grid
 
     owner, corner = np.nonzero((horizontal.weights > 0) & (reasons == 0)[:, None])
@@ -63,8 +75,9 @@ def locate(
         cells=np.array(np.unravel_index(horizontal.points[owner, corner], field.grid.shape)),
         weights=horizontal.weights[owner, corner],
         heights=heights[owner],
-        times=timeline.stencil(table.time, field.is_time_mean).take(owner),
+        times=times.take(owner),
         levels=levels.take(owner),
+        own_level=field.levels.cell_of(heights)[owner],
     )
     return corners, reasons
 
@@ -132,14 +145,13 @@ def _at(block: Array, *index: Integers) -> np.ndarray:
 
 def _at_fixed_levels(block: np.ndarray, time: Integers, corners: _Corners) -> Floats:
     pairs = zip(corners.levels.points.T, corners.levels.weights.T, strict=True)
-    return sum(
-        (
-            _at(block, time, level, *corners.cells) * weight
-            for level, weight in pairs
-            if weight.any()
-        ),
-        np.zeros(1),
+    values: Any = sum(
+        _at(block, time, level, *corners.cells) * share for level, share in pairs if share.any()
     )
+    # In the lowest wet cell there is no level below to interpolate to.
+    rows = np.flatnonzero((corners.own_level >= 0) & np.isnan(values).any(axis=0))
+    values[:, rows] = _at(block, time[rows], corners.own_level[rows], *corners.cells[:, rows])
+    return values
 
 
 def _in_columns(block: np.ndarray, heights: Floats, time: Integers, corners: _Corners) -> Floats:

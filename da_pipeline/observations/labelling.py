@@ -20,6 +20,7 @@ from da_pipeline.geometry.hints import GEOGRAPHIC
 from da_pipeline.observations import columns
 from da_pipeline.observations.normalising import Normaliser, mapped_name
 from da_pipeline.observations.options import Reading
+from da_pipeline.observations.periods import read_edges
 from da_pipeline.observations.readers.labelled import FLAGGED, MARK, PASSIVE, SPAN, STANDARD_NAME
 from da_pipeline.observations.sheet import Sheet
 from da_pipeline.observations.target import Target
@@ -131,18 +132,30 @@ class _Labeller(Normaliser):
 
     def _labelled_times(self) -> dict[str, Any]:
         dates = read_times(self.sheet, self.columns, self.options, self.key)
+        edges = read_edges(self.sheet, self.columns, self.options, self.key)
+        labelled: dict[str, Any] = {role: (_as_values(own), {}) for role, own in edges.items()}
+        if columns.CELL_METHODS in self.columns:
+            labelled[columns.CELL_METHODS] = (
+                self.sheet.texts(self.columns[columns.CELL_METHODS]),
+                {},
+            )
         if dates is None:
-            for key in self.options.given("time_format", "time_zone"):
+            for key in () if edges else self.options.given("time_format", "time_zone"):
                 raise SettingError(
                     f"{self.key}.{key}", f"{self.sheet.origin} has no times", "Remove the key."
                 )
-            return {}
-        times, exists = Calendar().times(dates)
-        values = (
-            times.astype("datetime64[us]") if (exists == dates.readable).all() else _as_text(dates)
-        )
-        span = {SPAN: (dates.span / SECOND, {"long_name": "seconds that a bare date stands for"})}
-        return {"time": (values, {"standard_name": "time"})} | (span if dates.span.any() else {})
+            return labelled
+        if dates.span.any():
+            labelled[SPAN] = (
+                dates.span / SECOND,
+                {"long_name": "seconds that a bare date stands for"},
+            )
+        return labelled | {"time": (_as_values(dates), {"standard_name": "time"})}
+
+
+def _as_values(dates: Dates) -> np.ndarray:
+    times, exists = Calendar().times(dates)
+    return times.astype("datetime64[us]") if (exists == dates.readable).all() else _as_text(dates)
 
 
 def _as_text(dates: Dates) -> np.ndarray:

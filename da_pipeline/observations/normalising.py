@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,10 @@ from da_pipeline.geometry.calendars import NO_TIME
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field, fields_called, find_field
 from da_pipeline.geometry.levels import depth_of_sea_pressure
+from da_pipeline.geometry.periods import CellMethod
 from da_pipeline.observations.columns import (
+    CELL_METHODS,
+    PERIOD,
     VERTICAL,
     columns_called,
     find_columns,
@@ -23,6 +27,7 @@ from da_pipeline.observations.columns import (
     roles,
 )
 from da_pipeline.observations.options import Reading
+from da_pipeline.observations.periods import Periods, periods_of_bare_dates, stated_periods
 from da_pipeline.observations.sheet import Sheet, as_text
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.observations.target import Target
@@ -34,6 +39,10 @@ def mapped_name(word: str, options: Reading) -> str | None:
     return next(
         (field for pattern, field in options.variables.items() if fnmatchcase(word, pattern)), None
     )
+
+
+def _times_seconds(unit: str, power: int) -> str:
+    return f"({unit}) s{power}" if power else unit
 
 
 @dataclass(frozen=True)
@@ -75,16 +84,20 @@ class Normaliser:
         )
         variable, is_wanted = self.variables
         scale, offset, error_scale = self.conversions
+        time, date_exists, periods = self._times
+        scale, error_scale, periods = self._over_periods(scale, error_scale, periods)
         value = (
             self.numbers("value") * scale + offset if self.needs_values else np.zeros(len(sheet))
         )
         error_std = self._errors() * error_scale
-        time, date_exists = self._times()
         table = Table.of(
             places,
             variable=variable,
             station=sheet.texts(self.columns["station"]) if "station" in self.columns else "",
             time=time,
+            period_start=periods.start,
+            period_end=periods.end,
+            cell_method=periods.method,
             value=value,
             error_std=error_std,
             **self._vertical(places),
@@ -188,16 +201,19 @@ class Normaliser:
         return found[0]
 
     @cached_property
+    def _row_units(self) -> Texts:
+        options, sheet = self.options, self.sheet
+        if "units" in self.columns and not options.units:
+            return sheet.texts(self.columns["units"])
+        stated = options.units or sheet.attribute(self.columns.get("value", ""), "units") or ""
+        return repeated_text(stated, len(sheet))
+
+    @cached_property
     def conversions(self) -> tuple[Floats, Floats, Floats]:
         """For each row: the scale and the offset to its field's units, and its error's scale."""
         (variable, is_wanted), options, sheet = self.variables, self.options, self.sheet
         scale, offset, error_scale = np.ones(len(sheet)), np.zeros(len(sheet)), np.ones(len(sheet))
-        stated = options.units or sheet.attribute(self.columns.get("value", ""), "units") or ""
-        row_units = (
-            sheet.texts(self.columns["units"])
-            if "units" in self.columns and not options.units
-            else repeated_text(stated, len(sheet))
-        )
+        row_units, powers = self._row_units, self._powers_of_time
         own = (
             sheet.attribute(self.columns.get("error_std", ""), "units")
             if options.error_std is None
@@ -205,10 +221,12 @@ class Normaliser:
         )
         for name in set(variable[is_wanted]) if not self._is_supplied else ():
             of_field = is_wanted & (variable == name)
-            for unit in set(row_units[of_field]):
-                rows = of_field & (row_units == unit)
-                scale[rows], offset[rows] = self._conversion(unit, name)
-                error_scale[rows] = self._conversion(own, name).scale if own else scale[rows]
+            for unit, power in product(set(row_units[of_field]), np.unique(powers[of_field])):
+                rows = of_field & (row_units == unit) & (powers == power)
+                if rows.any():
+                    scale[rows], offset[rows] = self._conversion(_times_seconds(unit, power), name)
+                    error_unit = _times_seconds(own or unit, power)
+                    error_scale[rows] = self._conversion(error_unit, name).scale
         return scale, offset, error_scale
 
     def _conversion(self, unit: str, name: str) -> units.Conversion:
@@ -254,20 +272,85 @@ class Normaliser:
             raise missing_column(self.sheet, "error_std", self.key, f", or give `{key}`")
         return np.full(len(variable), given or np.nan)
 
-    def _times(self) -> tuple[Integers, Booleans]:
-        dates, count = read_times(self.sheet, self.columns, self.options, self.key), len(self.sheet)
+    @cached_property
+    def _times(self) -> tuple[Integers, Booleans, Periods]:
+        """Each row's time, whether the calendar has it, and the row's period."""
+        sheet, options, calendar = self.sheet, self.options, self.target.calendar
+        dates = read_times(sheet, self.columns, options, self.key)
+        if dates and sheet.spans is not None:
+            dates = dates._replace(span=(np.nan_to_num(sheet.spans) * SECOND).astype(np.int64))
+        periods = stated_periods(sheet, self.columns, options, self.key, dates, calendar)
+        if dates is None and PERIOD[0] in self.columns:
+            return periods.end, np.ones(len(sheet), bool), self._with_methods(periods)
         if dates is None:
             if self.target.only_time is None:
-                raise missing_column(self.sheet, "time", self.key, ": there are several analyses")
-            for key in self.options.given("time_format", "time_zone"):
-                raise missing_column(self.sheet, "time", self.key, f", or remove `{key}`")
-            return np.full(count, self.target.only_time), np.ones(count, bool)
+                raise missing_column(sheet, "time", self.key, ": there are several analyses")
+            for key in options.given("time_format", "time_zone"):
+                raise missing_column(sheet, "time", self.key, f", or remove `{key}`")
+            return np.full(len(sheet), self.target.only_time), np.ones(len(sheet), bool), periods
         # A bare day, month or year names a period. Its first instant would count as the end of
         # the period before, so against a time mean it stands for its middle.
         means = [name for name, field in self.target.fields.items() if field.is_time_mean]
-        spans = dates.span if self.sheet.spans is None else np.nan_to_num(self.sheet.spans) * SECOND
-        middle = np.where(np.isin(self.variables[0], means), spans // 2, 0).astype(np.int64)
-        return self.target.calendar.times(dates._replace(microsecond=dates.microsecond + middle))
+        of_means = np.isin(self.variables[0], means)
+        middles = dates.microsecond + np.where(of_means, dates.span // 2, 0)
+        times, exists = calendar.times(dates._replace(microsecond=middles))
+        periods = self._with_methods(periods)
+        if of_means.any() and not options.period:
+            implied = self._stamped_alike(times, periods_of_bare_dates(dates, calendar))
+            periods = implied.where(of_means & (periods.method == CellMethod.point), periods)
+        return times, exists, periods
+
+    def _stamped_alike(self, times: Integers, otherwise: Periods) -> Periods:
+        """Where fields are stamped at the starts of their periods, so is a row with such a time."""
+        timeline = self.target.timeline
+        if timeline.bounds is None or timeline.serves_any_time:
+            return otherwise
+        index = np.minimum(np.searchsorted(timeline.times, times), len(timeline) - 1)
+        start, end = timeline.bounds[index].T
+        own = Periods(start, end, np.full(len(times), CellMethod.bare_date, np.int8))
+        return own.where((times == start) & (times == timeline.times[index]), otherwise)
+
+    def _with_methods(self, periods: Periods) -> Periods:
+        """Give periods that state no method that of their field, or ask for one."""
+        variable, is_wanted = self.variables
+        method, is_open = periods.method.copy(), is_wanted & (periods.method == CellMethod.unstated)
+        for name in () if self._is_supplied else set(variable[is_open]):
+            field = self.target.fields[name]
+            if field.cell_method not in (CellMethod.point, CellMethod.unstated):
+                method[is_open & (variable == name)] = field.cell_method
+            elif not field.is_time_mean and CELL_METHODS not in self.columns:
+                cause = f"nothing says whether {self.sheet.origin} holds means or totals"
+                raise SettingError(f"{self.key}.period", cause, "Give it as in {method: mean}.")
+        return periods._replace(method=method)
+
+    def _over_periods(
+        self, scale: Floats, error_scale: Floats, periods: Periods
+    ) -> tuple[Floats, Floats, Periods]:
+        """Make a total the mean rate, if its field is a rate, and a mean rate the total."""
+        powers = self._powers_of_time
+        if not powers.any():
+            return scale, error_scale, periods
+        seconds = np.where(powers != 0, periods.end - periods.start, SECOND) / SECOND
+        method = np.select(
+            [powers < 0, powers > 0], [CellMethod.mean, CellMethod.sum], periods.method
+        )
+        factor = seconds**powers
+        return scale * factor, error_scale * factor, periods._replace(method=method)
+
+    @cached_property
+    def _powers_of_time(self) -> np.ndarray:
+        """The power of its period's length by which each row converts to its field's units."""
+        (variable, is_wanted), methods = self.variables, self._times[2].method
+        powers = np.zeros(len(variable), np.int8)
+        for method, power in ((CellMethod.sum, -1), (CellMethod.mean, 1)):
+            rows = np.flatnonzero(is_wanted & (methods == method) & (not self._is_supplied))
+            for name, unit in set(zip(variable[rows], self._row_units[rows], strict=True)):
+                wanted = self.target.fields[name].units
+                if unit and wanted and not units.conversion(unit, wanted):
+                    is_alike = (variable[rows] == name) & (self._row_units[rows] == unit)
+                    converts = units.conversion(_times_seconds(unit, power), wanted)
+                    powers[rows[is_alike]] = power if converts else 0
+        return powers
 
     def _vertical(self, places: Floats) -> dict[str, Floats]:
         (variable, is_wanted), operator = self.variables, self.options.operator

@@ -18,6 +18,7 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.lazy import Tiles, for_each_tile, tile_slices
 from da_pipeline.observations.interpolation import add_shares, locate, share_of_tile, split_by_tile
+from da_pipeline.observations.operators.angles import Angle
 from da_pipeline.observations.operators.protocol import Operator
 from da_pipeline.observations.operators.turning import Turning
 from da_pipeline.observations.regions import ByRegion
@@ -140,10 +141,13 @@ def _probes(
     probes, apply_operators = _through(table, served)
     turned: list[_Served] = []
     for name, field in variables.items():
-        if field.vector and len(
+        if (field.vector or field.modulus) and len(
             rows := np.flatnonzero(probes.is_usable & (probes.variable == name))
         ):
-            turned.append((rows, Turning.of(field, probes.take(rows), variables)))
+            if field.modulus:
+                turned.append((rows, Angle(name, field.modulus)))
+            else:
+                turned.append((rows, Turning.of(field, probes.take(rows), variables)))
     probes, turn_winds = _through(probes, turned)
     return probes, lambda interpolated: apply_operators(turn_winds(interpolated))
 

@@ -3,10 +3,11 @@
 import codecs
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from da_pipeline.files.locations import Location
 from da_pipeline.geometry.regions import Region
+from da_pipeline.geometry.windows import checked_step
 from da_pipeline.observations.correlation import ErrorCorrelation
 from da_pipeline.observations.operators.options import OperatorOptions
 from da_pipeline.observations.precipitation import Precipitation
@@ -26,7 +27,7 @@ _MOST_STATIONS = 10_000_000
 _OF_ASSIMILATION = ("withhold", "thin", "superob", "error_correlation", "precipitation")
 _OF_TABLES = (
     *("files", "url", "variables", "columns", "constants", "encoding"),
-    *("time_format", "time_zone", "missing_values", "units", "quality"),
+    *("time_format", "time_zone", "period", "missing_values", "units", "quality"),
 )
 
 
@@ -87,10 +88,33 @@ class Bins(Options):
 
 
 class Averaging(Bins):
-    """Replace the observations of each variable in each bin by their mean, at their mean place."""
+    """Replace the observations of each variable in each bin by their mean, at their mean place.
+    Each weighs by its inverse error variance. Those that screening rejects are left out."""
 
     error_correlation: Fraction = 0.0
-    """Between those observations. The mean of n has c + (1 − c)/n of their error variance."""
+    """Between those observations. The mean of n equal ones has c + (1 − c)/n of their
+    error variance."""
+
+
+class Period(Options):
+    """The period that each value covers, as in `{length: 24h, stamp: end, method: sum}`."""
+
+    method: Literal["mean", "sum", "maximum", "minimum", "point"]
+    """What the value is, of its period. With `point` it is taken at its time, whatever the file
+    says."""
+    length: Annotated[str, BeforeValidator(checked_step)] | None = None
+    """A duration, or calendar months or years, as in `1mo`. Default: the table's time bounds, or
+    its columns `period_start` and `period_end`."""
+    stamp: Literal["start", "middle", "end"] | None = None
+    """Where in the period the row's time lies. Default, for dates with no time of day: `start`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.length and self.method == "point":
+            raise Refusal("an instant has no length", "Remove the key.", "length")
+        if self.stamp and not self.length:
+            raise Refusal("this goes with a `length`", "Give that, or remove the key.", "stamp")
+        return self
 
 
 class Reading(Options):
@@ -115,6 +139,7 @@ class Reading(Options):
     """A `strptime` format such as `"%d/%m/%Y %H:%M"`, or units such as `days since 1899-12-30`."""
     time_zone: str | None = None
     """Of times that state none, as in `Europe/Berlin`. Default: UTC."""
+    period: Period | None = None
     missing_values: Annotated[list[Number], OneOrMany] = [
         -999,
         -999.9,

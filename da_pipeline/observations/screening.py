@@ -1,70 +1,53 @@
-"""Checks that compare observations with each other, and with the background."""
+"""Checks that compare observations with the background."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from da_pipeline.arrays import Booleans, Floats
+from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError, counted, log
 from da_pipeline.kernels.moments import mean_and_spread
-from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.observations.table import Observed, Status
 from da_pipeline.options import Options, Positive
 
 _SUSPECT_SIGMAS = 20
 _FEWEST_TO_SUSPECT = 3
+# From H and the members' spread of it, to the spread that the filter will take them to have.
+Spread = Callable[[Observed, Floats], Floats]
 
 
 class Screening(Options):
-    """Checks against the background. Here σ² is the error variance plus the background's."""
+    """Checks against the background. Here σ² is the error variance plus the background's, as
+    the filter takes it: inflated, and blended with any static covariance."""
 
     outlier_sigmas: Positive | None = None
     """Reject an observation that departs by more than this many σ. Default: off."""
     allow_large_offset: bool = False
     """Go on when a source's median departure is over 20σ, which usually means wrong units;
-    and likewise for the fields of `recentre`."""
+    and likewise for the fields of `recentre`, and for a member whose values dwarf the others'."""
 
 
-def reject_duplicates(table: Table, is_geographic: bool) -> Table:
-    """The same report twice counts once. A monitored copy in another source is no repeat."""
-    places = table.places
-    if is_geographic:
-        places = np.column_stack(
-            [places[:, 0], np.round(np.nan_to_num(places[:, 1], posinf=0) % 360, 9)]
-        )
-    columns = [table.variable, table.station, table.time, table.value, *places.T]
-    reports = pd.DataFrame(dict(enumerate([*columns, table.pressure, table.height, table.level])))
-
-    def repeats(frame: pd.DataFrame, among: Booleans) -> Booleans:
-        found = np.zeros(len(table), bool)
-        found[among] = frame[among].duplicated()
-        return found
-
-    table = table.reject(
-        repeats(reports.assign(source=table.source), table.is_usable), Status.duplicate
-    )
-    return table.reject(repeats(reports, table.status == Status.assimilated), Status.duplicate)
-
-
-def _departures_in_sigmas(observed: Observed) -> tuple[Floats, Floats]:
+def _departures_in_sigmas(observed: Observed, spread_of: Spread) -> tuple[Floats, Floats]:
     """Give each assimilated row's departure in units of its expected size, and the mean of H."""
-    table = observed.table
-    mean, spread = mean_and_spread(observed.members)
-    expected = np.where(
-        table.status == Status.assimilated, np.hypot(table.error_std, spread), np.nan
-    )
-    return (table.corrected - mean) / expected, mean
+    table, (mean, spread) = observed.table, mean_and_spread(observed.members)
+    expected = np.hypot(table.error_std, spread_of(observed, spread))
+    return (table.corrected - mean) / np.where(
+        table.status == Status.assimilated, expected, np.nan
+    ), mean
 
 
-def reject_outliers(sigmas: float, observed: Observed) -> Observed:
-    return observed.reject(np.abs(_departures_in_sigmas(observed)[0]) > sigmas, Status.outlier)
+def reject_outliers(sigmas: float, spread_of: Spread, observed: Observed) -> Observed:
+    departures, _ = _departures_in_sigmas(observed, spread_of)
+    return observed.reject(np.abs(departures) > sigmas, Status.outlier)
 
 
-def offsets_of(sources: Iterable[int], observed: Observed) -> dict[tuple[int, str], np.ndarray]:
+def offsets_of(
+    sources: Iterable[int], spread_of: Spread, observed: Observed
+) -> dict[tuple[int, str], np.ndarray]:
     """By source and variable: the departures in σ, the values, and the means of H."""
     table = observed.table
-    sigmas, mean = _departures_in_sigmas(observed)
+    sigmas, mean = _departures_in_sigmas(observed, spread_of)
     columns = np.array([sigmas, table.value, mean])
     among = (table.status == Status.assimilated) & np.isin(table.source, list(sources))
     return {

@@ -164,7 +164,8 @@ class SourceReader:
                 name: replace(like, name=name, levels=Levels(), attributes={}, vector=None)
                 for name in names
             }
-        observed = target.fields.get(next(iter(table.variable[table.is_usable]), ""), like)
+        usable = set(table.variable[table.is_usable])
+        observed = [field for name, field in target.fields.items() if name in usable]
         operator = building.build_operator(
             options.operator, extras, observed, target.variables, f"{self.key}.operator"
         )

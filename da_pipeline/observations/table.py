@@ -12,6 +12,7 @@ from da_pipeline.arrays import Booleans, Floats, Integers, Texts
 from da_pipeline.datasets import plain_dataset
 from da_pipeline.geometry.calendars import NO_TIME
 from da_pipeline.geometry.levels import Kind, upward
+from da_pipeline.geometry.periods import CellMethod
 
 
 class Status(IntEnum):
@@ -42,6 +43,7 @@ class Status(IntEnum):
     dry_report = 22
     harmful = 23
     candidate = 24
+    unmatched_period = 25
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Table:
     """Columns of equal length. Values and errors are in the observed field's units."""
 
     source: Integers
-    row: Integers  # within the source, from 0
+    row: Integers  # within the source, from 0; for a superobservation, −1 less its bin's first
     variable: Texts
     station: Texts
     time: Integers
@@ -62,12 +64,16 @@ class Table:
     error_std: Floats
     status: Integers
     bias: Floats  # the part of the value that is estimated to be systematic error
+    period_start: Integers  # of a mean or a total
+    period_end: Integers
+    cell_method: Integers
 
     @classmethod
     def of(cls, places: Floats, **columns: Any) -> "Table":
         """A table in which scalars are repeated, and the columns not given are empty."""
         empty = {"source": 0, "variable": "", "station": "", "time": NO_TIME, "status": 0}
-        empty |= {"row": np.arange(len(places)), "bias": 0.0}
+        empty |= {"row": np.arange(len(places)), "bias": 0.0, "cell_method": np.int8(0)}
+        empty |= {"period_start": NO_TIME, "period_end": NO_TIME}
         filled = {}
         for name in (column.name for column in fields(cls) if column.name != "places"):
             default = empty.get(name, np.nan)
@@ -118,9 +124,19 @@ class Table:
         return self.value - self.bias
 
     @property
+    def periods(self) -> Integers:
+        return np.column_stack([self.period_start, self.period_end, self.cell_method])
+
+    @property
+    def period_edges(self) -> list[int]:
+        """The earliest start and the latest end of the usable rows' periods, if there are any."""
+        rows = (self.cell_method != CellMethod.point) & self.is_usable
+        return [self.period_start[rows].min(), self.period_end[rows].max()] if rows.any() else []
+
+    @property
     def station_names(self) -> Texts:
-        """A row with no station is named for its place."""
-        names, unnamed = self.station.copy(), self.station == ""
+        """A superobservation, or a row with no station, is named for its place."""
+        names, unnamed = self.station.copy(), (self.station == "") | (self.row < 0)
         names[unnamed] = [" ".join(f"{x:.8g}" for x in place) for place in self.places[unnamed]]
         return names
 

@@ -7,6 +7,7 @@ from da_pipeline.arrays import Integers
 from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,11 @@ class Target:
     fields: Mapping[str, Field]  # that a table may name
     variables: Mapping[str, Field]  # that an operator may read
     space: Space
-    calendar: Calendar
+    timeline: Timeline
     only_time: int | None  # where there is one analysis, the time of observations that have none
     members: tuple[int, Integers]  # how many the files have, and which of them are analysed
     seed: int
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.timeline.calendar

@@ -28,7 +28,9 @@ def time_variable(dims: Any, times: Integers, calendar: Calendar, **attributes: 
 def decoded(dataset: xr.Dataset, calendar: Calendar) -> xr.Dataset:
     """The Dataset as xarray would read it from its file, without touching its fields."""
     dataset = dataset.copy()
-    for name in {"time", "time_bounds", "analysis_time"} & set(dataset.variables):
+    for name in {"time", "time_bounds", "analysis_time", "period_start", "period_end"} & set(
+        dataset.variables
+    ):
         variable = dataset.variables[name]
         known = np.isfinite(variable.values)
         times = np.rint(np.where(known, variable.values, 0) * SECOND).astype(np.int64)

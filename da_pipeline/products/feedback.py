@@ -9,6 +9,8 @@ import xarray as xr
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.hints import GEOGRAPHIC
+from da_pipeline.geometry.periods import CellMethod
+from da_pipeline.observations.columns import PERIOD
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.products.attributes import cleaned, units_of
 from da_pipeline.products.coordinates import time_variable
@@ -68,7 +70,7 @@ def feedback_dataset(
         "source": text(np.array(names, object)[table.source], "name of the source"),
         "row": xr.Variable(
             "obs",
-            table.row,
+            np.maximum(table.row, -1),
             {"long_name": "row within the source, from 0; -1 for a superobservation"},
         ),
         "station": text(table.station, "station"),
@@ -101,6 +103,9 @@ def feedback_dataset(
         variables[name] = xr.Variable("obs", column(name), {"long_name": _NOTES[name]})
     if "bias" in extras:
         variables["bias"] = amount("bias", "estimated bias, which was taken off the value")
+    for name in PERIOD if "period" in extras else ():
+        edges = np.where(table.cell_method == CellMethod.point, table.time, getattr(table, name))
+        variables[name] = time_variable("obs", edges, calendar, long_name=name.replace("_", " "))
     coordinates = position_variables(table, ensemble)
     coordinates["time"] = time_variable("obs", table.time, calendar, standard_name="time")
     return xr.Dataset(variables, coordinates, {**attributes, "featureType": "point"})

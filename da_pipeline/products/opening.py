@@ -7,11 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import netCDF4
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from da_pipeline.errors import InputError, suggestion
 from da_pipeline.files.netcdf import reading
+from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.products.attributes import FORMAT_VERSION
+from da_pipeline.products.coordinates import decoded
 from da_pipeline.products.estimates import labelled
 from da_pipeline.products.folder import GROUPS, Folder
 
@@ -34,8 +38,11 @@ def open_reanalysis(
     if not files:
         raise InputError(path, f"it holds no {group} files", "Give a run's `output.path`.")
     with reading(Path(path) / group, "one of its files"):
-        return xr.open_mfdataset(
+        # xarray cannot decode a model calendar's times where some are missing, or there are none.
+        calendar = _model_calendar(files[0]) if group == "feedback" else None
+        joined = xr.open_mfdataset(
             files,
+            decode_times=calendar is None,
             **_engine(files[0]),
             preprocess=lambda one: labelled(_checked(one)),
             combine="nested",
@@ -45,6 +52,17 @@ def open_reanalysis(
             compat="override",
             join="outer" if group == "estimates" else "exact",
         )
+    if calendar is None:
+        return joined
+    with_dates = decoded(joined, calendar)
+    with_dates.set_close(joined.close)
+    return with_dates
+
+
+def _model_calendar(path: Path) -> Calendar | None:
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        calendar = Calendar.named(getattr(file.variables.get("time"), "calendar", "standard"))
+    return None if calendar.is_gregorian else calendar
 
 
 @contextmanager

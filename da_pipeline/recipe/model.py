@@ -138,6 +138,16 @@ class Recipe(Options):
                 raise Refusal(
                     "with no `model`, this is needed", "Give it.", f"analysis.impact.{key}"
                 )
+        inflation = self.analysis.inflation
+        is_limited = inflation.where == "observed" and (
+            inflation.variance_factor > 1 or inflation.adaptive
+        )
+        if impact and not self.model and (inflation.rtpp or inflation.rtps or is_limited):
+            raise Refusal(
+                "forecasts of members that were relaxed do not give the observations' gain",
+                "Forecast an analysis without `rtpp`, `rtps` and `where`. Its mean is the same.",
+                "analysis.impact",
+            )
         return self
 
     @model_validator(mode="after")

@@ -21,7 +21,7 @@ from da_pipeline.reporting.comparison import comparison_panels, comparison_table
 from da_pipeline.reporting.learnt import learnt_panels
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.states import field_panels
-from da_pipeline.reporting.stations import station_panels
+from da_pipeline.reporting.station_charts import station_panels
 from da_pipeline.reporting.style import Panel
 from da_pipeline.reporting.tables import run_tables
 from da_pipeline.reporting.targets import target_panels
@@ -145,7 +145,7 @@ def _heading(run: Run) -> dict[str, Any]:
         run.recipe["analysis"]["filter"].upper(),
         f"{counted(summary['observations'].get('assimilated', 0), 'observation')} assimilated",
     ]
-    notes = [f"The verdict and the charts are from {run.sampling}."] if run.sampling else []
+    notes = [f"The charts are from {run.sampling}."] if run.sampling else []
     if max(len(summary["fields"]), len(run.series)) > _MOST_SHOWN:
         notes.append(
             f"At most {_MOST_SHOWN} fields and {_MOST_SHOWN} series are drawn here. In "

@@ -1,6 +1,7 @@
 """A finished run, read as far as a report needs. Of a long run, a sample of files is read."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,15 +13,19 @@ import pandas as pd
 import xarray as xr
 import yaml
 
+from da_pipeline.arrays import Floats, Integers
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import reading
+from da_pipeline.kernels.angles import shortest
 from da_pipeline.observations.table import Status
 from da_pipeline.products.folder import RECIPE, SUMMARY, Folder
 from da_pipeline.products.opening import open_product
 from da_pipeline.reporting.fields import FieldView
+from da_pipeline.reporting.rows import read_rows
 
 _FEWEST_FILES, _MOST_FILES, _MOST_BYTES = 16, 100, 200e6
 _RECENT_TIMES = 150
+_TIMES_OF_SPREAD, _POINTS_OF_SPREAD = 9, 20_000
 
 
 def series_name(source: str, variable: str) -> str:
@@ -45,13 +50,18 @@ class Series:
 
 
 class Run:
-    def __init__(self, path: Path) -> None:
-        self.path, self._folder = path, Folder(path)
-        if not (path / SUMMARY).is_file():
+    def __init__(
+        self, path: Path, summary: dict[str, Any] | None = None, most_bytes: float | None = None
+    ) -> None:
+        """A run that has yet to write its `summary` can give it."""
+        self.path, self._folder, self._most_bytes = path, Folder(path), most_bytes
+        if not (summary or (path / SUMMARY).is_file()):
             remedy = "Give a run's `output.path`, and let the run finish first."
             raise InputError(path, f"it holds no {SUMMARY}", remedy)
         try:
-            self.summary: dict[str, Any] = json.loads((path / SUMMARY).read_text("utf-8"))
+            self.summary: dict[str, Any] = summary or json.loads(
+                (path / SUMMARY).read_text("utf-8")
+            )
             self.recipe_text = (path / RECIPE).read_text("utf-8")
             self.recipe: dict[str, Any] = yaml.safe_load(self.recipe_text)
             self.title, self.is_cycled = str(self.summary["title"]), "model" in self.recipe
@@ -70,14 +80,17 @@ class Run:
         if not (files := self._folder.files(group)):
             return []
         count = _MOST_BYTES // (share * self._bytes_of_one(group))
-        numbers = np.linspace(0, len(files) - 1, int(np.clip(count, _FEWEST_FILES, _MOST_FILES)))
-        return [files[n] for n in np.unique(numbers.round().astype(int))]
+        return [
+            files[n] for n in _evenly(len(files), int(np.clip(count, _FEWEST_FILES, _MOST_FILES)))
+        ]
 
     @cached_property
     def _share_of_rows(self) -> float:
-        """Of each feedback file but the last, which is kept whole."""
+        """Of each feedback file but the last, which a report keeps whole for its maps."""
         earlier = max(len(self._sample("feedback")) - 1, 1)
-        return min(_MOST_BYTES / (earlier * self._bytes_of_one("feedback")), 1)
+        return min(
+            (self._most_bytes or _MOST_BYTES) / (earlier * self._bytes_of_one("feedback")), 1
+        )
 
     def _datasets(self, files: Sequence[Path]) -> Iterator[xr.Dataset]:
         for path in files:
@@ -94,18 +107,12 @@ class Run:
 
     @cached_property
     def _rows_and_coordinates(self) -> tuple[pd.DataFrame, dict[str, str | None]]:
-        """Both at once, since opening a file of many rows is slow."""
-        frames: list[pd.DataFrame] = []
-        for dataset in self._datasets(self._sample("feedback")):
-            if frames and self._share_of_rows < 1:
-                # One seed for all, so that a fixed network keeps the same stations throughout.
-                sample = frames[-1].sample(frac=self._share_of_rows, random_state=0)
-                frames[-1] = sample.assign(stands_for=1 / self._share_of_rows)
-            columns = dataset.drop_vars("time").variables
-            frame = pd.DataFrame({name: one.values for name, one in columns.items()})
-            frames.append(frame.assign(stands_for=1.0))
+        files = self._sample("feedback")
+        shares = [self._share_of_rows] * len(files)
+        shares[-1] = shares[-1] if self._most_bytes else 1
+        frames, coordinates = zip(*map(read_rows, files, shares), strict=True)
         rows = pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
-        return rows, {str(name): one.attrs.get("long_name") for name, one in dataset.coords.items()}
+        return rows, coordinates[-1]
 
     @cached_property
     def feedback(self) -> pd.DataFrame:
@@ -179,6 +186,39 @@ class Run:
         }
 
     @cached_property
+    def spreads(self) -> dict[str, Floats]:
+        """Each field's spread at a few times from the first to the last, as (time, some points)."""
+        files, found = self._folder.files("analysis"), dict[str, list[Floats]]()
+        files = [files[n] for n in _evenly(len(files), _TIMES_OF_SPREAD)]
+        for number, dataset in enumerate(self._datasets(files)):
+            # Of many files one time is taken, and the last file's is its last.
+            is_one = len(files) == _TIMES_OF_SPREAD
+            times = [-(number == len(files) - 1)] if is_one else np.arange(dataset.sizes["time"])
+            for name in self.summary["fields"]:
+                spread = dataset.variables[f"{name}_spread"]
+                step = math.ceil(
+                    (spread[0].size / _POINTS_OF_SPREAD) ** (1 / max(spread.ndim - 1, 1))
+                )
+                values = spread[(times, *[slice(None, None, step)] * (spread.ndim - 1))].values
+                found.setdefault(name, []).extend(values.reshape(len(times), -1).astype(float))
+        chosen = {
+            name: np.array(own)[_evenly(len(own), _TIMES_OF_SPREAD)] for name, own in found.items()
+        }
+        return {name: own[:, np.isfinite(own).all(axis=0)] for name, own in chosen.items()}
+
+    @cached_property
+    def last_increments(self) -> tuple[Any, dict[str, float]]:
+        """The last time, and the largest magnitude of each field's increment then."""
+        time, largest = None, {}
+        for dataset in self._datasets(self._folder.files("analysis")[-1:]):
+            time = dataset.time.values[-1]
+            for name in self.summary["fields"]:
+                increment = dataset.variables[f"{name}_increment"][-1]
+                parts = increment if increment.size > _MOST_BYTES / 20 else [increment]
+                largest[name] = max(float(np.nanmax(abs(part.values), initial=0)) for part in parts)
+        return time, largest
+
+    @cached_property
     def errors(self) -> dict[str, pd.DataFrame]:
         """In a twin, each field's error and spread, by time."""
         if "analysis_rmse" not in self.summary:
@@ -188,6 +228,8 @@ class Run:
         for dataset in self._datasets(self._sample("analysis", share)):
             for name, view in self.fields.items():
                 error = dataset[f"{name}_mean"] - dataset[f"{name}_truth"]
+                if modulus := self.summary["fields"][name].get("modulo"):
+                    error = error.copy(data=shortest(error.values, modulus))
                 own = {"error": view.rms(error), "spread": view.rms(dataset[f"{name}_spread"])}
                 found[name].append(pd.DataFrame(own, dataset.time.values))
         return {name: pd.concat(parts) for name, parts in found.items()}
@@ -196,6 +238,10 @@ class Run:
     def estimates(self) -> xr.Dataset:
         parts = [one.load() for one in self._datasets(self._sample("estimates"))]
         return _along_time(parts) if parts else xr.Dataset()
+
+
+def _evenly(count: int, most: int) -> Integers:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
 
 
 def _along_time(parts: Sequence[xr.Dataset]) -> xr.Dataset:

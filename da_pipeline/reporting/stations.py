@@ -1,15 +1,10 @@
 """Stations ranked: the worst that there are, and the best candidates for new ones."""
 
-from collections.abc import Iterator
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
 from da_pipeline.observations.table import Status
-from da_pipeline.reporting import style
 from da_pipeline.reporting.run import Run
-from da_pipeline.reporting.style import Panel
 
 _MOST = 10
 
@@ -40,7 +35,9 @@ def _surprises(rows: pd.DataFrame) -> pd.DataFrame:
 def worst_stations(run: Run, fewest_reports: int = 1) -> pd.DataFrame:
     """By their harm to the forecast, if that is known; else by their distance from the others."""
     rows = run.feedback
-    rows = _surprises(run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful])]))
+    rows = _surprises(
+        run.settled(rows[rows.status.isin([Status.assimilated, Status.harmful]) & (rows.row >= 0)])
+    )
     has_impact = "impact" in rows and rows.impact.notna().any()
     kinds = {
         "reports": ("value", "size"),
@@ -73,23 +70,3 @@ def best_targets(run: Run) -> pd.DataFrame:
         .reset_index()
     )
     return found.assign(place=_named(found.assign(station=""), run))
-
-
-def station_panels(run: Run) -> Iterator[Panel]:
-    if not len(worst := worst_stations(run)):
-        return
-    labels = worst.station
-    if worst.source.nunique() > 1:
-        labels = labels + ", " + worst.source
-    if worst.variable.nunique() > 1 and (worst.variable != worst.source).any():
-        labels = labels + ", " + worst.variable
-    if "impact" in worst:
-        values, label = worst.impact, "mean change in the forecast's squared error"
-        colours, caption = np.where(values > 0, style.RED, style.BLUE).tolist(), "Red does harm."
-    else:
-        values, label, colours = worst.misfit, "RMS misfit, over the expected one", style.ORANGE
-        is_left_out = run.feedback.left_out[run.feedback.status == Status.assimilated].notna().any()
-        other = "an analysis that lacks its report" if is_left_out else "the background"
-        caption = f"How far each is from {other}."
-    draw = partial(style.bars, "The worst stations", label, values.set_axis(labels), colours)
-    yield Panel("Observations", "worst_stations", caption, draw)

@@ -15,6 +15,8 @@ from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from da_pipeline.units import units_text
+
 # Okabe and Ito's colours, which stay apart for most kinds of colour vision.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
     "#0072B2",
@@ -26,7 +28,6 @@ BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
     "#666666",
 )
 _MOST_POINTS = 200
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # users' names may hold dollar signs
     "font.size": 10,
@@ -64,16 +65,6 @@ def styled() -> Iterator[None]:
 def plain(text: object, width: int = 60) -> str:
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
     return text if len(text) <= width else text[: width - 1] + "…"
-
-
-def units_text(units: object) -> str:
-    """As in m² s⁻¹."""
-    text = (
-        "" if units in (None, "1") else str(units).replace("degC", "°C").replace("degrees_C", "°C")
-    )
-    return re.sub(
-        r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?!\w)", lambda one: one[1].translate(_RAISED), text
-    )
 
 
 def with_units(words: object, units: object) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from da_pipeline.reporting.run import Run, series_name
 from da_pipeline.reporting.stations import best_targets, worst_stations
-from da_pipeline.reporting.style import units_text
+from da_pipeline.units import units_text
 
 
 class TextTable(NamedTuple):

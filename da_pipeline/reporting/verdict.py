@@ -2,22 +2,31 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from da_pipeline.errors import listed
+from da_pipeline.errors import listed, log
 from da_pipeline.observations.table import Status
+from da_pipeline.reporting.course import (
+    Concern,
+    divergence,
+    in_parts,
+    runaway_spread,
+    what_was_learnt,
+)
 from da_pipeline.reporting.run import Run, Series
 from da_pipeline.reporting.stations import worst_stations
-from da_pipeline.reporting.style import units_text
+from da_pipeline.units import units_text
 
-_FEWEST_ROWS, _FEWEST_TIMES = 20, 8
+_FEWEST_ROWS = 20
 _WRONG_SPREAD = 1.4  # the misfit over the expected one, or the reverse
 _LARGE_BIAS, _SIGNIFICANT = 0.3, 4  # of the misfit; in standard errors
 _MANY_REJECTED = 0.2
-_GROWN_ERROR = 1.5  # in variance
+_COLLAPSED, _LEAST_EXCESS = 8, 0.3  # the unexplained variance over the spread's, and the errors'
+_MOST_BYTES = 5e6  # of feedback files, which is plenty for a verdict
 _BY_DESIGN = {
     Status.assimilated,
     Status.monitored,
@@ -37,15 +46,9 @@ _FOR_REJECTIONS = {
     "outside_grid": "If the table should lie within the grid, check the source's `columns`.",
     "flagged": "Check the source's `quality`.",
     "missing_value": "Check the source's `columns`, and its markers of missing values.",
+    "unmatched_period": "The fields' time bounds must make up each period. Check `period`.",
     "duplicate": "Check that no file is listed twice.",
 }
-
-
-class Concern(NamedTuple):
-    title: str
-    evidence: str
-    remedy: str  # with options between backticks; it holds none of the user's text
-    is_grave: bool = False
 
 
 class Verdict(NamedTuple):
@@ -53,8 +56,23 @@ class Verdict(NamedTuple):
     headline: str
     concerns: list[Concern]
 
+    def as_plain_data(self) -> dict[str, Any]:
+        return {**self._asdict(), "concerns": [concern._asdict() for concern in self.concerns]}
+
+
+def verdict_for_summary(path: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    """Judge the run whose products are in this folder."""
+    try:
+        return verdict_of(Run(path, summary, _MOST_BYTES)).as_plain_data()
+    except Exception as error:  # noqa: BLE001 - the products are finished, whatever went wrong here
+        log.warning("The analysis is whole, but it could not be judged: %r", error)
+        return Verdict("doubtful", "This analysis could not be judged.", []).as_plain_data()
+
 
 def verdict_of(run: Run) -> Verdict:
+    """Give the verdict in a run's summary, or judge a run that has none."""
+    if own := run.summary.get("verdict"):
+        return Verdict(own["level"], own["headline"], [Concern(**each) for each in own["concerns"]])
     concerns, judged = list(_rejections(run)), 0
     if not run.summary["observations"].get("assimilated"):
         cause = "The analysis is only the background."
@@ -64,13 +82,19 @@ def verdict_of(run: Run) -> Verdict:
     for series in run.series:
         if len(rows := run.settled(series.rows)) >= _FEWEST_ROWS:
             judged += 1
-            lost = list(_divergence(run, series))
+            lost = list(divergence(run, series))
             concerns += lost or [
                 *_bias(series, rows),
                 *_spread(run, series, rows),
                 *_skill(run, series, rows),
             ]
-    concerns += [*_reach(run), *_stations(run), *_learnt_errors(run), *_against_truth(run)]
+    concerns += [
+        *_reach(run),
+        *_stations(run),
+        *runaway_spread(run),
+        *what_was_learnt(run),
+        *_against_truth(run),
+    ]
     concerns.sort(key=lambda one: not one.is_grave)
     if concerns and concerns[0].is_grave:
         return Verdict("bad", "Do not trust this analysis yet.", concerns)
@@ -99,37 +123,33 @@ def _amount(value: float, series: Series) -> str:
     return f"{value:.3g} {units_text(series.units)}".strip()
 
 
-def _divergence(run: Run, series: Series) -> Iterator[Concern]:
-    times = np.unique(series.rows.analysis_time)
-    if not run.is_cycled or len(times) < _FEWEST_TIMES:
-        return
-    parts = [series.rows[series.rows.analysis_time.isin(one)] for one in np.array_split(times, 8)]
-    last, best = surprise(pd.concat(parts[-2:])), min(map(surprise, parts))
-    if last > 3 or last > max(2, 1.5 * best):
-        yield Concern(
-            "The filter is diverging",
-            f"{series.label}: in the last quarter of the run the forecasts miss by {last:.1f} "
-            f"times what they expect to. At best it was {best:.1f}.",
-            "Use `inflation: {adaptive: true}` or a larger `variance_factor`, and a shorter "
-            "cutoff. `da-pipeline tune` searches both.",
-            True,
-        )
-
-
 def _bias(series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
-    mean = rows.before.mean()
-    # Many rows share the background's errors, so a window's mean departure need not be zero.
-    shared = np.sqrt(rows.background_spread.pow(2).mean() / rows.analysis_time.nunique()) / 2
-    if abs(mean) > max(_LARGE_BIAS * rms(rows.before), _SIGNIFICANT * rows.before.sem(), shared):
+    """A bias may set in late, so each quarter of the run is tried too."""
+    quarters = in_parts(rows, 4)
+    for part in [rows, *(quarters if len(quarters) > 1 else ())]:
+        mean, strictness = part.before.mean(), 1 if part is rows else 1.5
+        # Many rows share the background's errors, so a window's mean departure need not be zero.
+        shared = np.sqrt(part.background_spread.pow(2).mean() / part.analysis_time.nunique()) / 2
+        least = max(
+            _LARGE_BIAS * rms(part.before), _SIGNIFICANT * part.before.sem(), shared * strictness**2
+        )
+        if not abs(mean) > strictness * least:
+            continue
+        when = (
+            ""
+            if part is rows
+            else f" from {part.analysis_time.min()} to {part.analysis_time.max()}"
+        )
         yield Concern(
             "A source is biased against the background",
             f"{series.label}: on average {_amount(abs(mean), series)} "
-            f"{'above' if mean > 0 else 'below'} it, out of a misfit of "
-            f"{_amount(rms(rows.before), series)}.",
+            f"{'above' if mean > 0 else 'below'} it{when}, out of a misfit of "
+            f"{_amount(rms(part.before), series)}.",
             "If other sources disagree with it, give it `bias: true` and one of them "
             "`unbiased: true`. If they agree, the model is biased: a cycled run can use "
             "`analysis.model_bias`.",
         )
+        return
 
 
 def _spread(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
@@ -140,7 +160,7 @@ def _spread(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
     )
     if not series.is_assimilated:
         return
-    if ratio > margin:
+    if ratio > margin or _has_collapsed(rows):
         larger = (
             "Use `inflation: {adaptive: true}`"
             if run.is_cycled
@@ -153,6 +173,16 @@ def _spread(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
     elif ratio < 1 / margin:
         remedy = "Lower `inflation.variance_factor` or `error_std`, or use `estimate_error: true`."
         yield Concern("The spread or the errors are too large", evidence, remedy)
+
+
+def _has_collapsed(rows: pd.DataFrame) -> bool:
+    """Beside large observation errors, a spread far too small hardly shows in the whole misfit."""
+    errors = rows.error_std.pow(2).mean()
+    excess, least = (
+        rows.before.pow(2).mean() - errors,
+        max(_LEAST_EXCESS, 4 * np.sqrt(2 / len(rows))),
+    )
+    return bool(excess > max(_COLLAPSED * (rows.expected.mean() - errors), least * errors))
 
 
 def _skill(run: Run, series: Series, rows: pd.DataFrame) -> Iterator[Concern]:
@@ -208,9 +238,10 @@ def _stations(run: Run) -> Iterator[Concern]:
 def _reach(run: Run) -> Iterator[Concern]:
     """The feedback is solved at the observations, and so looks well even if the grid is missed."""
     for series in run.series:
-        if series.is_assimilated and (view := run.fields.get(series.variable)):
-            rows = series.rows[series.rows.analysis_time == view.dataset.time.values[-1]]
-            on_grid, there = float(abs(view["increment"][-1]).max()), rms(rows.before - rows.after)
+        if series.is_assimilated and series.variable in run.summary["fields"]:
+            time, increments = run.last_increments
+            rows = series.rows[series.rows.analysis_time == time]
+            on_grid, there = increments[series.variable], rms(rows.before - rows.after)
             if on_grid < there / 10:
                 yield Concern(
                     "The observations hardly reach the grid",
@@ -219,20 +250,6 @@ def _reach(run: Run) -> Iterator[Concern]:
                     "Make the cutoffs in `analysis.localization` longer than the grid's spacing.",
                     True,
                 )
-
-
-def _learnt_errors(run: Run) -> Iterator[Concern]:
-    """An estimate of R can make any misfit look consistent, so the other checks cannot see this."""
-    if run.is_cycled and "error_variance_factor" in run.estimates:
-        factors = run.estimates.error_variance_factor
-        recent = factors.isel(time=slice(factors.sizes["time"] // 2, None)).mean("time")
-        for label, factor in recent.to_series()[lambda one: one > _GROWN_ERROR].items():
-            yield Concern(
-                "The learnt observation errors may be hiding the model's",
-                f"{label}: they have grown to {np.sqrt(factor):.2g} times the stated ones.",
-                "If that is implausible, hold the inflation up with `inflation.adaptive.limits`, "
-                "or remove `estimate_error`.",
-            )
 
 
 def _against_truth(run: Run) -> Iterator[Concern]:

@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.analysis.vertical import VerticalScale
+from da_pipeline.arrays import Array, Integers
 from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.heights import level_heights
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.geometry.windows import Window
+from da_pipeline.kernels.angles import unwrapped
 from da_pipeline.observations.observing import ModelFields, observe
+from da_pipeline.observations.operators.angles import part_of_angle, parts_of_angles
 from da_pipeline.observations.operators.protocol import Operator
 from da_pipeline.observations.regions import ByRegion, split_by_region
 from da_pipeline.observations.table import Observed, Table
@@ -28,6 +31,7 @@ class ObservationOperator(NamedTuple):
     timing: str
     vertical: VerticalScale | None  # on which the observations are placed for localisation
     levels: Mapping[str, Levels]  # of everything that is observed
+    moduli: Mapping[str, float]  # of the directions and phases among those
 
 
 def apply_h(
@@ -35,11 +39,19 @@ def apply_h(
 ) -> ByRegion[Observed]:
     """Compute H of each member at each row's own time."""
     variables = {**ensemble.fields, **ensemble.auxiliaries}
-    tiles = {name: ensemble.tiles(name) for name in variables}
-    heights = partial(level_heights, ensemble)
-    model = ModelFields(
-        variables, ensemble.timeline, ensemble.size, tiles, ensemble.values, heights
-    )
+    parts = parts_of_angles(variables)
+    variables |= parts
+
+    def values(name: str, times: Integers) -> Array:
+        field = ensemble.field(variables[name].name)
+        own = ensemble.values(field.name, times)
+        return part_of_angle(name, field.modulus or 0, own) if name in parts else own
+
+    def heights(name: str, times: Integers) -> Array | None:
+        return level_heights(ensemble, variables[name].name, times)
+
+    tiles = {name: ensemble.tiles(field.name) for name, field in variables.items()}
+    model = ModelFields(variables, ensemble.timeline, ensemble.size, tiles, values, heights)
     return observe(tables, model, operators)
 
 
@@ -65,7 +77,10 @@ def observe_window(
 ) -> ByRegion[Observed]:
     """Compute H of the members and of any static or modulated ensembles, and each row's height."""
     ensemble, index = background
+    ensemble = replace(ensemble, timeline=replace(ensemble.timeline, window=window[1:]))
     observed = _timed(ensemble, tables, window, operator)
+    if operator.moduli:
+        observed = observed.map(partial(_about_the_values, operator.moduli))
     if covariances:
         others = [
             _timed(own.about(ensemble), tables, window, operator) for own in covariances.values()
@@ -75,6 +90,15 @@ def observe_window(
         columns = operator.vertical.columns_at(tables, ensemble, np.array([index]))
         observed = observed.map(partial(operator.vertical.placed, operator.levels), columns)
     return observed
+
+
+def _about_the_values(moduli: Mapping[str, float], observed: Observed) -> Observed:
+    """Count each angle from near the observed one, so that plain differences are departures."""
+    members, table = observed.members.copy(), observed.table
+    for name, modulus in moduli.items():
+        rows = table.variable == name
+        members[:, rows] = unwrapped(members[:, rows], modulus, table.value[rows])
+    return replace(observed, members=members)
 
 
 def _timed(

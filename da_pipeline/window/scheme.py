@@ -117,12 +117,14 @@ def set_up_scheme(
     sources = read_sources()
     observables = observables_of(ensemble, sources)
     _check_updates(sources, observables)
+    _check_angles(options, uses, ensemble.fields, observables, sources)
     analyser = _with_sources(analyser, ensemble.fields, observables, sources, model_error)
     operator = ObservationOperator(
         {number: source.operator for number, source in enumerate(sources) if source.operator},
         options.timing,
         analyser.localizer.vertical,
         {name: field.levels for name, field in observables.items()},
+        {name: field.modulus for name, field in observables.items() if field.modulus},
     )
     checks = Checks(
         options.screening,
@@ -130,6 +132,7 @@ def set_up_scheme(
         {number: source.name for number, source in enumerate(sources) if not source.is_simulated},
         {number: use.precipitation for number, use in enumerate(uses) if use.precipitation},
         _targets(sources, ensemble.fields),
+        {number: use.superob for number, use in enumerate(uses) if use.superob},
     )
     scheme = Scheme(
         replace(ensemble, fields={**ensemble.fields, **model_error.parameters.hidden}),
@@ -207,7 +210,21 @@ def _with_sources(
             n: use.error_correlation for n, use in enumerate(uses) if use.error_correlation
         },
         uninflated=frozenset(parameters.options),
+        observed_fields=_observed_fields(fields, sources),
+        with_operators=frozenset(n for n, own in enumerate(sources) if own.operator),
     )
+
+
+def _observed_fields(fields: Mapping[str, Field], sources: Sequence[Source]) -> frozenset[str]:
+    """List the fields that H reads for some assimilated source. A supplied H may read any."""
+    names: set[str] = set()
+    for source in (source for source in sources if source.options.use == "assimilate"):
+        operator, own = source.options.operator, set(source.table.variable[source.table.is_usable])
+        names |= {*own, *(operator.inputs if operator else ())}
+        if operator and operator.supplied and not own <= fields.keys():
+            names |= fields.keys()
+    pairs = (fields[name].vector for name in names & fields.keys())
+    return frozenset(names).union(*(filter(None, pair[:2]) for pair in pairs if pair))
 
 
 def _targets(
@@ -256,6 +273,37 @@ def _check_uses(uses: Sequence[Use], options: AnalysisOptions, has_other_states:
             if fault:
                 cause = f"`getkf` and hybrids take their covariance from other states, and {fault}"
                 raise SettingError(f"{key}.{name}", cause, "Keep one of the two.")
+
+
+def _check_angles(
+    options: AnalysisOptions,
+    uses: Sequence[Use],
+    fields: Mapping[str, Field],
+    observables: Mapping[str, Field],
+    sources: Sequence[Source],
+) -> None:
+    """Refuse a direction or a phase beside the options that would subtract one from another."""
+    used = {name for source in sources for name in set(source.table.variable)} | fields.keys()
+    angles = [name for name, field in observables.items() if field.modulus and name in used]
+    additive = options.inflation.additive
+    keys = options.given("hybrid", "recentre", "outer_loop", "model_bias", "impact")
+    keys += options.given("running_in_place") + ["incremental_update"] * options.incremental_update
+    keys += ["filter"] * options.is_modulated + ["timing"] * (options.timing == "fgat")
+    keys += ["inflation.additive.library"] * bool(additive and additive.library)
+    keys += [
+        f"{key}.{name}"
+        for key in ("bounds", "parameters")
+        for name in angles
+        if name in getattr(options, key)
+    ]
+    keys = [f"analysis.{key}" for key in keys]
+    keys += [f"observations.{number}.target" for number, use in enumerate(uses) if use.target]
+    if angles and keys:
+        raise SettingError(
+            keys[0],
+            f"this cannot be used with '{angles[0]}', an angle whose values wrap round",
+            "Analyse its components instead, or leave it out of `background.variables`.",
+        )
 
 
 def _check_updates(sources: Sequence[Source], observables: Mapping[str, Field]) -> None:

@@ -16,6 +16,7 @@ from da_pipeline.estimation.protocol import Estimator
 from da_pipeline.files.scratch import take_up
 from da_pipeline.lazy import call_each
 from da_pipeline.observations.correlation import warn_if_unrelated
+from da_pipeline.observations.options import Averaging
 from da_pipeline.observations.precipitation import Precipitation, screen_rain, transform_rain
 from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.screening import Screening, check_units, offsets_of, reject_outliers
@@ -30,6 +31,7 @@ class Checks(NamedTuple):
     suspects: Mapping[int, str]  # the names of the sources whose units could be wrong
     rain: Mapping[int, Precipitation]
     targets: Mapping[int, tuple[Targeting, Norm]]
+    superobservations: Mapping[int, Averaging]
 
 
 class RainTransform(NamedTuple):
@@ -82,12 +84,19 @@ def screened(
     if checks.rain:
         observed = observed.map(partial(screen_rain, by_source=checks.rain))
     if checks.suspects and not checks.options.allow_large_offset:
-        offsets = observed.collect(partial(offsets_of, list(checks.suspects)))
+        offsets = observed.collect(
+            partial(offsets_of, list(checks.suspects), analyser.inflated_spread)
+        )
         check = partial(check_units, checks.options, checks.suspects)
         observed = observed.after(*call_each(check, [(offsets,)]))
-    if checks.options.outlier_sigmas:
-        observed = observed.map(partial(reject_outliers, checks.options.outlier_sigmas))
-    return observed
+    return without_outliers(observed, checks, analyser)
+
+
+def without_outliers(
+    observed: ByRegion[Observed], checks: Checks, analyser: Analyser
+) -> ByRegion[Observed]:
+    sigmas, spread_of = checks.options.outlier_sigmas, analyser.inflated_spread
+    return observed.map(partial(reject_outliers, sigmas, spread_of)) if sigmas else observed
 
 
 def transformed(

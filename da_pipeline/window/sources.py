@@ -33,7 +33,7 @@ def read_sources(
         ensemble.fields,
         {**ensemble.fields, **ensemble.auxiliaries},
         ensemble.space,
-        ensemble.timeline.calendar,
+        ensemble.timeline,
         only_time,
         (len(ensemble.labels), ensemble.members),
         seed,

@@ -15,14 +15,18 @@ from da_pipeline.analysis.observation_space import Posterior, analyse_observed
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.estimation.protocol import updated
+from da_pipeline.ensemble.soundness import check_members
+from da_pipeline.estimation.gross_errors import changes_that_tame
+from da_pipeline.estimation.protocol import WindowFit, updated
 from da_pipeline.geometry.windows import Window, background_index
 from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.lazy import compute
 from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.window.observing import observe_window
 from da_pipeline.window.scheme import Scheme
-from da_pipeline.window.screening import corrected, screened, transformed
+from da_pipeline.window.screening import Checks, corrected, screened, transformed, without_outliers
+from da_pipeline.window.superobservations import with_superobservations
 
 
 def analyse_window(
@@ -46,16 +50,34 @@ def analyse_window(
     ensemble, table = scheme.like.with_dataset(background), Table.of_dataset(observations)
     index = int(background_index(ensemble.timeline, np.array([window.time]))[0])
     analyser = scheme.analyser_for(window, estimates)
+    checks, unsound = scheme.screening, []
+    if checks:
+        unsound = check_members(ensemble, index, checks.options.allow_large_offset)
+        unsound = list(compute(*unsound)) if scheme.scratch else unsound
     if scheme.model_error:
         ensemble = scheme.model_error.corrected(ensemble, estimates, index, window.time)
+    snapshot = Snapshot(ensemble, index)
 
+    def observe(table: Table, tables: ByRegion[Table]) -> ByRegion[Observed]:
+        observed = observe_window(snapshot, tables, window, scheme.operator, scheme.covariances)
+        return corrected(observed, table, estimates, scheme.estimators)
+
+    def screen_parts(checks: Checks, parts: Table) -> ByRegion[Observed]:
+        return without_outliers(observe(parts, scheme.split(parts)), checks, analyser)
+
+    if checks and checks.superobservations:
+        table = with_superobservations(
+            table,
+            checks.superobservations,
+            partial(screen_parts, checks),
+            ensemble.space,
+            window,
+            scheme.operator.moduli,
+        )
     tables = scheme.split(table)
-    observed = observe_window(
-        Snapshot(ensemble, index), tables, window, scheme.operator, scheme.covariances
-    )
-    observed = corrected(observed, table, estimates, scheme.estimators)
-    if scheme.screening:
-        observed = screened(observed, table, scheme.screening, analyser, Snapshot(ensemble, index))
+    observed = observe(table, tables).after(unsound)
+    if checks:
+        observed = screened(observed, table, checks, analyser, snapshot)
     observed = transformed(observed, tables, scheme.rain, scheme.operator)
 
     times = np.array([index]) if times is None else times
@@ -98,10 +120,27 @@ class WindowResult:
     @cached_property
     def estimates(self) -> xr.Dataset:
         """The estimates for the next window."""
+        if not self.scheme.estimators:
+            return self.earlier_estimates
+        changes = changes_that_tame(self.feedback)
+        tamed = self if changes is None else self._with_values_changed(changes)
+        fit = WindowFit(tamed.feedback, self.analyser, tamed._response)
         learnt: dict[str, xr.Variable] = {}
         for estimator in self.scheme.estimators:
-            learnt |= estimator.learn(self.earlier_estimates, self.feedback, self.analyser)
+            learnt |= estimator.learn(self.earlier_estimates, fit)
         return updated(self.earlier_estimates, learnt)
+
+    def _with_values_changed(self, changes: Floats) -> "WindowResult":
+        regions, table = self.departures, replace(self.table, value=self.table.value + changes)
+        observed = regions.map(_with_changes, [changes[rows] for rows in regions.rows])
+        return replace(self, table=table, departures=_weighed(observed, self.analyser))
+
+    def _response(self, changes: Floats) -> Floats:
+        changed = self._with_values_changed(changes)
+        after, before = (
+            own._posteriors.map(_mean).joined()["unbounded"] for own in (changed, self)
+        )
+        return after - before
 
     @cached_property
     def _innovations(self) -> Callable[[UpdateGroup], ByRegion[Innovations]]:
@@ -129,6 +168,10 @@ class WindowResult:
         analyser = analyser or self.analyser
         return replace(self, departures=_weighed(observed, analyser), analyser=analyser)
 
+    def applied_to(self, background: Ensemble) -> "WindowResult":
+        """Update other members with this window's H(x), and so with the same weights."""
+        return replace(self, background=background)
+
     def screened_table(self) -> Table:
         """Give the table as screening left it, without solving anything."""
         return replace(self.table, **self.departures.map(_screened_columns).joined())
@@ -155,6 +198,11 @@ def _observed_without(
     return departures.observed if rows is None else departures.observed.reject(rows, status)
 
 
+def _with_changes(departures: WeightedDepartures, changes: Floats) -> Observed:
+    observed = departures.observed
+    return replace(observed, table=replace(observed.table, value=observed.table.value + changes))
+
+
 def _screened_columns(departures: WeightedDepartures) -> dict[str, np.ndarray]:
     return {
         name: getattr(departures.observed.table, name) for name in ("status", "error_std", "bias")
@@ -168,7 +216,7 @@ def _misfit(departures: WeightedDepartures) -> float:
 
 
 def _mean(posterior: Posterior) -> dict[str, Floats]:
-    return {"mean": posterior.mean}
+    return {"mean": posterior.mean, "unbounded": posterior.unbounded_mean}
 
 
 def _gains(departures: WeightedDepartures, posterior: Posterior) -> Innovations:

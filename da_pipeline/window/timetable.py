@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from da_pipeline.arrays import Integers
+from da_pipeline.arrays import Booleans, Integers
 from da_pipeline.errors import counted, listed, log
 from da_pipeline.geometry.calendars import NO_TIME, Calendar
 from da_pipeline.geometry.dates import DAY
 from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.periods import CellMethod
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations import binning, simulation
-from da_pipeline.observations.screening import reject_duplicates
+from da_pipeline.observations.duplicates import reject_duplicates, reject_rounded_copies
 from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.randomness import stream
@@ -21,13 +22,19 @@ from da_pipeline.randomness import stream
 
 class Timetable:
     def __init__(
-        self, sources: Sequence[Source], windows: Sequence[Window], space: Space, seed: int
+        self,
+        sources: Sequence[Source],
+        windows: Sequence[Window],
+        space: Space,
+        seed: int,
+        is_cycled: bool = False,
     ) -> None:
         self.sources, self.windows, self._space, self._seed = sources, windows, space, seed
         # A simulated network has no times of its own, and is repeated in every window.
         tables = [own.table.take(slice(0)) if own.is_network else own.table for own in sources]
         self.table = reject_duplicates(Table.join(tables), space.is_geographic)
-        times = self.table.time
+        times = _placing_times(self.table, windows, is_cycled)
+        self.has_periods = bool(_is_stated(self.table).any())
         if len(windows) == 1:  # then a row whose time cannot be read still belongs in its feedback
             times = np.where(times == NO_TIME, windows[0].time_within, times)
         self._order = np.argsort(times, kind="stable")
@@ -45,12 +52,15 @@ class Timetable:
     def observations(
         self, window: Window, observe_truth: Callable[[Table], Observed] | None = None
     ) -> xr.Dataset:
-        """Give a window's observations, after thinning and superobservations.
+        """Give a window's observations, after any thinning.
 
         Simulated ones have values only if there is a truth to observe.
         """
         table, uses = self.as_read(window), [source.options for source in self.sources]
-        if any(use.thin or use.superob or getattr(use, "simulate", None) for use in uses):
+        # Simulated reports have no values yet, by which copies could be told from neighbours.
+        if not all(source.is_simulated for source in self.sources):
+            table = reject_rounded_copies(table, self._space.is_geographic)
+        if any(use.thin or getattr(use, "simulate", None) for use in uses):
             parts = (self._of_source(n, table, window, observe_truth) for n in range(len(uses)))
             table = Table.join(list(parts))
         return table.to_dataset()
@@ -73,8 +83,6 @@ class Timetable:
             table = simulation.with_errors(observe_truth(table), options, number, random)
         if options.thin:
             table = binning.thin(table, options.thin, self._space, window)
-        if options.superob:
-            table = binning.superob(table, options.superob, self._space, window)
         return table
 
     @cached_property
@@ -91,6 +99,29 @@ class Timetable:
         for window in self.windows:
             unclaimed[self._rows(window)] = False
         return self.table.take(unclaimed)
+
+
+def _is_stated(table: Table) -> Booleans:
+    return (table.cell_method != CellMethod.point) & (table.cell_method != CellMethod.bare_date)
+
+
+def _placing_times(table: Table, windows: Sequence[Window], is_cycled: bool) -> Integers:
+    """Give the time by which each row finds its window.
+
+    That is a period's middle, or its end if no window holds that. A forecast must have reached the
+    end, so a cycled run goes by the end alone.
+    """
+    rows = np.flatnonzero((table.cell_method != CellMethod.point) & (table.time != NO_TIME))
+    if not len(rows):
+        return table.time
+    times, start, end = table.time.copy(), table.period_start[rows], table.period_end[rows]
+    _, starts, ends = np.array(windows).T
+    middle = start + (end - start) // 2
+    following = np.minimum(np.searchsorted(ends, middle), len(ends) - 1)
+    is_held = (starts[following] < middle) & (middle <= ends[following])
+    otherwise = np.where(_is_stated(table)[rows], end, times[rows])
+    times[rows] = np.where(is_held & (not is_cycled), middle, otherwise)
+    return times
 
 
 def warn_if_undated(table: Table) -> None:

@@ -13,17 +13,15 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.columns import VERTICAL, columns_called, missing_column
 from da_pipeline.observations.normalising import Normaliser
 from da_pipeline.observations.operators.averaging import Averaged
+from da_pipeline.observations.operators.elevation import ElevationCorrection
 from da_pipeline.observations.operators.options import AveragingKernel, OperatorOptions
 from da_pipeline.observations.operators.pointwise import (
     Arithmetic,
-    ElevationCorrection,
     Supplied,
     UserFunction,
 )
 from da_pipeline.observations.operators.protocol import Columns, Operator
 from da_pipeline.observations.target import Target
-
-_GRAVITY = 9.80665
 
 
 def derived_field(
@@ -144,27 +142,26 @@ def joined_columns(parts: Sequence[Columns], key: str) -> Columns:
 def build_operator(
     options: OperatorOptions,
     columns: Columns,
-    observed: Field,
+    observed: Sequence[Field],
     variables: Mapping[str, Field],
     key: str,
 ) -> Operator:
     if options.supplied:
         return Supplied(columns["values"])
     if options.averaging_kernel:
-        column = {"pressure": "pressure", "height": "height"}.get(
-            str(observed.levels.kind), "level"
-        )
+        for field in (own for own in observed if own.modulus or len(own.levels) == 1):
+            cause = f"'{field.name}' has no levels whose values could be summed"
+            raise SettingError(f"{key}.averaging_kernel", cause, "Observe another field.")
+        kind = observed[0].levels.kind if observed else None
+        column = kind if kind in ("pressure", "height") else "level"
         return Averaged(column, columns["levels"], columns["weights"], columns["offsets"])
     if options.elevation:
-        unit = variables[options.elevation.orography].units or "m"
-        to_metres = units.scale_to(unit, "m") or (units.scale_to(unit, "m2 s-2") or 0) / _GRAVITY
-        if not to_metres:
-            raise SettingError(
-                f"{key}.elevation.orography",
-                f"its units are {unit}",
-                "Give a height or a geopotential.",
-            )
-        return ElevationCorrection(options.elevation, to_metres, columns["elevations"])
+        elevations = columns["elevations"]
+        return ElevationCorrection.of(
+            options.elevation, elevations, observed, variables, f"{key}.elevation"
+        )
+    if options.wind_speed:
+        _check_components([variables[name] for name in options.wind_speed], f"{key}.wind_speed")
     if isinstance(options.python, str):
         function = NamedFunction(options.python, f"{key}.python")
         function.resolve()
@@ -172,3 +169,18 @@ def build_operator(
     if options.python:
         return UserFunction(options.python, options.inputs, columns, f"{key}.python")
     return Arithmetic(options.expression or "sqrt(u**2 + v**2)", options.inputs)
+
+
+def _check_components(components: Sequence[Field], key: str) -> None:
+    u, v = components
+    if u is v:
+        raise SettingError(key, f"it names '{u.name}' twice", "Give both components.")
+    for field in components:
+        is_speed = "speed" in str(field.attributes.get("standard_name", ""))
+        if is_speed or (field.units and not units.scale_to(field.units, "m s-1")):
+            cause = f"'{field.name}', in {field.units}, is no component of a velocity"
+            raise SettingError(key, cause, "Give both components, or use `expression`.")
+    scales = [units.scale_to(str(own.units), "m s-1") or 0 for own in components]
+    if u.units and v.units and not np.isclose(scales[0], scales[1]):
+        cause = f"'{u.name}' is in {u.units}, and '{v.name}' in {v.units}"
+        raise SettingError(key, cause, "Use `expression`, with the factor between them.")

@@ -27,12 +27,16 @@ class AveragingKernel(Options):
 
 
 class Elevation(Options):
-    """Move a temperature from the model's ground to the station's `elevation`."""
+    """Move a temperature or a pressure from the model's ground to the station's `elevation`."""
 
     orography: str
     """The members' variable that holds the ground's height, or its geopotential."""
     lapse_rate: Number = 0.0065
-    """The fall in the field's units for each metre of height."""
+    """The fall of temperature, in K for each metre of height. Any other number than the default is
+    in the field's own units, and serves any field."""
+    temperature: str | None = None
+    """For a pressure, the members' variable that holds the air's temperature at the ground.
+    Default: that of the standard atmosphere."""
     max_difference_m: Positive | None = None
     """Reject a station that is further than this from the model's ground. Default: none."""
 
@@ -72,7 +76,7 @@ class OperatorOptions(Options):
         if self.expression:
             return names_in(self.expression)
         return (
-            [self.elevation.orography]
+            [self.elevation.orography, *filter(None, [self.elevation.temperature])]
             if self.elevation
             else list(self.wind_speed or self.fields or [])
         )

@@ -10,9 +10,8 @@ import xarray as xr
 
 from da_pipeline.errors import SettingError
 from da_pipeline.expressions import evaluate, names_in
-from da_pipeline.observations.operators.options import Elevation
 from da_pipeline.observations.operators.protocol import Columns, needing_all, probes_of
-from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.observations.table import Observed, Table
 
 
 @dataclass(frozen=True)
@@ -42,26 +41,6 @@ class Arithmetic:
             table,
             evaluate(self.expression, dict(zip(names_in(self.expression), values, strict=True))),
         )
-
-
-@dataclass(frozen=True)
-class ElevationCorrection:
-    options: Elevation
-    to_metres: float
-    elevations: np.ndarray
-
-    def probes(self, table: Table) -> Table:
-        return Table.join([table, probes_of(table, [self.options.orography])])
-
-    def combine(self, table: Table, probed: Observed) -> Observed:
-        table, (field, ground) = needing_all(table, probed)
-        excess = ground * self.to_metres - self.elevations[table.row]
-        table = table.reject(np.isnan(self.elevations[table.row]), Status.missing_level)
-        table = table.reject(
-            np.abs(excess.mean(axis=0)) > (self.options.max_difference_m or np.inf),
-            Status.far_from_ground,
-        )
-        return Observed(table, field + self.options.lapse_rate * excess)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from da_pipeline.errors import InputError, listed
 from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.hints import CoordinateNames, Finder
 from da_pipeline.geometry.projections import with_latitudes
+from da_pipeline.observations.columns import CELL_METHODS, PERIOD
 from da_pipeline.observations.readers.flattening import Rows
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.sheet import Sheet, as_text
@@ -109,6 +110,13 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         columns[roles["time"]] = (
             columns[roles["time"]] + np.nan_to_num(rows.values(finder.variable("sst_dtime"))) / step
         )
+    if name and (bounds := _time_bounds(finder, roles.get("time"), rows)):
+        for role, edge in zip(PERIOD, bounds[1].T, strict=True):
+            roles[role], columns[f"({role})"] = f"({role})", edge
+            attributes[f"({role})"] = attributes[roles["time"]] | attributes[bounds[0]]
+        roles[CELL_METHODS] = f"({CELL_METHODS})"
+        methods = finder.attribute(name, "cell_methods")
+        columns[roles[CELL_METHODS]] = repeated_text(methods, rows.count)
     blocks = {
         str(key): rows.values(one)
         for key, one in dataset.variables.items()
@@ -133,6 +141,15 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         aliases={name: (finder.attribute(name, "standard_name"),)} if name else {},
         flagged=_flagged(finder, name, roles, fitting, rows) if name else None,
     )
+
+
+def _time_bounds(finder: Finder, time: str | None, rows: Rows) -> tuple[str, np.ndarray] | None:
+    """Give the name of the time's bounds, and each row's in order."""
+    name = finder.attribute(time, "bounds") if time else ""
+    if name not in finder.known or len(rows.other_dims(finder.variable(name))) != 1:
+        return None
+    edges = rows.values(finder.variable(name))
+    return (name, np.sort(edges)) if edges.shape[1] == 2 else None
 
 
 def _is_sst(name: str | None) -> bool:

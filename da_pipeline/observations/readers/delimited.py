@@ -12,7 +12,7 @@ import pandas as pd
 from da_pipeline import units
 from da_pipeline.errors import InputError
 from da_pipeline.files.text import read_text
-from da_pipeline.observations.columns import split_heading
+from da_pipeline.observations.columns import PERIOD, split_heading
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.sheet import Sheet
 
@@ -21,7 +21,7 @@ _LINES_TO_SEARCH, _ROWS_TO_SAMPLE, _MOST_COLUMNS = 200, 1000, 20_000
 _DECIMAL_POINT = re.compile(r"[+-]?\d*\.\d+")
 # A spreadsheet's #N/A is a value, and no comment.
 _COMMENT = re.compile(r"^(?:#(?![A-Z/0]+[!?]|N/A)|```).*$", re.MULTILINE)
-_TEXT_ROLES = ("station", "variable", "units", "time", "date")
+_TEXT_ROLES = ("station", "variable", "units", "time", "date", *PERIOD)
 
 
 def read_delimited(path: Path, request: Request) -> Sheet:

@@ -1,0 +1,94 @@
+"""Finding a member that a crashed or unstable forecast has left unfit for an analysis."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.values import tiled_values
+from da_pipeline.errors import InputError, listed, log
+from da_pipeline.lazy import call_each, for_each_tile, tile_slices
+
+# Members' largest values differ little in most fields, and by any factor in one such as rain.
+_TIMES_TOO_LARGE, _ALWAYS_PLAUSIBLE = 100, 1000
+_ALIKE, _TIMES_TOO_LARGE_IF_UNLIKE, _PLAUSIBLE_IF_UNLIKE = 3, 1e6, 1e11
+_REMEDY = "Mend its forecast, or list the others in `background.members`."
+
+
+def check_members(ensemble: Ensemble, index: int, allow_large: bool) -> list[Any]:
+    """Refuse a member that is all missing or has blown up. For lazy ones, give tasks that will.
+
+    A model's forecast is checked at the analysis time, which has this `index`, and files at all
+    their times.
+    """
+    is_forecast, checks = ensemble.timeline.serves_any_time, []
+    times = np.array([index]) if is_forecast else np.arange(len(ensemble.timeline))
+    for name in ensemble.fields:
+        tiles = ensemble.tiles(name)
+        values = tiled_values(ensemble.variable(name, times), tiles)
+        parts = for_each_tile(_count_and_size, [values], tiles, [[]] * len(tile_slices(tiles)))
+        judge = partial(_judge, name, partial(_describe, ensemble, times), allow_large)
+        if isinstance(parts[0], np.ndarray):
+            judge(parts)
+        else:  # a task is sent only the words, and not the ensemble
+            places = np.ndindex(ensemble.size, len(times))
+            words = {place: _describe(ensemble, times, place) for place in places}
+            checks += call_each(partial(_judge, name, words.__getitem__, allow_large), [(parts,)])
+    return checks
+
+
+def _count_and_size(_: list[Any], values: np.ndarray) -> Floats:
+    """Give how many values each member has at each time, and the largest of their magnitudes."""
+    flat = values.reshape(*values.shape[:2], -1)
+    highest, counts = flat.max(axis=2), np.full(flat.shape[:2], flat.shape[2])
+    if np.isnan(highest).any():
+        highest, counts = np.fmax.reduce(flat, axis=2), counts - np.isnan(flat).sum(axis=2)
+    return np.array([counts, np.fmax(np.fmax(highest, -np.fmin.reduce(flat, axis=2)), 0)], float)
+
+
+def _describe(ensemble: Ensemble, times: Integers, place: tuple[int, ...]) -> tuple[str, str]:
+    """Give the file that holds a member, and words for that member at that time."""
+    label, time = ensemble.member_labels[place[0]], ensemble.timeline.times[times[place[1]]]
+    mosaic, origin = ensemble.mosaic, "the background"
+    index = np.flatnonzero((mosaic.timeline.times == time) | mosaic.timeline.serves_any_time)
+    if ensemble.timeline.serves_any_time and not mosaic.timeline.serves_any_time:
+        origin = "the forecast"
+    elif label in mosaic.labels and len(index):
+        origin = mosaic.pieces[mosaic.slots[mosaic.labels.index(label), index[0], 0]].origin
+    when = f" at {ensemble.timeline.calendar.text(time)}" if ensemble.timeline.is_dated else ""
+    return origin, f"member {label}{when}"
+
+
+def _judge(name: str, describe: Any, allow_large: bool, tiles: Sequence[Floats]) -> None:
+    stacked = np.array(tiles)
+    counts, sizes = stacked[:, 0].sum(axis=0), stacked[:, 1].max(axis=0)
+    most = counts.max(axis=0)
+    if (counts == most).all() and sizes.max() < _ALWAYS_PLAUSIBLE:
+        return
+    if empty := [describe(tuple(own)) for own in np.argwhere((counts == 0) & (most > 0)).tolist()]:
+        cause = f"'{name}' is all missing in {listed(words for _, words in empty)}"
+        raise InputError(empty[0][0], f"{cause}, which would mask the whole analysis", _REMEDY)
+    ranked = np.sort(sizes, axis=0)
+    usual, low = ranked[(len(ranked) - 1) // 2], ranked[(len(ranked) - 1) // 4]
+    limits = np.where(
+        _ALIKE * low > usual,
+        np.maximum(_TIMES_TOO_LARGE * usual, _ALWAYS_PLAUSIBLE),
+        np.maximum(_TIMES_TOO_LARGE_IF_UNLIKE * usual, _PLAUSIBLE_IF_UNLIKE),
+    )
+    for member, time in () if allow_large else np.argwhere(sizes > limits).tolist():
+        origin, words = describe((member, time))
+        raise InputError(
+            origin,
+            f"{words} has blown up: its '{name}' reaches a magnitude of {sizes[member, time]:.3g}, "
+            f"where other members reach {usual[time]:.3g}",
+            f"{_REMEDY} If the value is real, set `analysis.screening.allow_large_offset`.",
+        )
+    for member, time in np.argwhere(counts < 0.75 * np.median(counts, axis=0))[:1].tolist():
+        log.warning(
+            "%s: %s lacks %.0f%% of the values of '%s', and no member is analysed there. %s",
+            *describe((member, time)),
+            *(100 * (1 - counts[member, time] / most[time]), name, _REMEDY),
+        )

@@ -1,0 +1,39 @@
+"""How much of a bias the analysis hides, by moving towards the biased reports.
+
+The departures that are left are (I − HK) times the bias. Where reports are dense, that is a small
+share, and a fit to them alone would take hundreds of windows to find the whole.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from da_pipeline.arrays import Floats
+
+_MOST_SOLVES, _TOLERANCE = 6, 0.02
+_LEAST_LEFT = 1e-3  # as a share of a bias: with less than this, the window cannot tell
+_WORTH_IT = 1.5
+
+
+def with_absorbed_part(
+    residuals: Floats, fit: Callable[[Floats], Floats], left_of: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats]:
+    """Split the residuals into a bias that explains them, and what that bias leaves unexplained.
+
+    All are in units of the errors. `fit` projects on the predictors, and `left_of` is I − HK, which
+    costs a solve at the observations. The bias is found by conjugate gradients.
+    """
+    first = gradient = direction = fit(residuals)
+    bias, unexplained = np.zeros(len(residuals)), residuals
+    for _ in range(_MOST_SOLVES):
+        size = gradient @ gradient
+        if size <= _TOLERANCE**2 * (first @ first):
+            break
+        left = left_of(direction)
+        step = size / max(direction @ left, _LEAST_LEFT * (direction @ direction))
+        bias, unexplained = bias + step * direction, unexplained - step * left
+        gradient = fit(unexplained)
+        direction = gradient + (gradient @ gradient) / size * direction
+    if np.linalg.norm(bias) <= _WORTH_IT * np.linalg.norm(first):
+        return np.zeros(len(residuals)), residuals
+    return bias, unexplained

@@ -1,0 +1,95 @@
+"""Reports that arrive more than once."""
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.observations.table import Status, Table
+
+_ONE_STATION = 0.11  # in degrees: a position that was cut to one decimal is still within this
+_SAME_VALUE = 2e-7  # as a share: single precision is no better
+
+
+def reject_duplicates(table: Table, is_geographic: bool) -> Table:
+    """The same report twice counts once. A monitored copy in another source is no repeat."""
+    # Few rows of a long table share a value, and only those need the costly comparison.
+    rows = np.flatnonzero(pd.Series(table.value).duplicated(keep=False).to_numpy())
+    own = table.take(rows)
+    places = own.places
+    if is_geographic:
+        longitudes = np.round(np.nan_to_num(places[:, 1], posinf=0) % 360, 9)
+        places = np.column_stack([places[:, 0], longitudes])
+    reports = _numbered(*_what_is_reported(own), own.value, *places.T)
+    repeats = np.zeros(len(table), bool)
+    for among, keys in _comparisons(own):
+        among = among & ~repeats[rows]
+        repeats[rows[among]] = pd.DataFrame({0: reports, 1: keys})[among].duplicated()
+    return table.reject(repeats, Status.duplicate)
+
+
+def reject_rounded_copies(table: Table, is_geographic: bool) -> Table:
+    """Reject a report that repeats an earlier one but for the rounding of its position."""
+    order = np.argsort(table.value, kind="stable")
+    values = table.value[order]
+    is_new = ~(np.diff(values, prepend=np.nan) <= _SAME_VALUE * np.abs(values))
+    alike = np.empty(len(table), np.int64)
+    alike[order] = is_new.cumsum()
+    is_shared = np.bincount(alike)[alike] > 1
+    if not is_shared.any():
+        return table
+    repeats = np.zeros(len(table), bool)
+    for among, keys in _comparisons(table):
+        if len(rows := np.flatnonzero(among & is_shared & ~repeats)):
+            own = table.take(rows)
+            reports = _numbered(*_what_is_reported(own), alike[rows], keys[rows])
+            repeats[rows] |= _at_a_rounded_place(own, reports, is_geographic)
+            if is_geographic:
+                is_compact = _is_one_station(table, rows)
+                repeats[rows[is_compact]] |= pd.Series(reports[is_compact]).duplicated().to_numpy()
+    return table.reject(repeats, Status.duplicate)
+
+
+def _comparisons(table: Table) -> list[tuple[Booleans, Integers]]:
+    """Rows are compared within each source, and the assimilated ones across the sources too."""
+    is_assimilated = table.status == Status.assimilated
+    return [(table.is_usable, table.source), (is_assimilated, np.zeros_like(table.source))]
+
+
+def _what_is_reported(table: Table) -> list[np.ndarray]:
+    heights = table.pressure, table.height, table.level
+    return [table.variable, table.station, table.time, table.period_start, *heights]
+
+
+def _numbered(*columns: np.ndarray) -> Integers:
+    """Give equal rows of these columns the same number."""
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    return frame.groupby(list(frame.columns), dropna=False, sort=False).ngroup().to_numpy()
+
+
+def _is_one_station(table: Table, rows: Integers) -> Booleans:
+    """Whether each row's name is that of one place. A satellite's name stands for many at once."""
+    if (table.station[rows] == "").all():
+        return np.zeros(len(rows), bool)
+    groups = _numbered(table.variable, table.station, table.time)
+    first = table.places[np.unique(groups, return_index=True)[1]][groups]
+    offsets = np.abs((table.places - first + 180) % 360 - 180).max(axis=1)
+    is_wide = np.bincount(groups, offsets > _ONE_STATION) > 0
+    return (table.station[rows] != "") & ~is_wide[groups[rows]]
+
+
+def _at_a_rounded_place(table: Table, reports: Integers, is_geographic: bool) -> Booleans:
+    """Find the later of any two equal reports, of which one's position is the other's rounded."""
+    repeats = np.zeros(len(table), bool)
+    rows = np.flatnonzero(
+        (np.bincount(reports)[reports] > 1) & (is_geographic | (table.station != ""))
+    )
+    places = table.places[rows]
+    for decimals in range(2, 6) if len(rows) else ():
+        rounded: Floats = np.rint(places * 10**decimals)
+        is_round = (np.abs(places - rounded / 10**decimals) <= _SAME_VALUE * np.abs(places)).all(1)
+        if is_geographic:
+            rounded[:, 1] %= 360 * 10**decimals
+        groups = _numbered(reports[rows], *rounded.T)
+        is_later = pd.Series(groups).duplicated().to_numpy()
+        repeats[rows] |= is_later & (np.bincount(groups, is_round)[groups] > 0)
+    return repeats

@@ -1,0 +1,122 @@
+"""The periods that a sheet's means and totals cover."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Integers
+from da_pipeline.errors import InputError, SettingError
+from da_pipeline.geometry.calendars import NO_TIME, Calendar, microseconds
+from da_pipeline.geometry.dates import DAY, Dates
+from da_pipeline.geometry.periods import CellMethod
+from da_pipeline.geometry.windows import months_in
+from da_pipeline.observations.columns import CELL_METHODS, PERIOD, missing_column
+from da_pipeline.observations.options import Reading
+from da_pipeline.observations.sheet import Sheet
+from da_pipeline.observations.times import read_times
+from da_pipeline.options import parse_duration
+
+
+class Periods(NamedTuple):
+    """A row that is of one instant has the method `point`, and no start or end."""
+
+    start: Integers
+    end: Integers
+    method: np.ndarray
+
+    @classmethod
+    def none(cls, count: int) -> "Periods":
+        never = np.full(count, NO_TIME)
+        return cls(never, never, np.zeros(count, np.int8))
+
+    def where(self, rows: np.ndarray, other: "Periods") -> "Periods":
+        """Keep these rows, and take the rest from the `other`."""
+        return Periods._make(np.where(rows, *pair) for pair in zip(self, other, strict=True))
+
+
+def read_edges(
+    sheet: Sheet, columns: Mapping[str, str], options: Reading, key: str
+) -> dict[str, Dates]:
+    """Read the columns `period_start` and `period_end`, if the sheet has them."""
+    present = [role for role in PERIOD if role in columns]
+    if len(present) == 1:
+        raise missing_column(sheet, next(role for role in PERIOD if role not in columns), key)
+    found = {role: read_times(sheet, {"time": columns[role]}, options, key) for role in present}
+    return {role: dates for role, dates in found.items() if dates}
+
+
+def stated_periods(
+    sheet: Sheet,
+    columns: Mapping[str, str],
+    options: Reading,
+    key: str,
+    dates: Dates | None,
+    calendar: Calendar,
+) -> Periods:
+    """Give the periods that the sheet's columns, or else the source's `period`, state."""
+    period, edges = options.period, read_edges(sheet, columns, options, key)
+    method = np.full(len(sheet), CellMethod.unstated, np.int8)
+    if period:
+        method[:] = CellMethod[period.method]
+    elif CELL_METHODS in columns:
+        codes, texts = pd.factorize(sheet.texts(columns[CELL_METHODS]))
+        # A plain table may give just the word.
+        words = [text if ":" in text else f"time: {text.lower()}" for text in texts]
+        method[:] = np.array([CellMethod.of(text) for text in words], np.int8)[codes]
+    if period and period.length:
+        if edges:
+            cause = f"{sheet.origin} gives each row's period already"
+            raise SettingError(f"{key}.period.length", cause, "Remove the key.")
+        if dates is None:
+            raise missing_column(sheet, "time", key, ": `period.length` needs it")
+        if not (period.stamp or dates.span[dates.readable].all()):
+            cause = f"nothing says where in their periods the times of {sheet.origin} lie"
+            raise SettingError(f"{key}.period.stamp", cause, "Give `start`, `middle` or `end`.")
+        start, end = _around(dates, period.length, period.stamp or "start", calendar)
+    elif edges:
+        start, end = (calendar.times(edges[role])[0] for role in PERIOD)
+        _check_order(sheet, columns, start, end, edges[PERIOD[1]])
+    elif period and period.method != "point":
+        raise missing_column(sheet, PERIOD[0], key, f", or give `{key}.period.length`")
+    else:
+        return Periods.none(len(sheet))
+    is_period = (start != NO_TIME) & (end > start) & (method != CellMethod.point)
+    return Periods(start, end, method).where(is_period, Periods.none(len(sheet)))
+
+
+def _check_order(
+    sheet: Sheet, columns: Mapping[str, str], start: Integers, end: Integers, last: Dates
+) -> None:
+    known = (start != NO_TIME) & (end != NO_TIME)
+    for row in np.flatnonzero(known & (end < start + (last.span > 0)))[:1].tolist():
+        remedy = "Give the instant at which it ends, such as the start of the next day."
+        cause = "the period does not end after it starts"
+        raise InputError(sheet.place(columns[PERIOD[1]], row), cause, remedy)
+
+
+def _around(dates: Dates, length: str, stamp: str, calendar: Calendar) -> list[Integers]:
+    if not (months := months_in(length)):
+        duration, times = microseconds(parse_duration(length)), calendar.times(dates)[0]
+        start = times - {"start": 0, "middle": duration // 2, "end": duration}[stamp]
+        return [np.where(dates.readable, edge, NO_TIME) for edge in (start, start + duration)]
+    # Months are whole calendar months, whichever of their days the stamp names.
+    times = calendar.times(dates)[0]
+    held = calendar.dates(np.where(dates.readable, times - (stamp == "end"), NO_TIME))
+    before = {"start": 0, "middle": months // 2, "end": months - 1}[stamp]
+    return [_month_start(held, step - before, calendar) for step in (0, months)]
+
+
+def _month_start(dates: Dates, months: Integers | int, calendar: Calendar) -> Integers:
+    year, month = np.divmod(dates.year * 12 + dates.month - 1 + months, 12)
+    month, zero = np.where(dates.readable, month + 1, 0), np.zeros_like(year)
+    return calendar.times(Dates(year, month, zero + 1, zero, zero))[0]
+
+
+def periods_of_bare_dates(dates: Dates, calendar: Calendar) -> Periods:
+    """Give the day, month or year that each date with no time of day names."""
+    start, months = calendar.times(dates)[0], dates.span // (30 * DAY)
+    end = np.where(months > 0, _month_start(dates, months, calendar), start + DAY)
+    named = Periods(start, end, np.full(len(start), CellMethod.bare_date, np.int8))
+    return named.where((dates.span > 0) & dates.readable, Periods.none(len(start)))

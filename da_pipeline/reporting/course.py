@@ -1,0 +1,137 @@
+"""Warnings that need the whole course of a run: a filter that lost track, or what it learnt."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.observations.table import Status
+from da_pipeline.reporting.run import Run, Series
+
+_FEWEST_TIMES, _FEWEST_ROWS, _MOST_PARTS = 8, 40, 24
+_LOST, _LOST_IF_ONCE_BETTER = 3, 2  # the misfit over the expected one
+_RUNAWAY, _LOCAL_RUNAWAY, _MANY_POINTS = 2, 4, 0.02
+_GROWN_ERROR, _GROWN_ERROR_OFFLINE = 1.5, 9  # in variance
+_GROWN_INFLATION = 4
+
+
+class Concern(NamedTuple):
+    title: str
+    evidence: str
+    remedy: str  # with options between backticks; it holds none of the user's text
+    is_grave: bool = False
+
+
+def in_parts(rows: pd.DataFrame, most: int) -> list[pd.DataFrame]:
+    """Split the rows into stretches of time, each with enough of them to be judged."""
+    times, codes = np.unique(rows.analysis_time, return_inverse=True)
+    count = max(min(most, len(times), len(rows) // _FEWEST_ROWS), 1)
+    return [part for _, part in rows.groupby(codes * count // max(len(times), 1))]
+
+
+def _typical_surprise(rows: pd.DataFrame) -> float:
+    """Give the misfit over the expected one, in a way that a few gross errors do not move."""
+    squares = (rows.before**2 / rows.expected)[rows.expected > 0]
+    return float(np.sqrt(squares.clip(upper=squares.quantile(0.85)).mean() / 0.76))
+
+
+def divergence(run: Run, series: Series) -> Iterator[Concern]:
+    """The rows that screening rejected count too: a lost filter rejects what would correct it."""
+    rows, everything = series.rows, run.feedback
+    if series.is_assimilated:
+        is_own = (everything.source == series.source) & (everything.variable == series.variable)
+        rows = everything[is_own & everything.status.isin([Status.assimilated, Status.outlier])]
+    if rows.analysis_time.nunique() < _FEWEST_TIMES:
+        return
+    parts = in_parts(run.settled(rows) if run.summary.get("spin_up") else rows, _MOST_PARTS)
+    surprises = np.array([_typical_surprise(part) for part in parts])
+    # A start from a poor ensemble is excused until the misfit first settles.
+    best_so_far, is_late = np.fmin.accumulate(surprises), np.arange(len(parts)) + 1 > len(parts) / 5
+    is_lost = (surprises > np.maximum(_LOST_IF_ONCE_BETTER, 1.7 * best_so_far)) | (
+        (surprises > _LOST) & is_late & run.is_cycled
+    )
+    if not is_lost.any():
+        return
+    worst, lost = parts[int(np.nanargmax(surprises * is_lost))], np.flatnonzero(is_lost)
+    first, last = parts[lost[0]].analysis_time.min(), parts[lost[-1]].analysis_time.max()
+    rejected = (worst.status == Status.outlier).mean()
+    evidence = (
+        f"{series.label}: between {first} and {last} the background misses by up to "
+        f"{surprises[lost].max():.1f} times what it expects to. "
+        f"At best it was {best_so_far[-1]:.1f}."
+    ) + f" The outlier check then rejects {rejected:.0%} of the reports." * bool(rejected > 0.05)
+    if not run.is_cycled:
+        remedy = "Look at the members and the reports of those times."
+        yield Concern("Some analyses are far from their observations", evidence, remedy, True)
+        return
+    yield Concern(
+        "The filter is diverging" if is_lost[-1] else "The filter lost track for a time",
+        evidence,
+        "Use `inflation: {adaptive: true}` or a larger `variance_factor`, and a shorter "
+        "cutoff. `da-pipeline tune` searches both.",
+        True,
+    )
+
+
+def runaway_spread(run: Run) -> Iterator[Concern]:
+    """A spread that is only spinning up levels off. One that inflation compounds does not."""
+    for name, spreads in run.spreads.items() if run.is_cycled else ():
+        if len(spreads) < 5 or not spreads.size:
+            continue
+        whole = np.sqrt((spreads**2).mean(axis=1, keepdims=True))
+        growth = _steady_growth(whole)[0]
+        local = _steady_growth(spreads) if len(spreads) > 7 else np.zeros(1)
+        if growth > _RUNAWAY:
+            evidence = f"it rose steadily from {whole[0, 0]:.3g} to {whole[-1, 0]:.3g}"
+        elif (share := (local > _LOCAL_RUNAWAY).mean()) > _MANY_POINTS:
+            evidence = (
+                f"at {share:.0%} of its points it rose steadily, up to {local.max():.3g}-fold"
+            )
+        else:
+            continue
+        yield Concern(
+            "The spread of a field runs away",
+            f"{name}: {evidence}, and it is still rising.",
+            "Use `inflation: {where: observed}`, or `rtps` in place of `variance_factor`.",
+            bool(max(growth, local.max()) > 10),
+        )
+
+
+def _steady_growth(spreads: np.ndarray) -> np.ndarray:
+    """Give each column's last value over its first, or 0 unless it rises at every step."""
+    is_rising = (spreads[1:] > 1.02 * spreads[:-1]).all(axis=0)
+    first = np.where(spreads[0] > 0, spreads[0], spreads[1])
+    return np.divide(spreads[-1], first, out=np.zeros(len(first)), where=is_rising)
+
+
+def what_was_learnt(run: Run) -> Iterator[Concern]:
+    """A learnt error or factor can make any misfit look consistent, and so hide it."""
+    if "error_variance_factor" in run.estimates:
+        factors = run.estimates.error_variance_factor
+        # In a cycled run the errors of the model and of the filter look like the observations'.
+        limit = _GROWN_ERROR if run.is_cycled else _GROWN_ERROR_OFFLINE
+        largest = _largest_of_late(factors.to_pandas())
+        for label, factor in largest[largest > limit].items():
+            yield Concern(
+                "The learnt observation errors may be hiding the model's",
+                f"{label}: they have grown to {np.sqrt(factor):.2g} times the stated ones.",
+                "If that is implausible, hold the inflation up with `inflation.adaptive.limits`, "
+                "or remove `estimate_error`.",
+                bool(factor > 4 * limit),
+            )
+    if run.is_cycled and "variance_factor" in run.estimates:
+        factors = run.estimates.variance_factor
+        means = factors.mean([dim for dim in factors.dims if dim != "time"]).values
+        if (factor := _largest_of_late(pd.DataFrame(means)).max()) > _GROWN_INFLATION:
+            yield Concern(
+                "The learnt inflation is very large",
+                f"Each forecast's variance is multiplied by {factor:.3g}.",
+                "Look for a bias in the model or a source, and for too small an `error_std`.",
+            )
+
+
+def _largest_of_late(estimates: pd.DataFrame) -> pd.Series:
+    """Give each column's largest mean over a sixth of the run, in the run's later half."""
+    means = estimates.rolling(max(len(estimates) // 6, 1), min_periods=1).mean()
+    return means.iloc[len(estimates) // 2 :].max()
