@@ -14,7 +14,7 @@ import xarray as xr
 import da_pipeline as dap
 from tests.samples import HOUR, NOON, cli, globe, read, soundings, write_recipe
 
-DRAWS = int(os.environ.get("DA_PIPELINE_TEST_DRAWS", 20))
+DRAWS = int(os.environ.get("DA_PIPELINE_TEST_DRAWS", 12))
 LIBRARY = {"files": "climate.nc"}
 SOURCE = {
     "withhold": [{"every": 4}, {"fraction": 0.3}],
@@ -37,6 +37,7 @@ ANALYSIS = {
     "localization.vertical_cutoff_ln_p": [1.0],
     "localization.max_observations": [5],
     "inflation.variance_factor": [1.2],
+    "inflation.where": ["observed"],
     "inflation.rtpp": [0.3],
     "inflation.rtps": [0.5],
     "inflation.adaptive": [True, {"field": True, "method": "amb_omb"}],

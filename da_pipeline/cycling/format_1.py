@@ -83,5 +83,5 @@ def read_track(folder: Path) -> xr.Dataset:
             key.split()[1]: own for key, own in saved.items() if key.startswith(f"{number} ")
         }
         columns["scaled_height"] = columns.pop("stand")
-        tables.append(Table(**columns))
+        tables.append(Table.of(**columns))
     return track_dataset(int(saved["time"]), saved["root"], saved["ends"].tolist(), tables)

@@ -79,7 +79,9 @@ class Track:
     def of_dataset(cls, dataset: xr.Dataset, start: ModelState) -> "Track":
         ends, tables = dataset["ends"].values.tolist(), []
         if ends:
-            table = Table.of_dataset(dataset)
+            table = Table.of(
+                **{name: own.values for name, own in dataset.items() if "obs" in own.dims}
+            )
             table = replace(
                 table, variable=table.variable.astype(object), station=table.station.astype(object)
             )

@@ -216,4 +216,5 @@ class _FileReader:
         selection |= {slab.member_dim: as_slice(members), slab.time_dim: as_slice(times)}
         with reading(slab.origin, f"variable '{self.name}'"):
             variable = slab.variable.isel(selection, missing_dims="ignore").compute()
-        return replace(slab, variable=variable).arranged(self.dims, len(tile))[:, :, key[2]]
+        values = replace(slab, variable=variable).arranged(self.dims, len(tile))[:, :, key[2]]
+        return np.broadcast_to(values, (len(members), len(times), *values.shape[2:]))

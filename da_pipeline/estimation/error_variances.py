@@ -23,7 +23,6 @@ from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Options
 
 _LARGEST_CHANGE = 100  # of a reading from the estimate: a few reports can give one below zero
-_FAR_TOO_LARGE, _MANY = 0.2, 20  # a reading as a share of the estimate, and the reports behind it
 _SERIES, _UNKNOWN = "error_series", (1.0, 1.0, np.nan)
 _WORDS = {
     "error_variance_factor": "factor on the stated error variances",
@@ -82,7 +81,8 @@ class ErrorVariances(Estimator):
             factor, variance, _ = series.get(label, _UNKNOWN)
             change = 1 + (products[rows].mean() - 1) / _share_shown(feedback, rows)
             change = np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            if change < _FAR_TOO_LARGE and len(rows) >= _MANY:  # forget a start that was this poor
+            if products[rows].mean() < min(0.5, 1 - 3 * np.sqrt(2 / len(rows))):
+                # The estimate is far too large, beyond chance, so its past is forgotten.
                 variance = max(variance, 1)
             stated = (table.error_std[rows] ** 2).mean() / factor
             growth = self.by_source[source].growth

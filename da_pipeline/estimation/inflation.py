@@ -31,6 +31,7 @@ from da_pipeline.observations.table import Status, Table
 from da_pipeline.options import Options, Positive, Refusal, Switch
 
 _LARGEST_DOUBT = 0.2  # the estimate's standard deviation, as a share of it
+_FAR_IN_SIGMAS, _FEWEST_TO_TELL = 3.5, 10
 _POINTS_PER_TASK = 20_000
 FACTOR, FACTOR_VARIANCE = "variance_factor", "variance_factor_variance"
 _WORDS = "factor on the background variance"
@@ -110,27 +111,27 @@ class AdaptiveInflation(Estimator):
         options, table = self.options, Table.of_dataset(feedback)
         factor, variance = (estimates.variables[name].values for name in (FACTOR, FACTOR_VARIANCE))
         used = (table.status == Status.assimilated) & feedback["may_update"].values
-        excesses = (
-            feedback["omb_omb"].values - 1
-            if options.method == "omb2"
-            else feedback["omb_amb"].values
-        )
-        terms = np.column_stack([excesses, feedback["hph"].values, np.ones(len(table))])[used]
-        excess, spread, count = (
+        squares, products, hph = (feedback[name].values for name in ("omb_omb", "omb_amb", "hph"))
+        terms = np.column_stack([squares - 1, products, hph, np.ones(len(table))])[used]
+        excess, product, spread, count = (
             self._local_sums(analyser.localizer.footprints(table.take(used)), terms)
             if options.field
             else terms.sum(axis=0)
         )
         is_seen = spread > 1e-12 * count
         spread, count = np.where(is_seen, spread, 1), np.where(is_seen, count, 1)
-        reading = excess / spread
+        reading = (excess if options.method == "omb2" else product) / spread
         if options.limits:
             reading, precision = np.clip(reading, *options.limits), np.minimum(count, 1)
-            cap = np.ones(factor.shape)
+            variance = np.minimum(variance * options.growth, 1)
         else:  # the variance of a mean of so many squares
             precision = count / 2 / (factor + count / spread) ** 2
-            cap = (_LARGEST_DOUBT * factor) ** 2
-        variance = np.minimum(variance * options.growth, cap)
+            # A factor that is wrong beyond all chance forgets its past, and goes by the squares.
+            is_far = (excess / spread - factor) ** 2 * precision > _FAR_IN_SIGMAS**2
+            is_far &= is_seen & (count >= _FEWEST_TO_TELL)
+            reading = np.where(is_far, excess / spread, reading)
+            variance = np.where(is_far, np.inf, variance * options.growth)
+            variance = np.minimum(variance, (_LARGEST_DOUBT * factor) ** 2)
         earlier = factor
         factor, variance = smoothed(factor, variance, reading, precision * is_seen)
         if options.field:

@@ -14,6 +14,7 @@ Kind = Literal["pressure", "height", "model"]
 
 # How far from a field's only level an observation may be: 0.1% in pressure, 10 m under water.
 _SAME_PRESSURE, _SAME_DEPTH = 1e-3, 10.0
+_NEAR_SURFACE = 30.0  # in m
 
 
 def upward(kind: Kind, values: Floats) -> Floats:
@@ -69,8 +70,8 @@ class Levels:
     def cell_of(self, targets: Floats) -> Integers:
         """Give the level whose cell holds each target, or −1 if none is known to.
 
-        With no bounds, only the sea's top cell is known. It reaches to the surface, if the next
-        level is at least as far below it.
+        With no bounds, only the sea's top cell is known. It reaches to the surface, if its level is
+        near that and the next is at least as far below.
         """
         cells = np.full(len(targets), -1)
         if self.bounds is not None:
@@ -79,7 +80,7 @@ class Levels:
                 cells[(low <= targets) & (targets <= high)] = level
         elif len(self) > 1 and self.is_under_water:
             second, top = np.sort(self.values)[-2:]
-            if -top <= 1.001 * (top - second):
+            if -top <= min(1.001 * (top - second), _NEAR_SURFACE):
                 cells[(top <= targets) & (targets <= 0)] = self.values.argmax()
         return cells
 

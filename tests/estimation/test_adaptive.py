@@ -25,7 +25,12 @@ def test_one_factor_and_the_errors_follow_the_scalar_smoother(here, method):
         assert_close(analysis.u[:, index], after)
         omb, oma = own.value - prior.mean(axis=0), own.value - after.mean(axis=0)
         excess = omb @ omb - len(own) * error if method == "omb2" else (omb - oma) @ omb
-        readings = np.clip(excess / prior.var(axis=0, ddof=1).sum(), 0.5, 3), oma @ omb / len(own)
+        unfitted = 1 - after.var(axis=0, ddof=1).mean() / error
+        shown = np.clip(unfitted / 0.8, np.sqrt(2 / len(own)), 1)
+        readings = (
+            np.clip(excess / prior.var(axis=0, ddof=1).sum(), 0.5, 3),
+            error + (oma @ omb / len(own) - error) / shown,
+        )
         factor, error = (np.array([factor, error]) + variances * readings) / (1 + variances)
         variances = 1.03 * variances / (1 + variances)
         assert_close(learnt.variance_factor[index], factor)

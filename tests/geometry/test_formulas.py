@@ -125,7 +125,7 @@ def test_beyond_a_columns_levels():
         model("atmosphere_sigma_coordinate")[0],
         lat=[0] * 3,
         lon=[0] * 3,
-        pressure_hpa=[50, 1000, np.nan],
+        pressure_hpa=[50, 1500, np.nan],
     )
     assert statuses(feedback) == ["above_top", "below_floor", "missing_level"]
 

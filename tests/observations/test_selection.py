@@ -63,7 +63,7 @@ def test_a_superobservation_sits_at_the_mean_of_what_it_averages():
 
 
 def test_bins_at_the_poles_and_the_seam_lose_nothing():
-    table = soundings(3000).assign(pressure_hpa=500)
+    table = soundings(3000).assign(pressure_hpa=500, error_std=1)
     table.loc[:5, ["latitude", "longitude"]] = [
         [90, 0],
         [90, 200],
@@ -88,7 +88,7 @@ def test_bins_at_the_poles_and_the_seam_lose_nothing():
 
 
 def test_levels_share_a_bin_only_on_request():
-    table = soundings(2).assign(latitude=1, longitude=1, pressure_hpa=[400, 420])
+    table = soundings(2).assign(latitude=1, longitude=1, pressure_hpa=[400, 420], error_std=1)
     assert statuses(feedback_of(table, superob={"size_km": 500})) == ["assimilated"] * 2
     assert feedback_of(table, superob={"size_km": 500, "vertical_ln_p": 1}).pressure_pa[
         -1

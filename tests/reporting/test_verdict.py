@@ -1,15 +1,17 @@
 """Each warning appears when its fault is planted, and not otherwise."""
 
+import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import da_pipeline as dap
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.verdict import verdict_of
 from tests import ring
-from tests.samples import write_case
+from tests.samples import cli, write_case
 
 TIMES = 12
 
@@ -56,9 +58,12 @@ def test_a_run_too_large_to_read_is_sampled_throughout(here, monkeypatch):
     dap.run(ring.write_ring_case(ring.members(20), ring.reports(20)))
     size = max(Path("out/feedback").iterdir()).stat().st_size
     monkeypatch.setattr("da_pipeline.reporting.run._MOST_BYTES", 5 * size)
+    monkeypatch.setattr("da_pipeline.reporting.rows._FEWEST_KEPT", 1)
     run = Run(Path("out"))
     assert run.sampling == "33% of the rows in 16 of its 20 feedback files, evenly spaced"
-    assert run.feedback.groupby("analysis_time").size().tolist() == [4] * 15 + [12]
+    *sampled, last = run.feedback.groupby("analysis_time").station.agg(tuple)
+    assert (len(sampled), len(set(sampled)), len(last)) == (15, 1, 12)
+    assert 0 < len(sampled[0]) < 8
 
 
 @pytest.mark.parametrize("limits", [None, [1.5, 2.5]])
@@ -75,3 +80,56 @@ def test_errors_that_grow_to_cover_a_biased_model(here, limits):
 def test_a_cutoff_that_misses_the_grid(here):
     dap.run(write_case(analysis={"localization": {"cutoff_km": 10}}))
     assert verdict().concerns[0].title == "The observations hardly reach the grid"
+
+
+def persistence(state, times):
+    return state.drop_vars("time").expand_dims(time=times)
+
+
+def cycled_verdict(change, source=None, **analysis):
+    """Nothing changes, and the reports are of a truth of zero."""
+    start = ring.members().assign(soil=0.02 * ring.members(seed=4).u)
+    table = ring.reports(49, std=1).assign(variable="u", value=change)
+    times = {"start": "2020-01-01T18:00", "end": "2020-01-13T12:00", "every": "6h"}
+    source = {"updates": ["u"], **(source or {})}
+    recipe = ring.write_ring_case(
+        start, table, source, times=times, window=["-6h", "0h"], **analysis
+    )
+    summary = dap.run(recipe, overrides={"output.times_per_file": 48}, model=persistence)
+    return {concern["title"]: concern["evidence"] for concern in summary["verdict"]["concerns"]}
+
+
+def missed(first, last):
+    return lambda rows: (
+        rows.value + 7 * (-1) ** rows.site * rows.index.isin(range(12 * first, 12 * last))
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "title"),
+    [
+        (missed(0, 0), None),
+        (missed(42, 49), "The filter is diverging"),
+        (missed(6, 13), "The filter lost track for a time"),
+    ],
+)
+def test_reports_that_screening_rejects_show_a_lost_filter(here, change, title):
+    found = cycled_verdict(change, screening={"outlier_sigmas": 3})
+    assert list(found)[:1] == [title] * bool(title)
+
+
+@pytest.mark.parametrize("where", ["everywhere", "observed"])
+def test_a_spread_that_runs_away_is_named(here, where):
+    found = cycled_verdict(missed(0, 0), inflation={"variance_factor": 1.08, "where": where})
+    evidence = found.get("The spread of a field runs away", "")
+    assert evidence.startswith("soil") == (where == "everywhere")
+
+
+def test_the_summary_and_the_terminal_carry_the_verdict(here):
+    table = ring.reports(TIMES, std=np.sqrt(2))
+    gaps = table.assign(time=table.time - np.timedelta64(100, "D"), value=np.nan)
+    shown = cli(
+        "run", ring.write_ring_case(ring.members(TIMES, count=40), pd.concat([gaps, table]))
+    )
+    assert "looks healthy" in shown.stdout
+    assert json.loads(Path("out/summary.json").read_text())["verdict"]["level"] == "good"
