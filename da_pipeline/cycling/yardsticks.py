@@ -80,7 +80,7 @@ class Track:
         ends, tables = dataset["ends"].values.tolist(), []
         if ends:
             table = Table.of(
-                **{name: own.values for name, own in dataset.items() if "obs" in own.dims}
+                **{str(name): own.values for name, own in dataset.items() if "obs" in own.dims}
             )
             table = replace(
                 table, variable=table.variable.astype(object), station=table.station.astype(object)
