@@ -51,7 +51,7 @@ def numbers(content, key=""):
     if isinstance(content, dict | list):
         for name, value in content.items() if isinstance(content, dict) else enumerate(content):
             yield from numbers(value, f"{key}/{name}")
-    elif not isinstance(content, str) and not key.startswith("/verdict"):
+    elif isinstance(content, int | float) and not key.startswith("/verdict"):
         yield key, content
 
 

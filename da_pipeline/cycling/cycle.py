@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling import passes
 from da_pipeline.cycling.forecasts import EnsembleState, Forecast, forecast_through, forecast_to
 from da_pipeline.cycling.incremental_update import update_incrementally, with_statistics
@@ -68,7 +69,9 @@ def analyse_forecast(
         result = result.again(
             result.analyser.inflating(result.analyser.variance_factor * (1 + gain))
         )
-        estimates = bias.stepped(estimates, result.analysis.variables, gain / (1 + gain))
+        names = (statistic_name(name, "increment") for name in bias.fields)
+        increments = store.keep({name: result.analysis.variables[name] for name in names})
+        estimates = bias.stepped(estimates, increments, gain / (1 + gain))
 
     times = passes.times_to_analyse(
         forecast,
