@@ -14,8 +14,11 @@ from da_pipeline.analysis.update import Statistic, Update
 from da_pipeline.arrays import Array, Booleans, Floats, Integers
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.angles import unwrapped, wrap
+from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.search import Metric
 from da_pipeline.lazy import Tiles, map_tiles
+
+_VALUES_IN_STRIP = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -113,10 +116,32 @@ def analyse_block(
     (member, time, level, *tile): the members', those of each of the `covariances`, and those of any
     outside analysis to recentre on. The `regions` hold the innovations that may reach the tile.
     """
-    geometry, count = geometry._replace(**dict(zip(gridded, arrays, strict=False))), len(stack.rows)
-    members, *others = (arrays[n : n + count] for n in range(len(gridded), len(arrays), count))
+    whole = geometry._replace(**dict(zip(gridded, arrays, strict=False)))
+    innovations = innovations_reaching(regions, whole.solved_positions(), stack.metric)
+    members, _, _, *tile = arrays[len(gridded)].shape
+    result = np.empty((members + len(Statistic), len(stack.layer_of_row), *tile), stack.dtype)
+    # Strips in double precision are small enough to stay in the cache, and to reuse their memory.
+    axis, count = int(np.argmax(tile)), -(-result.size // _VALUES_IN_STRIP)
+    for part in np.array_split(np.arange(tile[axis]), min(count, tile[axis])):
+        strip: Any = (..., slice(part[0], part[-1] + 1), *[slice(None)] * (len(tile) - 1 - axis))
+        own = [array[strip] for array in arrays]
+        places = geometry._replace(**dict(zip(gridded, own, strict=False)))
+        block = _analyse_strip(stack, update, places, covariances, innovations, own[len(gridded) :])
+        result[strip] = block.reshape(result[strip].shape)
+    return result
+
+
+def _analyse_strip(
+    stack: Stack,
+    update: Update,
+    geometry: Geometry,
+    covariances: Sequence[str],
+    innovations: Innovations,
+    fields: Sequence[np.ndarray],
+) -> Floats:
+    count = len(stack.rows)
+    members, *others = (fields[n : n + count] for n in range(0, len(fields), count))
     places, blend = geometry.places(stack.layer_of_row, stack.metric)
-    innovations = innovations_reaching(regions, places.positions, stack.metric)
     block = stack.stacked(members, spare=len(Statistic))
     ensembles = dict(zip(covariances, map(stack.stacked, others), strict=False))
     centre = stack.stacked(others[-1])[0] if len(others) > len(covariances) else None
@@ -130,14 +155,4 @@ def analyse_block(
     update.apply(block, problem, stack.limits, factors, centre, stack.is_observed)
     for name, modulus in stack.moduli.items():
         wrap(block[: Statistic.mean + 1, stack.rows[name]], modulus, lowest[name])
-    return _narrowed(block.reshape(*block.shape[:2], *members[0].shape[3:]), stack.dtype)
-
-
-def _narrowed(block: Floats, dtype: np.dtype) -> np.ndarray:
-    """Convert a block within its own memory, since touching new memory is slow."""
-    if block.dtype == dtype:
-        return block
-    narrow = block.ravel().view(dtype)[: block.size].reshape(block.shape)
-    for member, values in enumerate(block):
-        narrow[member] = values.astype(dtype)
-    return narrow
+    return block

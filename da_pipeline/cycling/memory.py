@@ -107,7 +107,7 @@ def plan_run(
 ) -> Plan:
     """Fit a run into `compute.memory`, or refuse it if a task that cannot be split is too large."""
     like, options = scheme.like, recipe.analysis
-    table = Table.of_dataset(timetable.observations(timetable.busiest))
+    table = Table.of_dataset(timetable.observations(timetable.busiest, is_rough=True))
     counts = _counts(recipe, scheme, timetable, models, table)
     least, member = models.forecaster.working_bytes(counts.times_in_leg) if models else (0, 0)
     region, is_split = _region_bytes(scheme, counts.rows)

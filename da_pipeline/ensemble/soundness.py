@@ -1,20 +1,24 @@
 """Finding a member that a crashed or unstable forecast has left unfit for an analysis."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.values import tiled_values
+from da_pipeline.ensemble.values import is_unread
 from da_pipeline.errors import InputError, listed, log
-from da_pipeline.lazy import call_each, for_each_tile, tile_slices
+from da_pipeline.lazy import call_each, for_each_tile, is_split, tile_slices, tiled
 
 # Members' largest values differ little in most fields, and by any factor in one such as rain.
 _TIMES_TOO_LARGE, _ALWAYS_PLAUSIBLE = 100, 1000
 _ALIKE, _TIMES_TOO_LARGE_IF_UNLIKE, _PLAUSIBLE_IF_UNLIKE = 3, 1e6, 1e11
+_MOST_TASKS, _VALUES_AT_ONCE = 16, 4_000_000
 _REMEDY = "Mend its forecast, or list the others in `background.members`."
 
 
@@ -27,9 +31,15 @@ def check_members(ensemble: Ensemble, index: int, allow_large: bool) -> list[Any
     is_forecast, checks = ensemble.timeline.serves_any_time, []
     times = np.array([index]) if is_forecast else np.arange(len(ensemble.timeline))
     for name in ensemble.fields:
-        tiles = ensemble.tiles(name)
-        values = tiled_values(ensemble.variable(name, times), tiles)
-        parts = for_each_tile(_count_and_size, [values], tiles, [[]] * len(tile_slices(tiles)))
+        variable, tiles = ensemble.variable(name, times), ensemble.tiles(name)
+        if is_unread(variable):  # then whole members are the quickest to read
+            shares = np.array_split(np.arange(ensemble.size), min(ensemble.size, _MOST_TASKS))
+            parts = call_each(
+                partial(_of_members, variable), [(own,) for own in shares], is_split(tiles)
+            )
+        else:
+            extras: list[list[Any]] = [[]] * len(tile_slices(tiles))
+            parts = for_each_tile(_count_and_size, [tiled(variable.data, tiles)], tiles, extras)
         judge = partial(_judge, name, partial(_describe, ensemble, times), allow_large)
         if isinstance(parts[0], np.ndarray):
             judge(parts)
@@ -38,6 +48,19 @@ def check_members(ensemble: Ensemble, index: int, allow_large: bool) -> list[Any
             words = {place: _describe(ensemble, times, place) for place in places}
             checks += call_each(partial(_judge, name, words.__getitem__, allow_large), [(parts,)])
     return checks
+
+
+def _of_members(variable: xr.Variable, members: Integers) -> Floats:
+    """Do as `_count_and_size` does, for only these members, and a few levels at a time."""
+    found = np.zeros((2, *variable.shape[:2]))
+    step = _VALUES_AT_ONCE // math.prod(variable.shape[3:]) + 1
+    for member, time, level in itertools.product(
+        members, range(variable.shape[1]), range(0, variable.shape[2], step)
+    ):
+        values = variable[member, time, level : level + step].values
+        count, size = _count_and_size([], values[None, None]).ravel()
+        found[:, member, time] = found[0, member, time] + count, max(found[1, member, time], size)
+    return found
 
 
 def _count_and_size(_: list[Any], values: np.ndarray) -> Floats:

@@ -214,7 +214,9 @@ class _FileReader:
         slab, tile = self.slabs[piece], key[3:]
         selection: dict[Any, Any] = dict(zip(self.dims[-len(tile) :], tile, strict=True))
         selection |= {slab.member_dim: as_slice(members), slab.time_dim: as_slice(times)}
+        layered = [dim for dim in self.dims[: -len(tile)] if slab.variable.sizes.get(dim, 1) > 1]
+        selection |= dict.fromkeys(layered, key[2])
         with reading(slab.origin, f"variable '{self.name}'"):
             variable = slab.variable.isel(selection, missing_dims="ignore").compute()
-        values = replace(slab, variable=variable).arranged(self.dims, len(tile))[:, :, key[2]]
+        values = replace(slab, variable=variable).arranged(self.dims, len(tile))
         return np.broadcast_to(values, (len(members), len(times), *values.shape[2:]))

@@ -50,15 +50,19 @@ class Timetable:
         return self.table if len(rows) == len(self.table) else self.table.take(np.sort(rows))
 
     def observations(
-        self, window: Window, observe_truth: Callable[[Table], Observed] | None = None
+        self,
+        window: Window,
+        observe_truth: Callable[[Table], Observed] | None = None,
+        is_rough: bool = False,
     ) -> xr.Dataset:
         """Give a window's observations, after any thinning.
 
-        Simulated ones have values only if there is a truth to observe.
+        Simulated ones have values only if there is a truth to observe. A table that `is_rough` is
+        only for planning, and is not searched for rounded copies.
         """
         table, uses = self.as_read(window), [source.options for source in self.sources]
         # Simulated reports have no values yet, by which copies could be told from neighbours.
-        if not all(source.is_simulated for source in self.sources):
+        if not (is_rough or all(source.is_simulated for source in self.sources)):
             table = reject_rounded_copies(table, self._space.is_geographic)
         if any(use.thin or getattr(use, "simulate", None) for use in uses):
             parts = (self._of_source(n, table, window, observe_truth) for n in range(len(uses)))

@@ -28,7 +28,8 @@ def test_it_is_named(members, words, is_lazy):
     assert words in str(error.value)
 
 
-def test_its_file_is_named_and_the_remedy_works(here):
+def test_its_file_is_named_and_the_remedy_works(here, monkeypatch):
+    monkeypatch.setattr("da_pipeline.ensemble.soundness._VALUES_AT_ONCE", 100)
     for number in range(6):
         spoilt(np.nan).isel(member=number).to_netcdf(f"run{number}.nc")
     soundings().to_csv("table.csv", index=False)
