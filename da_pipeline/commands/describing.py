@@ -15,6 +15,8 @@ from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.model import Recipe
 from da_pipeline.window.scheme import Scheme
 
+_METHODS = ("sum", "maximum", "minimum")
+
 
 def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
     yield f"{counted(ensemble.size, 'member')}: {listed(ensemble.member_labels)}"
@@ -23,7 +25,9 @@ def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
         yield f"On a {grid.describe()}:"
         for field in fields:
             turned = ", along the grid's axes" if field.vector else ""
-            mean = ", a time mean" if field.is_time_mean else ""
+            turned += f", an angle that wraps at {field.modulus:g}" if field.modulus else ""
+            word = field.cell_method.name if field.cell_method.name in _METHODS else "mean"
+            mean = f", a time {word}" if field.is_time_mean else ""
             units = field.units or "no units"
             yield f"  {field.name} ({units}), {field.levels.describe()}{mean}{turned}"
 

@@ -12,12 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from da_pipeline import units
-from da_pipeline.arrays import repeated_text
 from da_pipeline.errors import InputError, SettingError
 from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.dates import SECOND, Dates
 from da_pipeline.geometry.hints import GEOGRAPHIC
 from da_pipeline.observations import columns
+from da_pipeline.observations.converting import units_of_rows
 from da_pipeline.observations.normalising import Normaliser, mapped_name
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.periods import read_edges
@@ -99,10 +99,7 @@ class _Labeller(Normaliser):
 
     def _amounts(self) -> dict[str, Any]:
         sheet, found, options, count = self.sheet, self.columns, self.options, len(self.sheet)
-        stated = options.units or sheet.attribute(found["value"], "units") or ""
-        row_units = repeated_text(stated, count)
-        if "units" in found and not options.units:
-            row_units = sheet.texts(found["units"])
+        row_units = units_of_rows(sheet, found, options)
         standard_name = sheet.attribute(found["value"], "standard_name")
         amounts: dict[str, Any] = {
             "value": (

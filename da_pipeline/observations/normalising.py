@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from da_pipeline import units
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts, repeated_text
-from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.geometry.calendars import NO_TIME
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field, fields_called, find_field
@@ -26,6 +25,7 @@ from da_pipeline.observations.columns import (
     missing_column,
     roles,
 )
+from da_pipeline.observations.converting import conversions
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.periods import Periods, periods_of_bare_dates, stated_periods
 from da_pipeline.observations.sheet import Sheet, as_text
@@ -39,10 +39,6 @@ def mapped_name(word: str, options: Reading) -> str | None:
     return next(
         (field for pattern, field in options.variables.items() if fnmatchcase(word, pattern)), None
     )
-
-
-def _times_seconds(unit: str, power: int) -> str:
-    return f"({unit}) s{power}" if power else unit
 
 
 @dataclass(frozen=True)
@@ -83,9 +79,13 @@ class Normaliser:
             .T
         )
         variable, is_wanted = self.variables
-        scale, offset, error_scale = self.conversions
         time, date_exists, periods = self._times
-        scale, error_scale, periods = self._over_periods(scale, error_scale, periods)
+        converted = is_wanted & (not self._is_supplied)
+        fields = {name: self.target.fields[name] for name in set(variable[converted])}
+        rows = {field: converted & (variable == name) for name, field in fields.items()}
+        scale, offset, error_scale, periods = conversions(
+            sheet, self.columns, self.options, self.key, rows, periods
+        )
         value = (
             self.numbers("value") * scale + offset if self.needs_values else np.zeros(len(sheet))
         )
@@ -200,56 +200,6 @@ class Normaliser:
             raise SettingError(key, cause, f"Give `variable`, as one of: {listed(fields)}.")
         return found[0]
 
-    @cached_property
-    def _row_units(self) -> Texts:
-        options, sheet = self.options, self.sheet
-        if "units" in self.columns and not options.units:
-            return sheet.texts(self.columns["units"])
-        stated = options.units or sheet.attribute(self.columns.get("value", ""), "units") or ""
-        return repeated_text(stated, len(sheet))
-
-    @cached_property
-    def conversions(self) -> tuple[Floats, Floats, Floats]:
-        """For each row: the scale and the offset to its field's units, and its error's scale."""
-        (variable, is_wanted), options, sheet = self.variables, self.options, self.sheet
-        scale, offset, error_scale = np.ones(len(sheet)), np.zeros(len(sheet)), np.ones(len(sheet))
-        row_units, powers = self._row_units, self._powers_of_time
-        own = (
-            sheet.attribute(self.columns.get("error_std", ""), "units")
-            if options.error_std is None
-            else None
-        )
-        for name in set(variable[is_wanted]) if not self._is_supplied else ():
-            of_field = is_wanted & (variable == name)
-            for unit, power in product(set(row_units[of_field]), np.unique(powers[of_field])):
-                rows = of_field & (row_units == unit) & (powers == power)
-                if rows.any():
-                    scale[rows], offset[rows] = self._conversion(_times_seconds(unit, power), name)
-                    error_unit = _times_seconds(own or unit, power)
-                    error_scale[rows] = self._conversion(error_unit, name).scale
-        return scale, offset, error_scale
-
-    def _conversion(self, unit: str, name: str) -> units.Conversion:
-        wanted = self.target.fields[name].units
-        if not unit:
-            return units.Conversion()
-        if wanted is None:
-            log.warning(
-                "%s is in %s, but '%s' has no units, so nothing is converted. "
-                "State them in `background.units`.",
-                *(self.sheet.origin, unit, name),
-            )
-            return units.Conversion()
-        found = units.conversion(unit, wanted)
-        if found is None:
-            raise SettingError(
-                f"{self.key}.units",
-                f"{self.sheet.origin} is in '{unit}', which does not convert to '{wanted}', "
-                f"the units of '{name}'",
-                "Correct `units` or `variable`, or the field's units in `background.units`.",
-            )
-        return found
-
     def _errors(self) -> Floats:
         variable, is_wanted = self.variables
         given = self.options.error_std
@@ -322,35 +272,6 @@ class Normaliser:
                 cause = f"nothing says whether {self.sheet.origin} holds means or totals"
                 raise SettingError(f"{self.key}.period", cause, "Give it as in {method: mean}.")
         return periods._replace(method=method)
-
-    def _over_periods(
-        self, scale: Floats, error_scale: Floats, periods: Periods
-    ) -> tuple[Floats, Floats, Periods]:
-        """Make a total the mean rate, if its field is a rate, and a mean rate the total."""
-        powers = self._powers_of_time
-        if not powers.any():
-            return scale, error_scale, periods
-        seconds = np.where(powers != 0, periods.end - periods.start, SECOND) / SECOND
-        method = np.select(
-            [powers < 0, powers > 0], [CellMethod.mean, CellMethod.sum], periods.method
-        )
-        factor = seconds**powers
-        return scale * factor, error_scale * factor, periods._replace(method=method)
-
-    @cached_property
-    def _powers_of_time(self) -> np.ndarray:
-        """The power of its period's length by which each row converts to its field's units."""
-        (variable, is_wanted), methods = self.variables, self._times[2].method
-        powers = np.zeros(len(variable), np.int8)
-        for method, power in ((CellMethod.sum, -1), (CellMethod.mean, 1)):
-            rows = np.flatnonzero(is_wanted & (methods == method) & (not self._is_supplied))
-            for name, unit in set(zip(variable[rows], self._row_units[rows], strict=True)):
-                wanted = self.target.fields[name].units
-                if unit and wanted and not units.conversion(unit, wanted):
-                    is_alike = (variable[rows] == name) & (self._row_units[rows] == unit)
-                    converts = units.conversion(_times_seconds(unit, power), wanted)
-                    powers[rows[is_alike]] = power if converts else 0
-        return powers
 
     def _vertical(self, places: Floats) -> dict[str, Floats]:
         (variable, is_wanted), operator = self.variables, self.options.operator

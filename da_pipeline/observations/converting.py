@@ -1,0 +1,83 @@
+"""From the units of a sheet's values and errors to those of their fields."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from da_pipeline import units
+from da_pipeline.arrays import Booleans, Floats, Texts, repeated_text
+from da_pipeline.errors import SettingError, log
+from da_pipeline.geometry.dates import SECOND
+from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.periods import CellMethod
+from da_pipeline.observations.options import Reading
+from da_pipeline.observations.periods import Periods
+from da_pipeline.observations.sheet import Sheet
+
+# A total divided by its period's length is a mean rate, and a mean rate times it is a total.
+_OVER_A_PERIOD = {CellMethod.sum: (-1, CellMethod.mean), CellMethod.mean: (1, CellMethod.sum)}
+
+
+def units_of_rows(sheet: Sheet, columns: Mapping[str, str], options: Reading) -> Texts:
+    if "units" in columns and not options.units:
+        return sheet.texts(columns["units"])
+    stated = options.units or sheet.attribute(columns.get("value", ""), "units") or ""
+    return repeated_text(stated, len(sheet))
+
+
+def conversions(
+    sheet: Sheet,
+    columns: Mapping[str, str],
+    options: Reading,
+    key: str,
+    rows_of: Mapping[Field, Booleans],
+    periods: Periods,
+) -> tuple[Floats, Floats, Floats, Periods]:
+    """Give each row's scale and offset, its error's scale, and its period once it is converted."""
+    scale, offset, error_scale = np.ones(len(sheet)), np.zeros(len(sheet)), np.ones(len(sheet))
+    row_units, methods = units_of_rows(sheet, columns, options), periods.method.copy()
+    error_unit = (
+        None if options.error_std else sheet.attribute(columns.get("error_std", ""), "units")
+    )
+    for field, of_field in rows_of.items():
+        for unit in set(row_units[of_field]):
+            alike = of_field & (row_units == unit)
+            for method in np.unique(periods.method[alike]).tolist():
+                rows, suffix = alike & (periods.method == method), "{}"
+                seconds: Floats | float = 1.0
+                if method in _OVER_A_PERIOD and unit and field.units:
+                    power, other = _OVER_A_PERIOD[method]
+                    is_direct = units.conversion(unit, field.units)
+                    if not is_direct and units.conversion(f"({unit}) s{power}", field.units):
+                        seconds = ((periods.end - periods.start)[rows] / SECOND) ** power
+                        methods[rows], suffix = other, f"({{}}) s{power}"
+                own = _conversion(suffix.format(unit), field, sheet.origin, key)
+                of_error = (
+                    _conversion(suffix.format(error_unit), field, sheet.origin, key)
+                    if error_unit
+                    else own
+                )
+                scale[rows], offset[rows] = own.scale * seconds, own.offset
+                error_scale[rows] = of_error.scale * seconds
+    return scale, offset, error_scale, periods._replace(method=methods)
+
+
+def _conversion(unit: str, field: Field, origin: str, key: str) -> units.Conversion:
+    if not unit:
+        return units.Conversion()
+    if field.units is None:
+        log.warning(
+            "%s is in %s, but '%s' has no units, so nothing is converted. "
+            "State them in `background.units`.",
+            *(origin, unit, field.name),
+        )
+        return units.Conversion()
+    found = units.conversion(unit, field.units)
+    if found is None:
+        raise SettingError(
+            f"{key}.units",
+            f"{origin} is in '{unit}', which does not convert to '{field.units}', "
+            f"the units of '{field.name}'",
+            "Correct `units` or `variable`, or the field's units in `background.units`.",
+        )
+    return found

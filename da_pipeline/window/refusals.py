@@ -1,0 +1,65 @@
+"""Options and sources that cannot be used together."""
+
+from collections.abc import Mapping, Sequence
+
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.observations.sources import Source
+from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.recipe.sources import Use
+
+
+def check_uses(uses: Sequence[Use], options: AnalysisOptions, has_other_states: bool) -> None:
+    for number, use in enumerate(uses):
+        key, is_supplied = f"observations.{number}", use.operator and use.operator.supplied
+        if is_supplied and options.timing != "4d":
+            cause = f"H comes with {key}, so it cannot be taken at another time"
+            raise SettingError("analysis.timing", cause, "Use `4d`.")
+        faults = {
+            "operator": is_supplied and "the table has no H of them",
+            "precipitation": use.precipitation and "their rain can be negative",
+            "target": use.target and "candidates are ranked by the members alone",
+        }
+        for name, fault in faults.items() if has_other_states else ():
+            if fault:
+                cause = f"`getkf` and hybrids take their covariance from other states, and {fault}"
+                raise SettingError(f"{key}.{name}", cause, "Keep one of the two.")
+
+
+def check_angles(
+    options: AnalysisOptions,
+    uses: Sequence[Use],
+    fields: Mapping[str, Field],
+    observables: Mapping[str, Field],
+    sources: Sequence[Source],
+) -> None:
+    """Refuse a direction or a phase beside the options that would subtract one from another."""
+    used = {name for source in sources for name in set(source.table.variable)} | fields.keys()
+    angles = [name for name, field in observables.items() if field.modulus and name in used]
+    additive = options.inflation.additive
+    keys = options.given("hybrid", "recentre", "outer_loop", "model_bias", "impact")
+    keys += options.given("running_in_place") + ["incremental_update"] * options.incremental_update
+    keys += ["filter"] * options.is_modulated + ["timing"] * (options.timing == "fgat")
+    keys += ["inflation.additive.library"] * bool(additive and additive.library)
+    keys += [
+        f"{key}.{name}"
+        for key in ("bounds", "parameters")
+        for name in angles
+        if name in getattr(options, key)
+    ]
+    keys = [f"analysis.{key}" for key in keys]
+    keys += [f"observations.{number}.target" for number, use in enumerate(uses) if use.target]
+    if angles and keys:
+        raise SettingError(
+            keys[0],
+            f"this cannot be used with '{angles[0]}', an angle whose values wrap round",
+            "Analyse its components instead, or leave it out of `background.variables`.",
+        )
+
+
+def check_updates(sources: Sequence[Source], observables: Mapping[str, Field]) -> None:
+    for number, source in enumerate(sources):
+        for word in source.options.updates if isinstance(source.options.updates, dict) else ():
+            key = f"observations.{number}.updates.{word}"
+            if find_field(word, observables, key).name not in source.table.variable:
+                raise SettingError(key, "this source does not observe it", "Remove the key.")
