@@ -82,7 +82,11 @@ def stated_periods(
         raise missing_column(sheet, PERIOD[0], key, f", or give `{key}.period.length`")
     else:
         return Periods.none(len(sheet))
-    is_period = (start != NO_TIME) & (end > start) & (method != CellMethod.point)
+    # A row that lacks one end of its period is no instant, and can match no field.
+    is_broken = ((start == NO_TIME) != (end == NO_TIME)) & (method != CellMethod.point)
+    is_period = is_broken | (end > start) & (method != CellMethod.point)
+    known, method[is_broken] = np.maximum(start, end), CellMethod.other
+    start, end = (np.where(is_broken, known, edge) for edge in (start, end))
     return Periods(start, end, method).where(is_period, Periods.none(len(sheet)))
 
 

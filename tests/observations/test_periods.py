@@ -169,3 +169,11 @@ def test_a_cycled_total_sums_the_steps_of_one_forecast(here):
     assert statuses(found) == ["assimilated", "unmatched_period"]
     assert found.background[0] == pytest.approx(4)
     assert_products_follow_cf()
+
+
+def test_half_a_period_is_not_taken_for_an_instant():
+    table = pd.DataFrame(
+        {"period_start": ["2020-01-01T00:00", ""], "period_end": "2020-01-02T00:00"}
+    )
+    found = feedback_of(six_hourly(), table.assign(x=0, value=[31, 32]))
+    assert statuses(found) == ["assimilated", "unmatched_period"]
