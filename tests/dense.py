@@ -31,6 +31,11 @@ def spread(members):
     return members.std(axis=0, ddof=1)
 
 
+def _ratio(a, b):
+    """Members that were all clipped to a bound have no spread."""
+    return a / np.where(b > 0, b, 1)
+
+
 def in_space(rows):
     """The matrix that interpolates a state to these reports."""
     hats = np.maximum(1 - distance(SITE_OF, rows.site.to_numpy()[:, None]), 0)
@@ -213,10 +218,12 @@ class Window:
     def finished(self, analysed, members, factor, site, field):
         mean, own, before = analysed.mean(axis=0), anomalies(analysed), spread(members)
         own += self.inflation.get("rtpp", 0) * (np.sqrt(factor) * anomalies(members) - own)
-        own *= 1 + self.inflation.get("rtps", 0) * (np.sqrt(factor) * before / spread(own) - 1)
+        own *= 1 + self.inflation.get("rtps", 0) * (
+            np.sqrt(factor) * _ratio(before, spread(own)) - 1
+        )
         if self.inflation.get("where") == "observed" and factor > 1:
             share = self.tapers(site, field, 4).max(initial=0) * (field in self.case.observed)
-            own *= np.minimum(before * np.sqrt(1 + share * (factor - 1)) / spread(own), 1)
+            own *= np.minimum(_ratio(before, spread(own)) * np.sqrt(1 + share * (factor - 1)), 1)
         if self.options.get("rotate"):
             own = random_rotation(len(own), stream(0, "rotation", self.time)) @ own
         return np.maximum(mean + own, lowest(self.options, field))
