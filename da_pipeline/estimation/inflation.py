@@ -31,7 +31,7 @@ from da_pipeline.observations.table import Status, Table
 from da_pipeline.options import Options, Positive, Refusal, Switch
 
 _LARGEST_DOUBT = 0.2  # the estimate's standard deviation, as a share of it
-_FAR_IN_SIGMAS, _FEWEST_TO_TELL = 3.5, 10
+_FAR_IN_SIGMAS, _FAR_AS_RATIO, _FEWEST_TO_TELL = 3.5, 3, 10
 _POINTS_PER_TASK = 20_000
 FACTOR, FACTOR_VARIANCE = "variance_factor", "variance_factor_variance"
 _WORDS = "factor on the background variance"
@@ -129,6 +129,10 @@ class AdaptiveInflation(Estimator):
             # A factor that is wrong beyond all chance forgets its past, and goes by the squares.
             is_far = (excess / spread - factor) ** 2 * precision > _FAR_IN_SIGMAS**2
             is_far &= is_seen & (count >= _FEWEST_TO_TELL)
+            # Neighbouring departures are alike, so chance is wider than their count suggests.
+            is_far &= (excess > _FAR_AS_RATIO * factor * spread) | (
+                _FAR_AS_RATIO * excess < factor * spread
+            )
             reading = np.where(is_far, excess / spread, reading)
             variance = np.where(is_far, np.inf, variance * options.growth)
             variance = np.minimum(variance, (_LARGEST_DOUBT * factor) ** 2)

@@ -120,8 +120,11 @@ class SourceBias:
         All the stations of a variable share it.
         """
         own = Table.of_dataset(feedback).take(rows)
-        design = self._predictors(own, feedback["background"].values[rows]) / _errors(own)[:, None]
+        design = self._predictors(own, feedback["background"].values[rows])
         groups = pd.factorize(own.variable)[0]
+        # Counted from one report's, a predictor such as a temperature in K loses no digits.
+        design[:, 1:] -= design[np.unique(groups, return_index=True)[1], 1:][groups]
+        design /= _errors(own)[:, None]
         normals = _sums(groups, design[:, :, None] * design[:, None])
 
         def fit(values: Floats) -> Floats:
@@ -145,6 +148,9 @@ class SourceBias:
             for one in (coefficients, normals)
         )
         design = self._predictors(own, feedback["background"].values[rows]) / _errors(own)[:, None]
+        # The normal matrices magnify the last digits of H, which depend on the tiles.
+        fractions, exponents = np.frexp(design)
+        design = np.ldexp(np.rint(fractions * 2**36), exponents - 36)
         products = design[:, :, None] * design[:, None]
         normals[seen] = normals[seen] * (1 - 1 / self.options.memory) + _sums(groups, products)
         variables = pd.factorize(own.variable)[0]
