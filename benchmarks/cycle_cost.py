@@ -49,13 +49,17 @@ def growth() -> None:
     """With a file and a checkpoint for every cycle, which is where any growth would show."""
     clock, memory = [], {}
 
+    def note_time(stage: str, _: float) -> None:
+        if stage.startswith("Analysing"):
+            clock.append(time.process_time())
+
     def measure_memory(_: str, share: float) -> None:
         if (cycle := round(share * CYCLES)) in (10, CYCLES - 1):
             gc.collect()
             memory[cycle] = tracemalloc.get_traced_memory()[0] / 1e6
 
     each = {"output.times_per_file": 1}
-    ours(lambda *_: clock.append(time.process_time()), **each)
+    ours(note_time, **each)
     early, late = (1000 * np.median(np.diff(part)) for part in (clock[5:55], clock[-50:]))
     print(f"With a file each, cycles 5–55 take {early:.1f} ms and the last fifty {late:.1f} ms.")
     tracemalloc.start()
