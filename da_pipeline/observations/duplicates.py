@@ -1,5 +1,7 @@
 """Reports that arrive more than once."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -7,24 +9,35 @@ from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.observations.table import Status, Table
 
 _ONE_STATION = 0.11  # in degrees: a position that was cut to one decimal is still within this
+_ROWS_AT_ONCE = 200_000
 _SAME_VALUE = 2e-7  # as a share: single precision is no better
 
 
 def reject_duplicates(table: Table, is_geographic: bool) -> Table:
     """The same report twice counts once. A monitored copy in another source is no repeat."""
-    # Few rows of a long table share a value, and only those need the costly comparison.
-    rows = np.flatnonzero(pd.Series(table.value).duplicated(keep=False).to_numpy())
-    own = table.take(rows)
-    places = own.places
-    if is_geographic:
-        longitudes = np.round(np.nan_to_num(places[:, 1], posinf=0) % 360, 9)
-        places = np.column_stack([places[:, 0], longitudes])
-    reports = _numbered(*_what_is_reported(own), own.value, *places.T)
     repeats = np.zeros(len(table), bool)
-    for among, keys in _comparisons(own):
-        among = among & ~repeats[rows]
-        repeats[rows[among]] = pd.DataFrame({0: reports, 1: keys})[among].duplicated()
+    for rows in _sharing_a_value(pd.factorize(table.value)[0] + 1):
+        own = table.take(rows)
+        places = own.places
+        if is_geographic:
+            longitudes = np.round(np.nan_to_num(places[:, 1], posinf=0) % 360, 9)
+            places = np.column_stack([places[:, 0], longitudes])
+        reports = _numbered(*_what_is_reported(own), own.value, *places.T)
+        for among, keys in _comparisons(own):
+            among = among & ~repeats[rows]
+            repeats[rows[among]] = pd.DataFrame({0: reports, 1: keys})[among].duplicated()
     return table.reject(repeats, Status.duplicate)
+
+
+def _sharing_a_value(values: Integers) -> Iterator[Integers]:
+    """Give the rows that share a numbered value, in batches that keep equals together.
+
+    Only those need the costly comparison, and a batch bounds the memory that it takes.
+    """
+    rows = np.flatnonzero(np.bincount(values)[values] > 1)
+    count = -(-len(rows) // _ROWS_AT_ONCE)
+    batches = values[rows] % max(count, 1)
+    return (rows[batches == batch] for batch in range(count))
 
 
 def reject_rounded_copies(table: Table, is_geographic: bool) -> Table:
@@ -34,18 +47,17 @@ def reject_rounded_copies(table: Table, is_geographic: bool) -> Table:
     is_new = ~(np.diff(values, prepend=np.nan) <= _SAME_VALUE * np.abs(values))
     alike = np.empty(len(table), np.int64)
     alike[order] = is_new.cumsum()
-    is_shared = np.bincount(alike)[alike] > 1
-    if not is_shared.any():
-        return table
-    repeats = np.zeros(len(table), bool)
-    for among, keys in _comparisons(table):
-        if len(rows := np.flatnonzero(among & is_shared & ~repeats)):
-            own = table.take(rows)
-            reports = _numbered(*_what_is_reported(own), alike[rows], keys[rows])
+    repeats, is_compact = np.zeros(len(table), bool), None
+    for batch in _sharing_a_value(alike):
+        if is_compact is None:
+            is_compact = _is_one_station(table) & is_geographic
+        for among, keys in _comparisons(table.take(batch)):
+            among = among & ~repeats[batch]
+            rows = batch[among]
+            own, named = table.take(rows), is_compact[rows]
+            reports = _numbered(*_what_is_reported(own), alike[rows], keys[among])
             repeats[rows] |= _at_a_rounded_place(own, reports, is_geographic)
-            if is_geographic:
-                is_compact = _is_one_station(table, rows)
-                repeats[rows[is_compact]] |= pd.Series(reports[is_compact]).duplicated().to_numpy()
+            repeats[rows[named]] |= pd.Series(reports[named]).duplicated().to_numpy()
     return table.reject(repeats, Status.duplicate)
 
 
@@ -66,15 +78,15 @@ def _numbered(*columns: np.ndarray) -> Integers:
     return frame.groupby(list(frame.columns), dropna=False, sort=False).ngroup().to_numpy()
 
 
-def _is_one_station(table: Table, rows: Integers) -> Booleans:
+def _is_one_station(table: Table) -> Booleans:
     """Whether each row's name is that of one place. A satellite's name stands for many at once."""
-    if (table.station[rows] == "").all():
-        return np.zeros(len(rows), bool)
+    if (table.station == "").all() or not table.places.size:
+        return np.zeros(len(table), bool)
     groups = _numbered(table.variable, table.station, table.time)
     first = table.places[np.unique(groups, return_index=True)[1]][groups]
     offsets = np.abs((table.places - first + 180) % 360 - 180).max(axis=1)
     is_wide = np.bincount(groups, offsets > _ONE_STATION) > 0
-    return (table.station[rows] != "") & ~is_wide[groups[rows]]
+    return (table.station != "") & ~is_wide[groups]
 
 
 def _at_a_rounded_place(table: Table, reports: Integers, is_geographic: bool) -> Booleans:
