@@ -125,8 +125,8 @@ def analyse_block(
     for part in np.array_split(np.arange(tile[axis]), min(count, tile[axis])):
         strip: Any = (..., slice(part[0], part[-1] + 1), *[slice(None)] * (len(tile) - 1 - axis))
         own = [array[strip] for array in arrays]
-        places = geometry._replace(**dict(zip(gridded, own, strict=False)))
-        block = _analyse_strip(stack, update, places, covariances, innovations, own[len(gridded) :])
+        narrow = geometry._replace(**dict(zip(gridded, own, strict=False)))
+        block = _analyse_strip(stack, update, narrow, covariances, innovations, own[len(gridded) :])
         result[strip] = block.reshape(result[strip].shape)
     return result
 

@@ -156,7 +156,8 @@ def _impact(
         }
         state = replace(state, fields=store.keep(fields))
     analysed = cycle.analysed.state
-    if result.analyser.update.inflation.reshapes_analysis:  # only the filter's own give its gain
+    if result.analyser.update.inflation.reshapes_analysis:
+        # The Kalman gain follows from the analysis members only as they were before relaxation.
         unrelaxed = replace(result, analyser=result.analyser.without_relaxation(), times=index)
         members = unrelaxed.analysis.data_vars.variables
         analysed = analysed.with_fields(store.keep({name: members[name] for name in state.fields}))

@@ -119,7 +119,7 @@ def _member_task(
     in_memory: bool,
     members: slice,
 ) -> list[Any] | InputError:
-    """Forecast some members. A failure is returned, so that the first member's is reported."""
+    """Forecast some members. A failure is returned, so the first to fail in order is reported."""
     try:
         state = run_through(
             forecaster, start.loaded(members), times, index, arrays, members, folder

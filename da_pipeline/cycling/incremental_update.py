@@ -25,9 +25,9 @@ def update_incrementally(
 ) -> EnsembleState:
     """Forecast again, adding at each step an equal part of that time's increment.
 
-    The parts add up to the whole increment if the model carries each time's increment into the
-    next's: that is, if the analysis `follows_model`. Where noise, a bias or a relaxation is known
-    to break that, each step also makes up the difference, for the parts added so far.
+    The parts add up to the whole increment if the analysis at each step is the forecast of the
+    analysis before it, which is what `follows_model` says. Noise, a bias or a relaxation breaks
+    that. Each step then also forecasts the earlier analysis, and adds a share of what that misses.
     """
     state, steps, forecast = start, first.forecast.index, first.forecast.fields
     for index in range(1, steps + 1):

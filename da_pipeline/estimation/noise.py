@@ -46,7 +46,7 @@ def smooth_noise(
 ) -> Callable[[Tiles], Array]:
     """Draw noise whose mean over the members is zero. It is a sum of waves.
 
-    The result makes it for any tiles, as (member, 1, level, *grid). Each is made alone.
+    The function that is returned makes the noise on any tiles, as (member, 1, level, *grid).
     """
     grid, levels = field.grid, len(field.levels)
     wavenumbers = _wavenumbers(grid.space, options.length_km or options.length or 1, random)

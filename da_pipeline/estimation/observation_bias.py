@@ -122,7 +122,7 @@ class SourceBias:
         own = Table.of_dataset(feedback).take(rows)
         design = self._predictors(own, feedback["background"].values[rows])
         groups = pd.factorize(own.variable)[0]
-        # Counted from one report's, a predictor such as a temperature in K loses no digits.
+        # The first report's value is taken off each predictor, so that large ones lose no digits.
         design[:, 1:] -= design[np.unique(groups, return_index=True)[1], 1:][groups]
         design /= _errors(own)[:, None]
         normals = _sums(groups, design[:, :, None] * design[:, None])

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.geometry.calendars import microseconds
@@ -12,7 +11,7 @@ from da_pipeline.geometry.grids import EARTH_RADIUS_KM, Space
 from da_pipeline.geometry.windows import Window
 from da_pipeline.kernels.angles import shortest
 from da_pipeline.observations.options import Bins
-from da_pipeline.observations.table import Status, Table
+from da_pipeline.observations.table import Status, Table, group_numbers
 
 
 def _horizontal_bins(places: Floats, bins: Bins, space: Space) -> list[Floats]:
@@ -47,8 +46,7 @@ def _bin_numbers(table: Table, bins: Bins, space: Space, window: Window) -> Inte
             else []
         ),
     ]
-    frame = pd.DataFrame(dict(enumerate(keys)))
-    return frame.groupby(list(frame.columns), dropna=False, sort=False).ngroup().to_numpy()
+    return group_numbers(*keys)
 
 
 def thin(table: Table, bins: Bins, space: Space, window: Window) -> Table:

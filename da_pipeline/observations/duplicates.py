@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from da_pipeline.arrays import Booleans, Floats, Integers
-from da_pipeline.observations.table import Status, Table
+from da_pipeline.observations.table import Status, Table, group_numbers
 
 _ONE_STATION = 0.11  # in degrees: a position that was cut to one decimal is still within this
 _ROWS_AT_ONCE = 200_000
@@ -22,7 +22,7 @@ def reject_duplicates(table: Table, is_geographic: bool) -> Table:
         if is_geographic:
             longitudes = np.round(np.nan_to_num(places[:, 1], posinf=0) % 360, 9)
             places = np.column_stack([places[:, 0], longitudes])
-        reports = _numbered(*_what_is_reported(own), own.value, *places.T)
+        reports = group_numbers(*_what_is_reported(own), own.value, *places.T)
         for among, keys in _comparisons(own):
             among = among & ~repeats[rows]
             repeats[rows[among]] = pd.DataFrame({0: reports, 1: keys})[among].duplicated()
@@ -55,7 +55,7 @@ def reject_rounded_copies(table: Table, is_geographic: bool) -> Table:
             among = among & ~repeats[batch]
             rows = batch[among]
             own, named = table.take(rows), is_compact[rows]
-            reports = _numbered(*_what_is_reported(own), alike[rows], keys[among])
+            reports = group_numbers(*_what_is_reported(own), alike[rows], keys[among])
             repeats[rows] |= _at_a_rounded_place(own, reports, is_geographic)
             repeats[rows[named]] |= pd.Series(reports[named]).duplicated().to_numpy()
     return table.reject(repeats, Status.duplicate)
@@ -72,17 +72,11 @@ def _what_is_reported(table: Table) -> list[np.ndarray]:
     return [table.variable, table.station, table.time, table.period_start, *heights]
 
 
-def _numbered(*columns: np.ndarray) -> Integers:
-    """Give equal rows of these columns the same number."""
-    frame = pd.DataFrame(dict(enumerate(columns)))
-    return frame.groupby(list(frame.columns), dropna=False, sort=False).ngroup().to_numpy()
-
-
 def _is_one_station(table: Table) -> Booleans:
     """Whether each row's name is that of one place. A satellite's name stands for many at once."""
     if (table.station == "").all() or not table.places.size:
         return np.zeros(len(table), bool)
-    groups = _numbered(table.variable, table.station, table.time)
+    groups = group_numbers(table.variable, table.station, table.time)
     first = table.places[np.unique(groups, return_index=True)[1]][groups]
     offsets = np.abs((table.places - first + 180) % 360 - 180).max(axis=1)
     is_wide = np.bincount(groups, offsets > _ONE_STATION) > 0
@@ -101,7 +95,7 @@ def _at_a_rounded_place(table: Table, reports: Integers, is_geographic: bool) ->
         is_round = (np.abs(places - rounded / 10**decimals) <= _SAME_VALUE * np.abs(places)).all(1)
         if is_geographic:
             rounded[:, 1] %= 360 * 10**decimals
-        groups = _numbered(reports[rows], *rounded.T)
+        groups = group_numbers(reports[rows], *rounded.T)
         is_later = pd.Series(groups).duplicated().to_numpy()
         repeats[rows] |= is_later & (np.bincount(groups, is_round)[groups] > 0)
     return repeats

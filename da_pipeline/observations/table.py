@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts
@@ -180,3 +181,9 @@ class Observed:
 
     def reject(self, rows: Booleans, reason: Status) -> "Observed":
         return replace(self, table=self.table.reject(rows, reason))
+
+
+def group_numbers(*columns: np.ndarray) -> Integers:
+    """Give equal rows of these columns the same number."""
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    return frame.groupby(list(frame.columns), dropna=False, sort=False).ngroup().to_numpy()
