@@ -34,6 +34,8 @@ def check_angles(
     sources: Sequence[Source],
 ) -> None:
     """Refuse a direction or a phase beside the options that would subtract one from another."""
+    if not any(field.modulus for field in observables.values()):
+        return
     used = {name for source in sources for name in set(source.table.variable)} | fields.keys()
     angles = [name for name, field in observables.items() if field.modulus and name in used]
     additive = options.inflation.additive
