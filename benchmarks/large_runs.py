@@ -125,7 +125,7 @@ def measured(
             together = max(together, sum(sizes.values()))
             peaks |= {pid: max(size, peaks.get(pid, 0)) for pid, size in sizes.items()}
             cpu |= {own.pid: sum(own.cpu_times()[:2]) for own in family}
-            if start_up is None and any(out.glob(".staging/*/*")):
+            if start_up is None and any(out.glob(".staging/*/*/*")):
                 start_up = dict(cpu)
             if watch:
                 watch(run)
@@ -181,7 +181,7 @@ def killer(killed: list[str]) -> Callable[[psutil.Process], None]:
     stages = {
         "forecast": r"/[tq]/c\.\d+\.[1-9]",
         "analysis": r"/[tq]\.mean/c\.",
-        "writing": r"\.staging/\d+\.part$",
+        "writing": r"\.staging/\w+/\d+\.part$",
     }
 
     def watch(run: psutil.Process) -> None:

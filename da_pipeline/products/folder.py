@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -88,8 +89,10 @@ class Folder:
             ) from error
         try:
             shutil.rmtree(staging, ignore_errors=True)
-            staging.mkdir()
-            yield Publisher(self.path, staging)
+            # A dead run's workers may still be writing, so each run has a folder of its own.
+            own = staging / uuid.uuid4().hex
+            own.mkdir(parents=True)
+            yield Publisher(self.path, own)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
             (self.path / ".lock").unlink(missing_ok=True)

@@ -140,6 +140,14 @@ def test_a_run_that_dies_before_any_one_rename_ends_the_same(here, monkeypatch):
     assert fatal > 10
 
 
+def test_what_a_dead_run_still_writes_cannot_reach_the_next(here, monkeypatch):
+    dap.run("lorenz96", output="unbroken", overrides=SHORT)
+    Path("out/.staging/0.part").mkdir(parents=True)
+    monkeypatch.setattr(folder.shutil, "rmtree", lambda *_, **__: None)
+    dap.run("lorenz96", output="out", overrides=SHORT)
+    assert_same_run("out", "unbroken", ("analysis", "feedback", "smoother"))
+
+
 @pytest.mark.slow
 def test_a_killed_process_leaves_no_lock_and_loses_nothing(here):
     settings = {"analysis.times.end": "2000-03-01T00:00", "output.times_per_file": 10}

@@ -60,7 +60,7 @@ def test_old_states_leave_the_store_as_the_run_goes_on(here, as_if_large, option
     groups = []
 
     def model(state, times):
-        groups.append(len(list(Path("out/.staging/scratch").glob("*/zarr.json"))))
+        groups.append(len(list(Path("out/.staging").glob("*/scratch/*/zarr.json"))))
         return forecast(state, times)
 
     dap.run(write_linear_case(**options), model=model)
