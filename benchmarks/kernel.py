@@ -80,7 +80,7 @@ def ours(case: Case, state: np.ndarray, every: int = 1, blends: bool = True) -> 
         analyse_blended(state, blend, solver, nodes)
     else:
         for layer in layers:
-            solver.weights(nodes.positions, np.array([[layer]]))
+            solver.weights(nodes._replace(heights=np.array([[layer]])), 0)
 
 
 def gaspari_cohn(fraction: np.ndarray) -> np.ndarray:

@@ -1,16 +1,18 @@
 """The filter's settings, checked against one ensemble's fields and one list of sources."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from da_pipeline.analysis.bounds import SumBound, bounded
 from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.analysis.factors import FactorField
 from da_pipeline.analysis.filters import COVARIANCE, NOISE
-from da_pipeline.analysis.localization import Localizer
+from da_pipeline.analysis.localization import Localizer, OwnCutoffs
 from da_pipeline.analysis.options import FilterOptions, Inflation
 from da_pipeline.analysis.update import Update, random_rotation
 from da_pipeline.analysis.variable_localization import Exclusions
@@ -26,9 +28,10 @@ UNBOUNDED = (-math.inf, math.inf)
 
 
 class UpdateGroup(NamedTuple):
-    """Fields share their solves if they have the same observations and the same inflation."""
+    """Fields share their solves if they have the same observations, cutoffs and inflation."""
 
     exclusions: Exclusions
+    cutoffs: OwnCutoffs
     is_inflated: bool = True
 
 
@@ -48,6 +51,7 @@ class Analyser:
     factors: FactorField | None = None  # on top of the update's own
     observed_fields: frozenset[str] = frozenset()  # that H reads, for an assimilated source
     with_operators: frozenset[int] = frozenset()  # sources whose H is not simply a field's value
+    sum_bounds: Mapping[str, SumBound] = field(default_factory=dict)  # by field
 
     def at(self, time: int, members: int) -> "Analyser":
         """For the analysis at this time, with its own random draws."""
@@ -67,6 +71,10 @@ class Analyser:
         """Leave the analysis perturbations as the filter gives them."""
         inflation = Inflation(variance_factor=self.variance_factor)
         return replace(self, update=replace(self.update, inflation=inflation))
+
+    def bounding(self, name: str) -> Callable[[Floats], Floats]:
+        """Give the function that applies a field's bounds to its members."""
+        return partial(bounded, limits=self.limits[name], on_sum=self.sum_bounds.get(name))
 
     def limits_of(self, table: Table) -> Floats:
         """Give each row's lower and upper bound. A field's bounds do not hold for a sum over it."""
@@ -103,7 +111,9 @@ class Analyser:
 
     def group_of(self, variable: str) -> UpdateGroup:
         return UpdateGroup(
-            self.exclusions.get(variable, frozenset()), variable not in self.uninflated
+            self.exclusions.get(variable, frozenset()),
+            self.localizer.by_field.get(variable, OwnCutoffs()),
+            variable not in self.uninflated,
         )
 
     def for_group(self, group: UpdateGroup) -> "Analyser":
@@ -120,5 +130,8 @@ class Analyser:
         if self.options.filter == "enkf":
             random = departures.random(self.seed, "perturbed observations", self.time)
             others[NOISE] = departures.noise(random)
-        innovations = departures.innovations(factors, group.exclusions, others)
+        footprints = self.localizer.cut_off(
+            departures.footprints, departures.table.source, group.cutoffs
+        )
+        innovations = departures.innovations(factors, group.exclusions, others, footprints)
         return update.prepared(innovations, self.localizer.space.metric)

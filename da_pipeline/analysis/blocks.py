@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from da_pipeline.analysis.bounds import SumBound
 from da_pipeline.analysis.departures import innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.solves import Geometry
@@ -23,7 +24,7 @@ _VALUES_IN_STRIP = 3_000_000
 
 @dataclass(frozen=True)
 class Stack:
-    """The rows of a block: each level of each time of each field."""
+    """The rows of a block: each level of each category of each time of each field."""
 
     rows: Mapping[str, slice]
     dtypes: Mapping[str, np.dtype]
@@ -33,6 +34,7 @@ class Stack:
     metric: Metric
     moduli: Mapping[str, float]  # of the directions and phases
     is_observed: Booleans  # whether some source observes the row's field
+    sum_bounds: Mapping[str, SumBound]
 
     @classmethod
     def of(
@@ -42,8 +44,9 @@ class Stack:
         layer_of_row: Integers,
         limits: Mapping[str, tuple[float, float]],
         observed: Collection[str],
+        sum_bounds: Mapping[str, SumBound],
     ) -> "Stack":
-        sizes = [times * len(field.levels) for field in fields]
+        sizes = [times * field.column_size for field in fields]
         ends = np.cumsum(sizes).tolist()
         lower, upper = np.repeat([limits[field.name] for field in fields], sizes, axis=0).T[
             :, :, None
@@ -60,6 +63,7 @@ class Stack:
             metric=fields[0].grid.space.metric,
             moduli={field.name: field.modulus for field in fields if field.modulus},
             is_observed=np.repeat([field.name in observed for field in fields], sizes),
+            sum_bounds=sum_bounds,
         )
 
     @property
@@ -152,7 +156,8 @@ def _analyse_strip(
         angles = problem.state[:, stack.rows[name]]
         lowest[name] = np.where((angles < 0).any(axis=0), -modulus / 2, 0)
         angles[:] = unwrapped(angles, modulus)
-    update.apply(block, problem, stack.limits, factors, centre, stack.is_observed)
+    sums = [(stack.rows[name], own) for name, own in stack.sum_bounds.items() if name in stack.rows]
+    update.apply(block, problem, stack.limits, factors, centre, stack.is_observed, sums)
     for name, modulus in stack.moduli.items():
         wrap(block[: Statistic.mean + 1, stack.rows[name]], modulus, lowest[name])
     return block

@@ -6,14 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from da_pipeline.analysis.analyser import UNBOUNDED, Analyser
+from da_pipeline.analysis.bounds import SumBound
+from da_pipeline.analysis.cutoffs import Reach
 from da_pipeline.analysis.filters import COVARIANCE, FILTERS, STATIC, Filter, GainForm, HybridGain
-from da_pipeline.analysis.localization import Localizer, Reach, localizer
+from da_pipeline.analysis.localization import Localizer, localizer
 from da_pipeline.analysis.modulation import vertical_modes
 from da_pipeline.analysis.options import FilterOptions
 from da_pipeline.analysis.update import Update
 from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError
+from da_pipeline.geometry.faces import FacedGrid
 from da_pipeline.geometry.fields import Field, by_grid, find_field
 from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
 from da_pipeline.kernels import tapers
@@ -28,10 +31,13 @@ def build_analyser(
 ) -> tuple[Analyser, dict[str, Covariance]]:
     """Set up the filter, and any static or modulated ensembles. `static` is a hybrid's states."""
     fields, hybrid = ensemble.fields, options.hybrid
-    limits = dict.fromkeys(fields, UNBOUNDED)
+    limits, sums = dict.fromkeys(fields, UNBOUNDED), {}
     for name, bounds in options.bounds.items():
-        limits[find_field(name, fields, f"analysis.bounds.{name}").name] = bounds.limits
-    found, covariances = localizer(options.localization, sources, fields), {}
+        field = find_field(name, fields, f"analysis.bounds.{name}")
+        limits[field.name] = bounds.limits
+        if bounds.sum:
+            sums[field.name] = SumBound.of(bounds, field, f"analysis.bounds.{name}.sum")
+    found, covariances = localizer(options.localization, sources, ensemble), {}
     if options.weights_every > 1:
         _check_coarsening(options.weights_every, fields, found)
     if hybrid and options.is_blended:
@@ -45,13 +51,17 @@ def build_analyser(
             cause = "`getkf` tapers between the model's levels, whatever observes them"
             remedy = "Give the vertical cutoff in `analysis.localization`."
             raise SettingError(f"observations.{number}.localization", cause, remedy)
+        for name in (name for name, own in options.localization.fields.items() if own.vertical):
+            cause = "`getkf` has one taper between all the levels"
+            remedy = "Give the vertical cutoff in `analysis.localization`."
+            raise SettingError(f"analysis.localization.fields.{name}", cause, remedy)
         taper = tapers.CODES[options.localization.taper]
         modes = vertical_modes(ensemble, found.vertical, found.vertical_cutoffs[0], taper)
         covariances[COVARIANCE] = replace(covariances.get(COVARIANCE, Covariance()), modes=modes)
         found = replace(found, vertical=None, vertical_cutoffs=np.full(len(sources), np.inf))
     pull = options.recentre.weight if options.recentre else 0
     update = Update(_filter(options), options.inflation, recentring=pull)
-    return Analyser(found, update, limits, options, seed), covariances
+    return Analyser(found, update, limits, options, seed, sum_bounds=sums), covariances
 
 
 def _filter(options: FilterOptions) -> Filter:
@@ -65,14 +75,14 @@ def _filter(options: FilterOptions) -> Filter:
 def _check_coarsening(every: int, fields: Mapping[str, Field], found: Localizer) -> None:
     key = "analysis.weights_every"
     for grid in by_grid(fields.values()):
-        if isinstance(grid, UnstructuredGrid | Column):
+        if isinstance(grid, UnstructuredGrid | FacedGrid | Column):
             raise SettingError(
                 key, f"there is no nth point on this {grid.kind()}", "Remove the key."
             )
-        if found.cutoffs.min() < every * grid.spacing:
-            cause = f"a cutoff of {found.cutoffs.min():g} would fit between the solved points"
+        if found.shortest < every * grid.spacing:
+            cause = f"a cutoff of {found.shortest:g} would fit between the solved points"
             raise SettingError(key, cause, "Solve more of them, or use a longer cutoff.")
-    if np.isinf(found.cutoffs).all():
+    if np.isinf(found.shortest):
         raise SettingError(
             key, "with no cutoff the weights are the same everywhere", "Remove the key."
         )

@@ -128,7 +128,11 @@ class WeightedDepartures:
         return (draws * self.table.error_std).T
 
     def innovations(
-        self, factors: Floats | float, exclusions: Exclusions, others: Mapping[str, Floats]
+        self,
+        factors: Floats | float,
+        exclusions: Exclusions,
+        others: Mapping[str, Floats],
+        footprints: Footprints,
     ) -> Innovations:
         covariance_ensembles = {
             name: self._decorrelated(self.inflated(factors, name))
@@ -138,7 +142,7 @@ class WeightedDepartures:
             self._decorrelated(self.inflated(factors)),
             self._decorrelated(self.departures),
             self.precisions,
-            self.footprints,
+            footprints,
             {**covariance_ensembles, **others},
         )
         return (

@@ -1,4 +1,4 @@
-"""A factor on the background variance that differs from place to place."""
+"""A number that differs from place to place: a factor on the variance, or a cutoff."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,7 +12,7 @@ from da_pipeline.geometry.grids import Grid
 
 @dataclass(frozen=True)
 class FactorField:
-    """One factor for each column of a grid. Any other place takes the nearest column's."""
+    """One value for each column of a grid. Any other place takes the nearest column's."""
 
     grid: Grid
     values: Floats

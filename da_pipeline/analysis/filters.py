@@ -148,7 +148,7 @@ class HybridGain(Filter):
         footprints = innovations.footprints
         rows = {"": innovations.perturbations, **innovations.others}
         rows = {name: np.array(one.T[:, None], order="C") for name, one in rows.items()}
-        places = Places.of_row(footprints.positions, metric, footprints.heights)
+        places = Places.of_observations(footprints, metric)
         if len(footprints.ranks):
             self.first.analyse(LocalProblem(rows[""], places, prepared, rows), factor)
         residuals = innovations.departures - rows[""].mean(axis=0)[0]

@@ -3,72 +3,32 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import model_validator
 
-from da_pipeline.analysis.vertical import VerticalScale
-from da_pipeline.arrays import Array, Floats, Integers
+from da_pipeline.analysis.cutoff_map import read_cutoff_map
+from da_pipeline.analysis.cutoffs import HORIZONTAL, VERTICAL, Cutoffs, Localization, Reach
+from da_pipeline.analysis.factors import FactorField
+from da_pipeline.analysis.vertical import SURFACE_LEVEL, VerticalScale
+from da_pipeline.arrays import Array, Booleans, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, listed, log
-from da_pipeline.geometry.fields import Field, by_grid
-from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.fields import Field, by_grid, find_field
+from da_pipeline.geometry.grids import Grid, Space
 from da_pipeline.geometry.levels import upward
 from da_pipeline.kernels import tapers
 from da_pipeline.kernels.search import NO_SHAPES, Footprints
 from da_pipeline.lazy import compute
 from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.table import Table
-from da_pipeline.options import Count, Options, Positive, Refusal
-
-HORIZONTAL = ("cutoff_km", "sigma_km", "cutoff")
-VERTICAL = ("vertical_cutoff_ln_p", "vertical_cutoff_m", "vertical_cutoff_levels")
 
 
-class Reach(Options):
-    """How far this source acts. What is not given here comes from `analysis.localization`."""
+class OwnCutoffs(NamedTuple):
+    """Those that a field has in place of the common ones."""
 
-    cutoff_km: Positive | None = None
-    """The great-circle distance at which the taper reaches zero."""
-    sigma_km: Positive | None = None
-    """The same width as a Gaussian's standard deviation: `cutoff_km` is 3.65 times this."""
-    cutoff: Positive | None = None
-    """On a non-geographic grid, the distance in the coordinates' units."""
-    vertical_cutoff_ln_p: Positive | None = None
-    """The difference in ln p at which the taper reaches zero. With no vertical cutoff, one solve
-    serves the whole column."""
-    vertical_cutoff_m: Positive | None = None
-    """The same, in metres of height or depth."""
-    vertical_cutoff_levels: Positive | None = None
-    """The same, in levels."""
-    taper: Literal["gaspari_cohn", "gaussian", "box"] | None = None
-    """The shape of the weight on R⁻¹, both ways. Each is zero beyond the cutoff."""
-
-    @model_validator(mode="after")
-    def _check_alternatives(self) -> Self:
-        for keys in (self.given(*HORIZONTAL), self.given(*VERTICAL)):
-            if len(keys) > 1:
-                raise Refusal(f"`{keys[0]}` and `{keys[1]}` exclude each other", "Keep one.")
-        return self
-
-    @property
-    def horizontal(self) -> float | None:
-        from_sigma = self.sigma_km and self.sigma_km * tapers.CUTOFF_PER_SIGMA
-        return self.cutoff_km or self.cutoff or from_sigma
-
-    @property
-    def vertical(self) -> float | None:
-        return self.vertical_cutoff_ln_p or self.vertical_cutoff_m or self.vertical_cutoff_levels
-
-
-class Localization(Reach):
-    """How far observations act. With no cutoff, every observation acts everywhere."""
-
-    taper: Literal["gaspari_cohn", "gaussian", "box"] = "gaspari_cohn"
-    """The shape of the weight on R⁻¹, both ways. Each is zero beyond the cutoff."""
-    max_observations: Count | None = None
-    """Use at most this many in a solve: those with the largest taper. Default: all in reach."""
+    horizontal: float | None = None
+    vertical: float | None = None
 
 
 @dataclass(frozen=True)
@@ -82,10 +42,48 @@ class Localizer:
     tapers: np.ndarray
     max_observations: int | None
     kernels: Mapping[int, Averaged]
+    is_own: Booleans  # (horizontal or vertical, source): whether the source gives that cutoff
+    by_field: Mapping[str, OwnCutoffs]
+    cutoff_map: FactorField | None
+
+    def cutoffs_for(self, own: OwnCutoffs) -> tuple[Floats, Floats]:
+        """Give each source's horizontal and vertical cutoff, for a field that has these."""
+        horizontal, vertical = (
+            usual if cutoff is None else np.where(is_own, np.minimum(usual, cutoff), cutoff)
+            for usual, cutoff, is_own in zip(
+                (self.cutoffs, self.vertical_cutoffs), own, self.is_own, strict=True
+            )
+        )
+        return horizontal, vertical
+
+    def cut_off(self, footprints: Footprints, sources: Integers, own: OwnCutoffs) -> Footprints:
+        """Give the footprints of rows from these sources, as they act on such a field."""
+        if own == OwnCutoffs():
+            return footprints
+        horizontal, vertical = self.cutoffs_for(own)
+        return footprints._replace(cutoffs=horizontal[sources], vertical_cutoffs=vertical[sources])
+
+    @property
+    def shortest(self) -> float:
+        """The shortest horizontal cutoff, for any source, field and place."""
+        cutoffs = [*self.cutoffs, *(own.horizontal or math.inf for own in self.by_field.values())]
+        return float(
+            min([math.inf, *cutoffs, *([self.cutoff_map.values.min()] if self.cutoff_map else [])])
+        )
+
+    def mapped_at(self, positions: Floats) -> Floats:
+        """Give the map's cutoff at each position. With no map, it is infinite."""
+        return self.cutoff_map.at(positions) if self.cutoff_map else np.full(len(positions), np.inf)
+
+    def mapped_on(self, grid: Grid) -> Floats | None:
+        return self.cutoff_map.on(grid) if self.cutoff_map else None
 
     def with_kernels(self, kernels: Mapping[int, Averaged]) -> "Localizer":
         """Have those with a vertical cutoff localised by their averaging kernels."""
-        kernels = {n: one for n, one in kernels.items() if np.isfinite(self.vertical_cutoffs[n])}
+        is_tapered = np.isfinite(self.vertical_cutoffs) | any(
+            own.vertical for own in self.by_field.values()
+        )
+        kernels = {n: one for n, one in kernels.items() if is_tapered[n]}
         for number in kernels:
             if self.vertical and self.vertical.counts_levels and self.vertical.reference.formula:
                 cause = "a kernel cannot be placed among levels that differ from place to place"
@@ -101,7 +99,7 @@ class Localizer:
     ) -> tuple[Integers, Array]:
         """Give the layer of each row of these fields of one grid, and the layers' heights."""
         if not self.vertical:
-            rows = len(times) * sum(len(field.levels) for field in fields)
+            rows = len(times) * sum(field.column_size for field in fields)
             return np.zeros(rows, np.int64), np.full(1, np.nan)
         layer_of_row, heights = self.vertical.layers(ensemble, fields, times)
         # In a run they are computed first, so that no tile's task waits for another's members.
@@ -121,11 +119,13 @@ class Localizer:
         by_source = (
             one[table.source] for one in (self.cutoffs, self.vertical_cutoffs, self.tapers)
         )
+        positions = self.space.positions(table.places)
         return Footprints._make(
             [
-                self.space.positions(table.places),
+                positions,
                 heights,
                 *by_source,
+                self.mapped_at(positions),
                 np.arange(len(table)),
                 shape_of,
                 shapes,
@@ -145,28 +145,41 @@ class Localizer:
 
 
 def localizer(
-    common: Localization, sources: Sequence[Reach | None], fields: Mapping[str, Field]
+    common: Localization, sources: Sequence[Reach | None], ensemble: Ensemble
 ) -> Localizer:
-    space = next(iter(fields.values())).grid.space
+    fields, space, section = ensemble.fields, ensemble.space, "analysis.localization"
     reaches = [source or Reach() for source in sources]
-    keyed: dict[str, Reach] = {"analysis.localization": common}
+    keyed: dict[str, Cutoffs] = {section: common}
     keyed |= {f"observations.{number}.localization": one for number, one in enumerate(reaches)}
+    keyed |= {f"{section}.fields.{name}": own for name, own in common.fields.items()}
     for key, reach in keyed.items():
-        _check_horizontal(reach, reach.taper or common.taper, space, key)
+        _check_horizontal(reach, getattr(reach, "taper", None) or common.taper, space, key)
+    cutoff_map = read_cutoff_map(ensemble, common.cutoff_map) if common.cutoff_map else None
+    longest = common.horizontal or (float(cutoff_map.values.max()) if cutoff_map else math.inf)
     found = Localizer(
         space,
-        _vertical_scale(keyed, fields),
-        np.array([one.horizontal or common.horizontal or math.inf for one in reaches]),
+        _vertical_scale(keyed, fields, common.surface_level),
+        np.array([one.horizontal or longest for one in reaches]),
         np.array([one.vertical or common.vertical or math.inf for one in reaches]),
         np.array([tapers.CODES[one.taper or common.taper] for one in reaches], np.int64),
         common.max_observations,
         kernels={},
+        is_own=np.array(
+            [[bool(one.horizontal) for one in reaches], [bool(one.vertical) for one in reaches]]
+        ),
+        by_field={
+            find_field(name, fields, f"{section}.fields.{name}").name: OwnCutoffs(
+                own.horizontal, own.vertical
+            )
+            for name, own in common.fields.items()
+        },
+        cutoff_map=cutoff_map,
     )
     _check_has_cutoffs(found, common, reaches, fields)
     return found
 
 
-def _check_horizontal(reach: Reach, taper: str, space: Space, key: str) -> None:
+def _check_horizontal(reach: Cutoffs, taper: str, space: Space, key: str) -> None:
     for name in reach.given(*HORIZONTAL):
         if space.is_geographic and name == "cutoff":
             cause = "this grid has latitudes and longitudes, so distances are in km"
@@ -182,24 +195,32 @@ def _check_horizontal(reach: Reach, taper: str, space: Space, key: str) -> None:
 
 
 def _vertical_scale(
-    keyed: Mapping[str, Reach], fields: Mapping[str, Field]
+    keyed: Mapping[str, Cutoffs], fields: Mapping[str, Field], surface_level: str | None
 ) -> VerticalScale | None:
     used = {name: key for key, reach in keyed.items() for name in reach.given(*VERTICAL)}
+    if not used and surface_level:
+        raise SettingError(SURFACE_LEVEL, "there is no vertical cutoff", "Remove the key.")
     if not used:
         return None
     name, key = used.popitem()
     for other in used:
         cause = f"`{other}` is used elsewhere, and all sources must measure height alike"
         raise SettingError(f"{key}.{name}", cause, "Use one of them throughout.")
-    return VerticalScale.for_fields(name.removeprefix("vertical_cutoff_"), fields, f"{key}.{name}")
+    return VerticalScale.for_fields(
+        name.removeprefix("vertical_cutoff_"), fields, f"{key}.{name}", surface_level
+    )
 
 
 def _check_has_cutoffs(
     found: Localizer, common: Localization, reaches: Sequence[Reach], fields: Mapping[str, Field]
 ) -> None:
     key, remedy = "analysis.localization", "Give a cutoff, or remove the key."
-    unlocalised = np.isinf(found.cutoffs) & np.isinf(found.vertical_cutoffs)
-    for number in np.flatnonzero(unlocalised).tolist():
+    # Each is (field, source).
+    horizontal, vertical = np.array(
+        [found.cutoffs_for(found.by_field.get(name, OwnCutoffs())) for name in fields]
+    ).swapaxes(0, 1)
+    unlocalised = np.isinf(horizontal) & np.isinf(vertical)
+    for number in np.flatnonzero(unlocalised.all(axis=0)).tolist():
         if reaches[number].taper:
             raise SettingError(
                 f"observations.{number}.localization.taper", "it has no cutoff", remedy
@@ -210,14 +231,14 @@ def _check_has_cutoffs(
         cause = "with no cutoff, no observation is nearer than another"
         raise SettingError(f"{key}.max_observations", cause, remedy)
     grids = list(by_grid(fields.values()))
-    if np.isinf(found.cutoffs).any() and max(grid.size for grid in grids) > 10:
+    if np.isinf(horizontal).any() and max(grid.size for grid in grids) > 10:
         log.warning(
             "With no `%s.%s`, observations act across the whole grid.",
             *(key, "cutoff_km" if found.space.is_geographic else "cutoff"),
         )
     spacing = max(grid.spacing for grid in grids)
-    if found.cutoffs.min(initial=math.inf) < spacing:
+    if found.shortest < spacing:
         log.warning(
             "A cutoff of %g is below the grid's spacing of %.3g: some observations reach no point.",
-            *(found.cutoffs.min(), spacing),
+            *(found.shortest, spacing),
         )

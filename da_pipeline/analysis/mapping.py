@@ -9,7 +9,7 @@ import xarray as xr
 
 from da_pipeline.analysis.analyser import Analyser, UpdateGroup
 from da_pipeline.analysis.blocks import Stack, analyse_block
-from da_pipeline.analysis.localization import Localizer
+from da_pipeline.analysis.localization import Localizer, OwnCutoffs
 from da_pipeline.analysis.solves import Geometry, geometry_of
 from da_pipeline.analysis.update import Statistic
 from da_pipeline.arrays import Array, Integers
@@ -47,9 +47,16 @@ def analyse_grid(
         own, tiles = analyser.for_group(group), background.tiles(fields[0].name)
         layer_of_row, heights = analyser.localizer.layers(background, fields, times)
         stack = Stack.of(
-            fields, len(times), layer_of_row, analyser.limits, analyser.observed_fields
+            fields,
+            len(times),
+            layer_of_row,
+            analyser.limits,
+            analyser.observed_fields,
+            analyser.sum_bounds,
         )
-        geometry = geometry_of(grid, heights, analyser.options.weights_every)
+        geometry = geometry_of(
+            grid, heights, analyser.options.weights_every, analyser.localizer.mapped_on(grid)
+        )
         if own.factors:
             geometry = geometry._replace(factors=own.factors.on(grid)[None])
         values = [
@@ -71,7 +78,7 @@ def analyse_grid(
             tiles,
             (background.size + len(Statistic), len(layer_of_row)),
             stack.dtype,
-            regions_by_tile(innovations(group), geometry, tiles, analyser.localizer),
+            regions_by_tile(innovations(group), geometry, tiles, analyser.localizer, group.cutoffs),
         )
         for field in fields:
             for name, array in stack.unstack(blocks, field.name, tiles).items():
@@ -80,13 +87,17 @@ def analyse_grid(
 
 
 def regions_by_tile(
-    regions: ByRegion[Innovations], geometry: Geometry, tiles: Tiles, localizer: Localizer
+    regions: ByRegion[Innovations],
+    geometry: Geometry,
+    tiles: Tiles,
+    localizer: Localizer,
+    own: OwnCutoffs,
 ) -> Sequence[list[Any]]:
     """For each tile, list the regions whose observations may reach it."""
     parts = regions.nodes if is_split(tiles) else regions.parts
     if len(parts) == 1:
         return [list(parts)] * len(tile_slices(tiles))
-    reach, metric = localizer.cutoffs.max(), localizer.space.metric
+    reach, metric = localizer.cutoffs_for(own)[0].max(), localizer.space.metric
     return [
         [parts[n] for n in regions.near(geometry.solved_positions(tile), reach, metric)]
         for tile in tile_slices(tiles)
@@ -97,7 +108,7 @@ def _centre(
     centre: Regridded, background: Ensemble, field: Field, times: Integers, time: int
 ) -> Array:
     """Give the outside analysis as (1, time, level, *grid). It is NaN where it does not apply."""
-    values = np.full((1, len(times), len(field.levels), *field.grid.shape), np.nan)
+    values = np.full((1, len(times), field.column_size, *field.grid.shape), np.nan)
     if field.name in centre.stencils:
         ours, theirs = (
             background_index(ensemble.timeline, np.array([time]))[0]

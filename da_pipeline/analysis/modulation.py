@@ -36,9 +36,12 @@ def vertical_modes(
     modes = np.vstack([modes, even / np.linalg.norm(even)]).T  # NaN is sorted to this last place
     by_field: dict[str | None, Floats] = {None: modes[:, -1:]}
     by_field |= {name: modes[:, np.searchsorted(known, own)] for name, own in heights.items()}
-    by_levels = {one.levels.name: by_field[name] for name, one in ensemble.fields.items()}
+    by_levels = {
+        one.levels.name: by_field[name][:, : len(one.levels)]
+        for name, one in ensemble.fields.items()
+    }
     return by_field | {
-        name: by_levels[one.levels.name]
+        name: np.tile(by_levels[one.levels.name], one.categories.count)
         for name, one in ensemble.auxiliaries.items()
         if one.levels.name and one.levels.name in by_levels
     }
@@ -52,7 +55,7 @@ def _mean_heights(ensemble: Ensemble, scale: VerticalScale) -> dict[str, Floats]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a layer with no height
             means = np.nanmean(compute(heights)[0].reshape(len(heights), -1), axis=1)
-        ends = np.cumsum([len(one.levels) for one in fields])
+        ends = np.cumsum([one.column_size for one in fields])
         names = (one.name for one in fields)
         found |= dict(zip(names, np.split(means[layer_of_row], ends[:-1]), strict=True))
     return found

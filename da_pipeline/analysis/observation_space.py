@@ -10,7 +10,7 @@ from da_pipeline.analysis.analyser import UNBOUNDED, Analyser, UpdateGroup
 from da_pipeline.analysis.departures import WeightedDepartures, innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.update import Statistic, Update, nearness
-from da_pipeline.analysis.variable_localization import Exclusions, may_update
+from da_pipeline.analysis.variable_localization import may_update
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.files.scratch import set_aside, take_up
 from da_pipeline.kernels.blas import one_blas_thread
@@ -52,8 +52,11 @@ def analyse_observed(
 
     The posterior is NaN at the others.
     """
-    space, reach = analyser.localizer.space, analyser.localizer.cutoffs.max()
-    groups = {UpdateGroup(analyser.group_of(name).exclusions) for name in set(table.variable)}
+    space, groups = (
+        analyser.localizer.space,
+        {_group_of(analyser, name) for name in set(table.variable)},
+    )
+    reach = max((analyser.localizer.cutoffs_for(own.cutoffs)[0].max() for own in groups), default=0)
     by_group = {group: innovations(group) for group in groups}
     is_small = len(table) <= _OBSERVATIONS_AT_ONCE and not departures.is_large
     calls, regions = [], []
@@ -101,8 +104,8 @@ def _solve_at_observations(
     own_factors = analyser.factors_at(departures.footprints.positions)
     assimilated = np.full(len(observed.table), -1)
     assimilated[departures.rows] = np.arange(len(departures.rows))
-    for exclusions, among in _by_exclusions(analyser, table.variable):
-        near = regions[groups.index(UpdateGroup(exclusions))]
+    for group, among in _by_group(analyser, table.variable):
+        near = regions[groups.index(group)]
         reaching = innovations_reaching(near, footprints.positions[among], metric)
         for batch in _parts(footprints.positions[among], footprints.heights[among]):
             solves = among[batch]
@@ -120,7 +123,9 @@ def _solve_at_observations(
                 factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
             limits = analyser.limits_of(table.take(part))
             solved = footprints.positions[solves[0]], footprints.heights[solves[0], None]
-            places = Places(*solved, np.zeros(2 * len(solves), np.int64), metric)
+            places = Places(
+                *solved, np.zeros(2 * len(solves), np.int64), metric, footprints.mapped[solves[0]]
+            )
             arguments = states, places, limits.T, factors, table.corrected[part], keeps_gains
             results.append((own, _analyse_rows(reaching, analyser.update, *arguments)))
     return set_aside(results, folder)
@@ -135,8 +140,8 @@ def _posterior(
         for rows, numbers in take_up(results):
             found[:, rows] = numbers
     allowed = np.zeros(len(table), bool)
-    for exclusions, among in _by_exclusions(analyser, table.variable):
-        allowed[among] = may_update(table, exclusions)[among]
+    for group, among in _by_group(analyser, table.variable):
+        allowed[among] = may_update(table, group.exclusions)[among]
     return Posterior._make([*found[:7], allowed, found[7:].T])
 
 
@@ -158,15 +163,18 @@ def _parts(positions: Floats, heights: Floats) -> Iterator[Integers]:
             yield from np.array_split(taken.T, -(-taken.size // _OBSERVATIONS_AT_ONCE), axis=1)
 
 
-def _by_exclusions(
-    analyser: Analyser, variables: np.ndarray
-) -> Iterator[tuple[Exclusions, Integers]]:
-    groups: dict[Exclusions, list[str]] = {}
+def _group_of(analyser: Analyser, variable: str) -> UpdateGroup:
+    """H(x) is inflated, whatever it observes."""
+    return analyser.group_of(variable)._replace(is_inflated=True)
+
+
+def _by_group(analyser: Analyser, variables: np.ndarray) -> Iterator[tuple[UpdateGroup, Integers]]:
+    groups: dict[UpdateGroup, list[str]] = {}
     for name in set(variables):
-        groups.setdefault(analyser.exclusions.get(name, frozenset()), []).append(name)
-    for exclusions, names in groups.items():
+        groups.setdefault(_group_of(analyser, name), []).append(name)
+    for group, names in groups.items():
         among = np.isin(variables, names) if len(groups) > 1 else np.ones(len(variables), bool)
-        yield exclusions, np.flatnonzero(among)
+        yield group, np.flatnonzero(among)
 
 
 def _analyse_rows(

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from da_pipeline.analysis.localization import Localization
+from da_pipeline.analysis.cutoffs import Localization
 from da_pipeline.files.locations import Library
-from da_pipeline.options import Count, Fraction, Number, Options, Paths, Positive, Refusal
+from da_pipeline.options import Count, Fraction, Names, Number, Options, Paths, Positive, Refusal
 
 
 class Inflation(Options):
@@ -56,11 +56,37 @@ class Range(Options):
         return self
 
 
+class BoundOnSum(Options):
+    """Limits on a sum over categories, as in `{over: ncat, max: 1}`. A member whose sum is beyond
+    them has its terms scaled, all by one factor, about the field's `min`."""
+
+    over: Names
+    """One or more dimensions."""
+    min: Number | None = None
+    """The lowest sum."""
+    max: Number | None = None
+    """The highest. It may equal the lowest."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return Range(min=self.min).limits[0], Range(max=self.max).limits[1]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.given("min", "max") or self.limits[0] > self.limits[1]:
+            raise Refusal("it needs a `min`, a `max`, or both in that order", "Correct them.")
+        return self
+
+
 class Bounds(Range):
     """Limits, as in `bounds: {rain: {min: 0}}`. Members are clipped last, at every point."""
 
+    sum: BoundOnSum | None = None
+
     @model_validator(mode="after")
     def _check_given(self) -> Self:
+        if self.sum and self.min is None:
+            raise Refusal("a bound on a sum needs a `min` for its terms", "Give it, as in min: 0.")
         if not self.given("min", "max"):
             raise Refusal("there is no bound here", "Give `min`, `max` or both.")
         return self

@@ -8,7 +8,7 @@ import numpy as np
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.kernels.blending import Blend
-from da_pipeline.kernels.neighbours import Places
+from da_pipeline.kernels.neighbours import NO_CUTOFFS, Places
 from da_pipeline.kernels.search import Metric
 
 
@@ -26,6 +26,7 @@ class Geometry(NamedTuple):
     numbers: Array | None = None  # the corners' flat indices
     shares: Array | None = None
     factors: Array | None = None  # (1, *grid): on the background variance
+    cutoffs: Array | None = None  # (corner, *grid), from a map of them
 
     @property
     def gridded(self) -> dict[str, Array]:
@@ -45,23 +46,31 @@ class Geometry(NamedTuple):
     def places(self, layer_of_row: Integers, metric: Metric) -> tuple[Places, Blend | None]:
         """A block's distinct solves, and how its points blend them if they are not its points."""
         positions, heights = (one.reshape(len(one), -1).T for one in self[:2])
+        cutoffs = NO_CUTOFFS if self.cutoffs is None else self.cutoffs.ravel()
         if self.numbers is None or self.shares is None:
-            return Places(positions, heights, layer_of_row, metric), None
+            return Places(positions, heights, layer_of_row, metric, cutoffs), None
         count, points = len(self.numbers), self.numbers[0].size
         _, first, nodes = np.unique(self.numbers.ravel(), return_index=True, return_inverse=True)
         corner, point = np.divmod(first, points)
         if self.heights.ndim > 1:
             heights = self.heights.reshape(count, -1, points)[corner, :, point]
         positions = self.positions.reshape(count, 3, points)[corner, :, point]
-        return Places(positions, heights, layer_of_row, metric), Blend(
+        cutoffs = cutoffs if self.cutoffs is None else cutoffs[first]
+        return Places(positions, heights, layer_of_row, metric, cutoffs), Blend(
             *(np.ascontiguousarray(one.reshape(count, points).T) for one in (nodes, self.shares))
         )
 
 
-def geometry_of(grid: Grid, heights: Array, every: int = 1) -> Geometry:
+def geometry_of(
+    grid: Grid, heights: Array, every: int = 1, cutoffs: Floats | None = None
+) -> Geometry:
     """With a solve at every nth point along each axis."""
     if every == 1:
-        return Geometry(np.moveaxis(grid.positions, -1, 0), heights)
+        return Geometry(
+            np.moveaxis(grid.positions, -1, 0),
+            heights,
+            cutoffs=None if cutoffs is None else cutoffs[None],
+        )
     sides = []
     for size in grid.shape:
         index = np.arange(size)
@@ -76,10 +85,15 @@ def geometry_of(grid: Grid, heights: Array, every: int = 1) -> Geometry:
         return values
 
     corners = list(itertools.product(*sides))
-    own = np.arange(grid.size).reshape(1, *grid.shape), np.moveaxis(grid.positions, -1, 0), heights
+    own = [
+        np.arange(grid.size).reshape(1, *grid.shape),
+        np.moveaxis(grid.positions, -1, 0),
+        heights,
+    ]
+    own += [] if cutoffs is None else [cutoffs[None]]
     # Where a corner has no position, the point is solved itself.
     is_placed = np.all([np.isfinite(at(own[1], corner)[0]) for corner in corners], axis=0)
-    numbers, positions, layers = (
+    numbers, positions, layers, *mapped = (
         np.concatenate([np.where(is_placed, at(values, corner), values) for corner in corners])
         if values.ndim > 1
         else values
@@ -91,4 +105,4 @@ def geometry_of(grid: Grid, heights: Array, every: int = 1) -> Geometry:
             for corner in corners
         ]
     )
-    return Geometry(positions, layers, numbers, shares)
+    return Geometry(positions, layers, numbers, shares, cutoffs=next(iter(mapped), None))

@@ -1,6 +1,6 @@
 """The one local update: the filter, then recentring, relaxation, rotation and bounds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from da_pipeline.analysis.bounds import SumBound
 from da_pipeline.analysis.filters import COVARIANCE, Filter, LocalProblem
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Booleans, Floats
@@ -72,11 +73,12 @@ class Update:
         factors: Floats | None,
         centre: Floats | None,
         is_observed: Booleans,
+        sums: Sequence[tuple[slice, SumBound]] = (),
     ) -> None:
         """Analyse the problem's state, which is the members of `block`, and fill the statistics.
 
         `block` is (member + statistic, row, point). The lower and upper `limits` broadcast against
-        (row, point).
+        (row, point). Each of the bounds on `sums` comes with its field's rows.
         """
         prior = self.begin(problem.state, problem.covariance_ensembles, factors)
         with one_blas_thread():
@@ -84,7 +86,7 @@ class Update:
         if centre is not None:
             gap = centre - problem.state.mean(axis=0)
             problem.state[:] += self.recentring * np.nan_to_num(gap)
-        self.finish(block, prior, limits, lambda: is_observed[:, None] * nearness(problem))
+        self.finish(block, prior, limits, lambda: is_observed[:, None] * nearness(problem), sums)
 
     def finish(
         self,
@@ -92,6 +94,7 @@ class Update:
         prior: Prior,
         limits: tuple[Floats, Floats],
         share_of_inflation: Callable[[], Floats],
+        sums: Sequence[tuple[slice, SumBound]] = (),
     ) -> None:
         """Relax, rotate and bound the analysed members, and fill the statistics."""
         state, inflation = block[: -len(Statistic)], self.inflation
@@ -108,8 +111,12 @@ class Update:
         block[Statistic.clipped] = block[Statistic.partly_masked] = 0
         lower, upper = limits
         if np.isfinite(lower).any() or np.isfinite(upper).any():
-            block[Statistic.clipped] = ((state < lower) | (state > upper)).sum(axis=0)
+            is_clipped = (state < lower) | (state > upper)
             np.clip(state, lower, upper, out=state)
+            for rows, bound in sums:
+                state[:, rows], is_scaled = bound.applied(state[:, rows], state.shape[2])
+                is_clipped[:, rows] |= is_scaled
+            block[Statistic.clipped] = is_clipped.sum(axis=0)
         block[Statistic.mean], block[Statistic.spread] = moments.mean_and_spread(state)
         block[Statistic.increment] = block[Statistic.mean] - prior.mean
         block[Statistic.background_spread] = prior.spread
@@ -121,7 +128,8 @@ def nearness(problem: LocalProblem) -> Floats:
     """Give each row at each point the largest of the tapers whose cutoffs are a quarter as long."""
     own, shares = problem.innovations.footprints, np.zeros(problem.state.shape[1:])
     short = own._replace(cutoffs=own.cutoffs / 4, vertical_cutoffs=own.vertical_cutoffs / 4)
-    for rows, points, tapers in patches(short, problem.places, limit=1):
+    places = problem.places._replace(cutoffs=problem.places.cutoffs / 4)
+    for rows, points, tapers in patches(short, places, limit=1):
         shares[rows, points] = tapers.sum(axis=1)
     return shares
 

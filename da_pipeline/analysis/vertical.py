@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.heights import level_heights
 from da_pipeline.errors import SettingError
+from da_pipeline.geometry.categories import NO_CATEGORIES
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
@@ -18,6 +20,7 @@ from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Table
 
 _KINDS = {"ln_p": "pressure", "m": "height"}
+SURFACE_LEVEL = "analysis.localization.surface_level"
 _UNITS = {"pressure": "ln_p", "height": "m", "model": "levels"}
 
 
@@ -31,48 +34,79 @@ class VerticalScale:
     name: str  # of the field that has the most levels
     reference: Levels  # its levels
     counts_levels: bool
+    surface_level: int | None = None  # among model levels
 
     @classmethod
-    def for_fields(cls, unit: str, fields: Mapping[str, Field], key: str) -> "VerticalScale":
-        levels = {name: field.levels for name, field in fields.items()}
-        layered = {name: one for name, one in levels.items() if len(one) > 1}
-        most = max(
-            levels, key=lambda name: (len(levels[name]), levels[name].kind == _KINDS.get(unit))
-        )
-        tallest = levels[most]
+    def for_fields(
+        cls, unit: str, fields: Mapping[str, Field], key: str, surface_level: str | None = None
+    ) -> "VerticalScale":
+        def rank(name: str) -> tuple[Any, ...]:
+            own = fields[name].levels
+            is_tall = len(own) > 1 and not own.is_held_at_surface
+            is_free = is_tall and own.is_upright and not own.at_surface
+            fits = own.kind == _KINDS.get(unit)
+            return is_free, is_tall and fits, is_tall and own.is_upright, len(own), fits
+
+        most = max(fields, key=rank)
+        tallest = fields[most].levels
         kind = _KINDS.get(unit, tallest.kind)
-        if not layered and (unit == "levels" or tallest.kind != kind):
+        if tallest.is_held_at_surface or (
+            len(tallest) == 1 and (unit == "levels" or tallest.kind != kind)
+        ):
             raise SettingError(key, "no field has such levels", "Remove the key.")
-        for name, one in layered.items():
-            if one.kind != kind or (kind == "model" and one.name != tallest.name):
+        scale = cls(
+            most, tallest, unit == "levels", {"first": 0, "last": -1}.get(surface_level or "")
+        )
+        for name, field in fields.items():
+            one = field.levels
+            is_apart = name != most and (
+                one.at_surface or one.is_held_at_surface or not one.is_upright
+            )
+            if len(one) > 1 and not is_apart and not (one.kind == kind and scale.measures(one)):
                 raise SettingError(
                     key,
                     f"'{name}' has {one.describe()}, which this cutoff cannot measure",
                     f"Use `vertical_cutoff_{_UNITS[str(one.kind)]}` on fields with one kind of "
-                    "level, or say where the levels are in `background.levels`.",
+                    "level, say where the levels are in `background.levels`, place the field at "
+                    "the surface in `background.surface`, or list its dimension in "
+                    "`background.categories`.",
                 )
-        return cls(most, tallest, unit == "levels")
+            if one.is_held_at_surface and kind == "model" and not surface_level:
+                cause = f"'{name}' is at the surface, and nothing says which model level is there"
+                raise SettingError(SURFACE_LEVEL, cause, "Give `first` or `last`.")
+        if surface_level and kind != "model":
+            raise SettingError(SURFACE_LEVEL, "the levels' own values say that", "Remove the key.")
+        return scale
+
+    def measures(self, levels: Levels) -> bool:
+        """Whether these levels stand on the scale by their own values."""
+        reference = self.reference
+        is_alike = levels.kind != "model" or levels.name == reference.name
+        return levels.kind == reference.kind and is_alike and not levels.is_held_at_surface
 
     def has_place_for(self, levels: Levels) -> bool:
-        kind = self.reference.kind
-        return levels.kind == kind or (levels.at_surface and kind != "model")
+        knows_surface = self.reference.kind != "model" or self.surface_level is not None
+        is_at_surface = levels.at_surface or levels.is_held_at_surface
+        return self.measures(levels) or (is_at_surface and knows_surface)
 
     def scaled(self, upward: Array, columns: Array) -> Array:
         """`columns` holds the reference's heights along its first axis; the rest broadcasts."""
         if not self.counts_levels:
             return upward
         lows, highs = np.minimum(columns[:-1], columns[1:]), np.maximum(columns[:-1], columns[1:])
-        depths = np.where(highs > lows, highs - lows, np.nan)
+        depths = np.maximum(highs - lows, 1e-30)  # a layer may have vanished
         return sum(
             np.clip((upward - low) / depth, 0, 1) for low, depth in zip(lows, depths, strict=True)
         )
 
     def _single(self, levels: Levels, columns: Array) -> Array:
         """The height of something with fixed levels, or none, shaped to go with `columns`."""
-        if levels.kind == self.reference.kind:
+        if self.measures(levels):
             return levels.upward.reshape(-1, *(1 for _ in columns.shape[1:]))
         if not self.has_place_for(levels):
             return np.full((1,) * columns.ndim, np.nan)
+        if self.surface_level is not None:
+            return columns[self.surface_level][None]
         return (np.max if self.reference.is_under_water else np.min)(columns, axis=0, keepdims=True)
 
     def _columns(self, ensemble: Ensemble, name: str, times: Integers, grid: Grid) -> Array:
@@ -93,16 +127,18 @@ class VerticalScale:
         layer_of_row: list[int] = []
         for field in fields:
             levels = field.levels
-            key = (levels.name, levels.kind, levels.at_surface)
+            key = (levels.name, levels.kind, levels.at_surface, levels.is_held_at_surface)
             if key not in starts:
                 starts[key] = sum(map(len, parts))
                 own = (
                     self._columns(ensemble, field.name, times, grid)
-                    if levels.formula
+                    if levels.formula and self.measures(levels)
                     else self._single(levels, reference)
                 )
                 parts.append(self.scaled(own, reference))
-            layer_of_row += [*(starts[key] + np.arange(len(levels)))] * len(times)
+            layer_of_row += [*(starts[key] + np.arange(len(levels)) * self.measures(levels))] * (
+                len(times) * field.categories.count
+            )
         if all(one.size == len(one) and isinstance(one, np.ndarray) for one in parts):
             heights, layers = np.unique(
                 np.concatenate(parts), return_inverse=True
@@ -122,7 +158,7 @@ class VerticalScale:
             return [columns.reshape(-1, 1)] * len(tables.parts)
         # To interpolate whole columns, pass their levels off as the members of a flat field.
         model = ModelFields(
-            {"": replace(field, levels=Levels(), vector=None)},
+            {"": replace(field, levels=Levels(), vector=None, categories=NO_CATEGORIES)},
             Timeline.undated(),
             len(columns),
             {"": ensemble.tiles(self.name)},
@@ -142,9 +178,15 @@ class VerticalScale:
             else np.broadcast_to(columns, (len(columns), len(table)))
         )
         heights = table.upward(self.reference.kind).copy()
-        for name, rows in table.by_variable(np.isnan(heights) & table.is_usable):
-            if len(levels[name]) == 1:
-                heights[rows] = self._single(levels[name], own[:, rows])[0]
+        for name, rows in table.by_variable(table.is_usable):
+            of_field, unplaced = levels[name], rows[np.isnan(heights[rows])]
+            if of_field.is_held_at_surface or (len(of_field) > 1 and not self.measures(of_field)):
+                heights[rows] = self._single(of_field, own[:, rows])[0]
+            elif len(of_field) == 1:
+                heights[unplaced] = self._single(of_field, own[:, unplaced])[0]
+            elif of_field.formula and of_field.name == self.reference.name:  # they name a level
+                points, weights, _ = of_field.numbered().stencil(table.level[unplaced])
+                heights[unplaced] = (own[points, unplaced[:, None]] * weights).sum(axis=1)
         return replace(observed, table=replace(table, scaled_height=self.scaled(heights, own)))
 
 

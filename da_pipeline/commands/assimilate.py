@@ -83,7 +83,9 @@ def assimilate(
     options = AnalysisOptions.parse(analysis, under="analysis")
     tables, uses, names = as_sources(observations)
     _check_options(options, uses)
-    ensemble, reading = as_ensemble(background, layout, seed, needs_of(uses))
+    ensemble, reading = as_ensemble(
+        background, layout, seed, needs_of(uses, cutoff_map=options.localization.cutoff_map)
+    )
     windows, calendar = options.windows(ensemble.timeline), ensemble.timeline.calendar
     # A lazy result may read a library at any time, so its files close only when it is dropped.
     libraries = Libraries(SampleFiles(ensemble, reading, ExitStack()), None, seed)

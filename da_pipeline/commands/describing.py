@@ -28,8 +28,11 @@ def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
             turned += f", an angle that wraps at {field.modulus:g}" if field.modulus else ""
             word = field.cell_method.name if field.cell_method.name in _METHODS else "mean"
             mean = f", a time {word}" if field.is_time_mean else ""
+            categories = f", categories {field.categories.describe()}" * bool(
+                field.categories.labels
+            )
             units = field.units or "no units"
-            yield f"  {field.name} ({units}), {field.levels.describe()}{mean}{turned}"
+            yield f"  {field.name} ({units}), {field.levels.describe()}{categories}{mean}{turned}"
 
 
 def describe_source(source: Source, calendar: Calendar) -> str:
@@ -78,6 +81,13 @@ def describe_analysis(
             f"to {vertical:g} in the vertical" if math.isfinite(vertical) else "on whole columns"
         )
         yield f"{name} acts {across}, and {upwards}"
+    for name, own in recipe.analysis.localization.fields.items():
+        words = [f"{own.horizontal:g}{unit}"] if own.horizontal else []
+        words += [f"{own.vertical:g} in the vertical"] if own.vertical else []
+        yield f"On {name}, they act to {' and '.join(words)}"
+    if localizer.cutoff_map:
+        cutoffs = localizer.cutoff_map.values
+        yield f"The map's cutoffs are from {cutoffs.min():g} to {cutoffs.max():g}{unit}"
     if localizer.vertical:
         scale = localizer.vertical
         if unplaced := [

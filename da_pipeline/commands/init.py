@@ -1,23 +1,21 @@
 """`init`: a commented recipe to start from."""
 
+import re
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 from da_pipeline.commands.describing import describe_counts, describe_ensemble
+from da_pipeline.commands.sorting import first_file, sorted_files
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import open_background
 from da_pipeline.ensemble.options import Background
-from da_pipeline.errors import InputError, SettingError, counted, listed
-from da_pipeline.files.datasets import is_gridded_store, open_dataset
-from da_pipeline.files.locations import Location
+from da_pipeline.errors import InputError, SettingError, counted, listed, log
 from da_pipeline.geometry.fields import by_grid
 from da_pipeline.observations import columns
 from da_pipeline.observations.normalising import Normaliser
 from da_pipeline.observations.options import Reading
-from da_pipeline.observations.readers import argo, ioda
 from da_pipeline.observations.readers.formats import read_file
 from da_pipeline.observations.sources import SourceReader
 from da_pipeline.observations.table import Status
@@ -32,56 +30,20 @@ _VERTICAL_EXAMPLES = {"pressure": "ln_p: 0.4", "height": "m: 500", "model": "lev
 def starter_recipe(arguments: Sequence[str]) -> str:
     """For these members' files, any file of their grid, and tables, by the paths given."""
     try:
-        names = {one: _gridded_names(one) for one in arguments}
-        members = [one for one in arguments if names[one]]
-        if not members:
-            raise InputError(
-                listed(arguments), "none of these holds members", "Name the members' files too."
-            )
-        settings = _background(members, names)
+        settings, tables = sorted_files(arguments)
         section = dict(settings)
         Catalogs([]).fill(section, "background", Document("init"))
         with ExitStack() as files:
-            ensemble = open_background(Background.parse(section), 0, files)
-            return (
-                "\n".join(
-                    _lines(ensemble, settings, [one for one in arguments if one not in members])
-                )
-                + "\n"
-            )
+            try:
+                ensemble = open_background(Background.parse(section), 0, files)
+            except InputError as error:
+                if not re.search(r"`background\.(?!files)", error.remedy):
+                    raise
+                log.warning("%s", error)
+                return "\n".join(_lines_to_mend(error, settings, tables)) + "\n"
+            return "\n".join(_lines(ensemble, settings, tables)) + "\n"
     except SettingError as error:
         raise InputError("init", error.cause, error.remedy) from None
-
-
-def _first_file(pattern: str) -> Path:
-    return Location.parse({"files": pattern}).find("init")[0].path
-
-
-def _gridded_names(pattern: str) -> frozenset[str]:
-    """The variables and dimensions of a model's file. Empty for one of observations."""
-    path = _first_file(pattern)
-    if not is_gridded_store(path) or ioda.groups_of(path):
-        return frozenset()
-    with open_dataset(path) as dataset:
-        names = frozenset(map(str, [*dataset.variables, *dataset.sizes]))
-        is_flat = len(dataset.sizes) <= 1 and {"value", "lat", "latitude"} & set(
-            map(str.lower, names)
-        )
-        is_table = is_flat or "featureType" in dataset.attrs or argo.is_argo(dataset)
-    return frozenset() if is_table else names
-
-
-def _background(members: list[str], names: Mapping[str, frozenset[str]]) -> dict[str, Any]:
-    """A lone file that is unlike the others, and has positions that they lack, is their grid."""
-    usual, _ = Counter(names[one] for one in members).most_common(1)[0]
-    has_positions = {one: any("lat" in name.lower() for name in names[one]) for one in members}
-    grids = [one for one in members if has_positions[one]]
-    settings: dict[str, Any] = {}
-    if len(grids) == 1 < len(members):
-        members = [one for one in members if one not in grids]
-        usual, settings = names[members[0]], {"grid_file": grids[0]}
-    catalog = Catalogs([]).recognise(usual)
-    return ({"catalog": catalog} if catalog else {}) | {"files": _shortest(members)} | settings
 
 
 def _setting(indent: int, key: str, value: object, comment: str = "") -> str:
@@ -89,17 +51,24 @@ def _setting(indent: int, key: str, value: object, comment: str = "") -> str:
     return f"{line:<36}  # {' '.join(comment.split())}" if comment else line
 
 
-def _shortest(names: list[str]) -> str | list[str]:
-    """One glob, if it matches exactly these files."""
-    paths = {Path(name) for name in names}
-    first = Path(names[0])
-    if (
-        len(paths) > 1
-        and paths == set(first.parent.glob(f"*{first.suffix}"))
-        and not set(str(first)) & set("[{")
-    ):
-        return str(first.parent / f"*{first.suffix}")
-    return names[0] if len(names) == 1 else names
+def _lines_to_mend(
+    error: InputError, background: Mapping[str, Any], tables: list[str]
+) -> Iterator[str]:
+    """Give the outline of a recipe, for files that need a key which only the user can give."""
+    yield "# Save this in the current folder, and mend it. Then: da-pipeline check RECIPE"
+    yield "background:"
+    yield f"  # MEND: {' '.join(str(error).split())}"
+    yield from (_setting(2, key, value) for key, value in background.items())
+    yield "observations:"
+    for table in tables or ["observations.csv"]:
+        yield _setting(2, "- files", table)
+        yield _setting(4, "# variable", "NAME", "the field observed")
+        yield _setting(4, "error_std", 1.0, "SET THIS, in the table's units")
+    yield "analysis:"
+    yield "  localization:"
+    yield _setting(4, "cutoff_km", 1000, "SET THIS: the taper is zero here")
+    yield "output:"
+    yield "  path: out/reanalysis"
 
 
 def _lines(ensemble: Ensemble, background: Mapping[str, Any], tables: list[str]) -> Iterator[str]:
@@ -142,6 +111,7 @@ def _source(ensemble: Ensemble, table: str | None) -> Iterator[str]:
     if table is None:
         wanted = [*(["time"] if len(ensemble.timeline) > 1 else []), *axes, "value"]
         wanted += [columns.level_column(field.levels)] if len(field.levels) > 1 else []
+        wanted += field.categories.labels
         yield _setting(
             2, "- files", "observations.csv", f"NAME YOURS, with columns {listed(wanted)}"
         )
@@ -169,7 +139,7 @@ def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str
     )
     reader = SourceReader(Reading(use="monitor"), target, 0)
     try:
-        sheets = list(read_file(_first_file(table), reader.request))
+        sheets = list(read_file(first_file(table), reader.request))
     except InputError as error:
         yield _setting(2, "- files", table, f"MEND: {error.cause}. {error.remedy}")
         return {}

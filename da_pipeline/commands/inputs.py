@@ -95,7 +95,11 @@ def open_inputs(
     """The files stay open until `resources` closes. A `function` replaces `model.python`."""
     options, needs = (
         recipe.analysis,
-        needs_of(recipe.observations, list(recipe.analysis.parameters)),
+        needs_of(
+            recipe.observations,
+            list(recipe.analysis.parameters),
+            recipe.analysis.localization.cutoff_map,
+        ),
     )
     if recipe.background.from_model and recipe.model:
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)

@@ -27,7 +27,10 @@ from da_pipeline.recipe.compute import Compute
 from da_pipeline.recipe.loading import with_catalog
 
 # These keys describe the grid, so `assimilate` needs them again. The others have done their work.
-_KEYS_OF_THE_GRID = {"coordinates", "periodic", "levels", "grid_vectors"}
+_KEYS_OF_THE_GRID = {
+    *("coordinates", "periodic", "levels", "grid_vectors"),
+    *("categories", "surface", "interpolation", "point_weights"),
+}
 
 
 def open_ensemble(
@@ -121,7 +124,7 @@ def _surroundings(ensemble: Ensemble, options: Background) -> xr.Dataset:
 
 def _members(ensemble: Ensemble, options: Background) -> xr.Variable:
     keys = options.model_dump(mode="json", include=_KEYS_OF_THE_GRID, exclude_defaults=True)
-    for role in ("member", "time"):
+    for role in ("member", "model", "time", "start", "lead"):
         keys.get("coordinates", {}).pop(role, None)
     if keys:
         keys["allow_absent"] = True  # the user may go on to select some of the fields

@@ -17,9 +17,9 @@ from da_pipeline.observations.labelling import labelled_table
 from da_pipeline.observations.readers.formats import read_file
 from da_pipeline.observations.sources import SourceReader
 from da_pipeline.observations.target import Target
-from da_pipeline.products.attributes import is_standard_name
 from da_pipeline.recipe.loading import with_catalog
 from da_pipeline.recipe.sources import SourceOptions, Use, default_name
+from da_pipeline.standard_names import is_standard_name
 
 _KEY = "observations"
 # These keys say how to read the files, and have done their work once the Dataset exists.

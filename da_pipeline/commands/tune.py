@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
-from da_pipeline.analysis.localization import HORIZONTAL, VERTICAL
+from da_pipeline.analysis.cutoffs import HORIZONTAL, VERTICAL
 from da_pipeline.arrays import Floats
 from da_pipeline.commands.inputs import Inputs, Progress, open_inputs, temporary_folder
 from da_pipeline.commands.scoring import CrossValidation, ForecastMisfit

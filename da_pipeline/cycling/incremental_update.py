@@ -40,7 +40,7 @@ def update_incrementally(
             arrays = tiled_by(
                 store.chunks, state.fields[name], analysed, background[name], carried[name]
             )
-            add_part = partial(_with_part, index, steps, last.result.analyser.limits[name])
+            add_part = partial(_with_part, index, steps, last.result.analyser.bounding(name))
             tiles = tiles_for(analysed, store.chunks)
             values = map_tiles(add_part, arrays, tiles, analysed.shape[:3], analysed.dtype)
             fields[name] = xr.Variable(analysed.dims, values)
@@ -51,15 +51,14 @@ def update_incrementally(
 def _with_part(
     step: int,
     steps: int,
-    limits: tuple[float, float],
+    bounded: Callable[[np.ndarray], np.ndarray],
     state: np.ndarray,
     analysed: np.ndarray,
     background: np.ndarray,
     carried: np.ndarray,
 ) -> np.ndarray:
-    return np.clip(
-        state + (analysed - background + (step - 1) * (analysed - carried)) / steps, *limits
-    )
+    part = (analysed - background + (step - 1) * (analysed - carried)) / steps
+    return bounded(state + part).astype(state.dtype, copy=False)
 
 
 def with_statistics(

@@ -87,7 +87,7 @@ def first_chunks(options: Compute, background: Ensemble, workers: Workers) -> di
     """Choose tiles for checking the inputs, before it is known what the analysis will hold."""
 
     def per_point(fields: Sequence[Field]) -> int:
-        return 32 * background.size * sum(len(field.levels) for field in fields)
+        return 32 * background.size * sum(field.column_size for field in fields)
 
     return choose_chunks(background, options, workers.count, task_room(options, workers), per_point)
 
@@ -230,7 +230,7 @@ def _driver_bytes(recipe: Recipe, scheme: Scheme, timetable: Timetable, waiting_
     states += (
         2 * options.weights_every.bit_length() ** 2 * bool(vertical and vertical.reference.formula)
     )
-    values = sum(len(field.levels) * field.grid.size for field in like.fields.values())
+    values = sum(field.column_size * field.grid.size for field in like.fields.values())
     geometry = sum(300 * grid.size for grid in by_grid(like.fields.values()))
     return (
         _BYTES_PER_ROW * rows
@@ -250,7 +250,7 @@ def _bytes_per_point(
     fields = [field for field in scheme.like.fields.values() if field.grid is fields[0].grid]
     stored, levels = (
         max(field.dtype.itemsize for field in fields),
-        [len(own.levels) for own in fields],
+        [own.column_size for own in fields],
     )
     # A value is read, solved in double precision, and written. Options add temporary copies.
     inflation = options.inflation

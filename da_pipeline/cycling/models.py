@@ -10,8 +10,9 @@ import xarray as xr
 
 from da_pipeline.cycling.forecasts import EnsembleState
 from da_pipeline.cycling.store import Store
+from da_pipeline.ensemble.choosing import may_differ
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.opening import Needs, from_dataset, may_differ
+from da_pipeline.ensemble.opening import Needs, from_dataset
 from da_pipeline.ensemble.options import FromModel, Layout
 from da_pipeline.ensemble.values import is_unread
 from da_pipeline.errors import SettingError

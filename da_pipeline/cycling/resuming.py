@@ -30,7 +30,7 @@ _FREE_KEYS = (
     *("model.time_limit", "model.retries", "twin.model.time_limit", "twin.model.retries"),
 )
 _FREE_SOURCE_KEYS = ("files", "url", "checksum")
-_NOT_COMPARED = ("row", "bias", "period_start", "period_end", "cell_method")
+_NOT_COMPARED = ("row", "bias", "period_start", "period_end", "cell_method", "category")
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class History:
         table = self._timetable.as_read(window)
         # A row's number is left out, since it shifts as rows for later times are put in.
         columns = [column for name, column in vars(table).items() if name not in _NOT_COMPARED]
+        columns += [table.category] if table.category.any() else []
         self._periods.update(table.periods.tobytes())
         for number, source in enumerate(self._timetable.sources):
             columns += [one[table.row[table.source == number]] for one in source.columns.values()]

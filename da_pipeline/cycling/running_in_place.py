@@ -1,6 +1,6 @@
 """Running in place (Kalnay and Yang 2010): forecast the smoothed ensemble again."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ def smoothed_start(
         values = tiled_by(
             store.chunks, members[name], smoothed[statistic_name(name, "spread")], noise
         )
-        perturb = partial(_perturbed, share, last.result.analyser.limits[name])
+        perturb = partial(_perturbed, share, last.result.analyser.bounding(name))
         tiles = tiles_for(noise, store.chunks)
         fields[name] = xr.Variable(
             noise.dims, map_tiles(perturb, values, tiles, noise.shape[:3], noise.dtype)
@@ -49,10 +49,10 @@ def _draw(random: np.random.Generator, arrays: Mapping[str, Any], forms: Mapping
 
 def _perturbed(
     share: float,
-    limits: tuple[float, float],
+    bounded: Callable[[np.ndarray], np.ndarray],
     members: np.ndarray,
     spread: np.ndarray,
     noise: np.ndarray,
 ) -> np.ndarray:
     noise = (noise - noise.mean(axis=0)) * share * np.nan_to_num(spread)
-    return np.clip(members + noise, *limits).astype(members.dtype, copy=False)
+    return bounded(members + noise).astype(members.dtype, copy=False)

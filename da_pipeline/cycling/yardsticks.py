@@ -35,7 +35,7 @@ _CLIMATE = Library(from_model=1000)
 
 def set_up_yardsticks(chosen: Sequence[Yardstick], libraries: Libraries) -> list[Method]:
     fields, methods = libraries.sample_files.like.fields, []
-    size = sum(len(one.levels) * one.grid.size for one in fields.values())
+    size = sum(one.column_size * one.grid.size for one in fields.values())
     if chosen and size > _LARGEST_STATE:
         cause = (
             f"their matrices suit a state of up to {_LARGEST_STATE} numbers, and this has {size:,}"

@@ -73,6 +73,7 @@ class Measure(Options):
             levels *= is_between(field.levels.labels, self.region[field.levels.name])
         if not (points.any() and levels.any()):
             raise SettingError(key, f"no point of '{field.name}' is in it", "Widen it.")
+        levels = np.tile(levels, field.categories.count)
         return Weights(weight * levels / levels.sum(), points / points.sum())
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.departures import innovations_reaching
+from da_pipeline.analysis.localization import Localizer, OwnCutoffs
 from da_pipeline.analysis.mapping import regions_by_tile
 from da_pipeline.analysis.solves import Geometry, geometry_of
 from da_pipeline.analysis.variable_localization import may_update
@@ -60,8 +61,8 @@ def sum_over_grid(
     for name, weights in norm.items():
         field, tiles = ensemble.fields[name], ensemble.tiles(name)
         layer_of_row, heights = localizer.layers(ensemble, [field], np.array([time]))
-        geometry = geometry_of(field.grid, heights)
-        exclusions = analyser.group_of(name).exclusions
+        geometry = geometry_of(field.grid, heights, cutoffs=localizer.mapped_on(field.grid))
+        exclusions, own_cutoffs, _ = analyser.group_of(name)
         tile_sums = partial(
             _sum_tile,
             term,
@@ -74,7 +75,12 @@ def sum_over_grid(
         )
         values = [own.values(name, np.array([index]), tiles) for own, index in snapshots]
         arrays = [weights.points[None], *geometry.gridded.values(), *values]
-        near = regions_by_tile(observations, geometry, tiles, localizer)
+        acting = (
+            observations.map(partial(_cut_off, localizer, table.source, own_cutoffs))
+            if any(own_cutoffs)
+            else observations
+        )
+        near = regions_by_tile(acting, geometry, tiles, localizer, own_cutoffs)
         results = zip(
             for_each_tile(tile_sums, arrays, tiles, near), tile_slices(tiles), strict=True
         )
@@ -84,6 +90,13 @@ def sum_over_grid(
             sums[rows] += own_sums
             totals.append(own_totals)
     return sums, np.sum(totals, axis=0)
+
+
+def _cut_off(
+    localizer: Localizer, sources: Integers, own: OwnCutoffs, near: Innovations
+) -> Innovations:
+    footprints = near.footprints
+    return near._replace(footprints=localizer.cut_off(footprints, sources[footprints.ranks], own))
 
 
 def _sum_tile(

@@ -43,7 +43,8 @@ def tile_sums(
                 known,
             ]
             weighted = np.where(known, np.square(terms), 0) * fields[name].grid.areas[tile]
-            squares = weighted.reshape(*weighted.shape[:3], -1).sum(axis=-1)
+            column = fields[name].categories.count, len(fields[name].levels)
+            squares = weighted.reshape(*weighted.shape[:2], *column, -1).sum(axis=(2, 4))
             sums[statistic_name(name, "squares")] = squares.swapaxes(0, 1)
     return sums
 

@@ -46,7 +46,10 @@ def check_agreement(first: Piece, other: Piece, fields: Iterable[Field]) -> None
             raise InputError(place, cause, remedy)
         _check_units(first.finder, other.finder, field.name)
         for index, name in enumerate(field.coordinates):
-            if index < len(field.grid.space.axes) or name == field.levels.name:
+            if index < len(field.grid.space.axes) or name in (
+                field.levels.name,
+                *field.categories.labels,
+            ):
                 coordinates[name] = field.grid.space.is_geographic and index == 1
     for name, is_longitude in coordinates.items():
         if name in other.finder.known and FROM_GRID_FILE in other.finder.variable(name).encoding:

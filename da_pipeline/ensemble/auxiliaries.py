@@ -54,9 +54,10 @@ def _check_terms(field: Field, gridded: list[Field], constants: list[Floats], or
     counts = {len(one.levels) for one in gridded} | {one.size for one in constants}
     counts.discard(1)
     fits = len(counts) == 1 and abs(counts.pop() - len(field.levels)) <= 1
+    fits &= not any(one.categories.labels for one in gridded)
     if not fits or len({one.grid for one in gridded}) > 1 or any(one.ndim > 1 for one in constants):
         raise InputError(
             f"{origin}, variable '{field.name}'",
             f"the terms of its levels ({listed(field.levels.formula.variables)}) do not fit them",
-            "They must lie on one grid, with its levels or one more or fewer.",
+            "They must lie on one grid, with no categories, and its levels or one more or fewer.",
         )

@@ -1,20 +1,24 @@
 """Making a Dataset say all that we need of it, before anything is detected in it."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
+from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
+from da_pipeline.ensemble.names import matching, present
 from da_pipeline.ensemble.options import Layout
-from da_pipeline.errors import SettingError, suggestion
-from da_pipeline.files.datasets import open_dataset
+from da_pipeline.ensemble.staggering import with_staggered_positions
+from da_pipeline.errors import SettingError
+from da_pipeline.files.grib import NUMBERED_NAME
+from da_pipeline.files.locations import Match, by_tiles, find_files
 from da_pipeline.files.netcdf import unpacked
+from da_pipeline.files.tiles import open_tiles
 from da_pipeline.geometry.fields import MODULO
-from da_pipeline.geometry.grids import Space
-from da_pipeline.geometry.hints import GEOGRAPHIC, CoordinateNames, Finder
-from da_pipeline.geometry.meshes import with_face_centres
+from da_pipeline.geometry.formulas import at_points
+from da_pipeline.geometry.implied import with_implied_positions
+from da_pipeline.geometry.meshes import with_mesh_positions
 from da_pipeline.geometry.projections import with_latitudes
 
 FROM_GRID_FILE = "from_grid_file"  # a mark in a variable's encoding
@@ -27,29 +31,53 @@ def completed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
         for one in dataset.data_vars.values()
     ):
         dataset = unpacked(dataset)
+    dataset = _with_numbered_names(dataset, layout)
     if layout.grid_file:
-        dataset = _with_grid_file(dataset, Path(layout.grid_file))
-    dataset = _renamed(dataset, layout, origin)
+        dataset = _with_grid_file(dataset, layout.grid_file)
+    dataset = _selected(_renamed(dataset, layout, origin), layout, origin)
+    for pattern, attributes in layout.attributes.items():
+        for name in matching(pattern, dataset.variables, layout, "attributes", origin):
+            dataset.variables[name].attrs.update(attributes)
     for name in present(layout.units, dataset.variables, layout, "units", origin):
         dataset.variables[name].attrs["units"] = layout.units[name]
     for name in present(layout.modulo, dataset.variables, layout, "modulo", origin):
         dataset.variables[name].attrs[MODULO] = layout.modulo[name]
+    dataset = _with_plain_dimensions(dataset)
     if not layout.coordinates.given("x", "y"):
-        dataset = with_face_centres(with_latitudes(dataset, origin), origin)
-    return _with_staggered_positions(dataset, layout, origin)
+        dataset = with_implied_positions(with_latitudes(dataset, origin), origin)
+    dataset = with_mesh_positions(dataset, origin)
+    return with_staggered_positions(dataset, layout, origin)
 
 
-def present(
-    names: Iterable[str], known: Iterable[object], layout: Layout, key: str, origin: str
-) -> list[str]:
-    """Those of a key's names that the files have. Unless allowed, an absent one is an error."""
-    known = list(known)
-    for name in names:
-        if name not in known and not layout.allow_absent:
-            raise SettingError(
-                f"background.{key}.{name}", f"{origin} has no '{name}'", suggestion(name, known)
-            )
-    return [name for name in names if name in known]
+def _with_numbered_names(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Call a GRIB field by its numbered name, such as `t_3`, if the recipe does."""
+    used = {*(layout.variables or ()), *layout.rename, *layout.units, *layout.modulo}
+    names = {name: own.attrs.get(NUMBERED_NAME) for name, own in dataset.variables.items()}
+    wanted = {name: other for name, other in names.items() if other in used}
+    return dataset.rename_vars(wanted) if wanted else dataset
+
+
+def _selected(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
+    for dim in present(layout.select, dataset.sizes, layout, "select", origin):
+        index, size = layout.select[dim], dataset.sizes[dim]
+        if not -size <= index < size:
+            cause = f"in {origin}, '{dim}' has a length of {size}"
+            raise SettingError(f"background.select.{dim}", cause, "Count from 0, or back from −1.")
+        dataset = dataset.isel({dim: index})
+    return dataset
+
+
+def _with_plain_dimensions(dataset: xr.Dataset) -> xr.Dataset:
+    """Rename each variable that bears its dimension's name but lies along others too."""
+    names = {
+        str(name): at_points(str(name))
+        for name, variable in dataset.variables.items()
+        if name in dataset.sizes and variable.dims != (name,)
+    }
+    if not names:
+        return dataset
+    renamed = {new: dataset.variables[old].to_base_variable() for old, new in names.items()}
+    return _with_references(dataset.drop_vars(names).assign_coords(renamed), names)
 
 
 def _renamed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
@@ -65,6 +93,11 @@ def _renamed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
         raise SettingError(
             "background.rename", f"in {origin}, {error}", "Pick another name."
         ) from error
+    return _with_references(dataset, names)
+
+
+def _with_references(dataset: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
+    """Put the new names into the attributes that refer to variables."""
     for variable in dataset.variables.values():
         for notes in (variable.attrs, variable.encoding):
             for key in {"coordinates", "bounds", "grid_mapping", "formula_terms"} & set(notes):
@@ -73,14 +106,18 @@ def _renamed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
 
 
 @lru_cache(maxsize=4)
-def _open_grid_file(path: Path, changed_at: int) -> xr.Dataset:
-    return open_dataset(path).squeeze(drop=True).reset_coords()
+def _open_grid_file(tiles: tuple[Match, ...], changed_at: tuple[int, ...]) -> xr.Dataset:
+    return open_tiles(tiles, ExitStack()).squeeze(drop=True).reset_coords()
 
 
-def _with_grid_file(dataset: xr.Dataset, path: Path) -> xr.Dataset:
-    if not path.exists():
-        raise SettingError("background.grid_file", f"there is no {path}", "Correct its path.")
-    grid = _open_grid_file(path, path.stat().st_mtime_ns)
+def _with_grid_file(dataset: xr.Dataset, pattern: str) -> xr.Dataset:
+    key = "background.grid_file"
+    if not Path(pattern).exists() and not set(pattern) & set("*?[{"):
+        raise SettingError(key, f"there is no {pattern}", "Correct its path.")
+    tiles, *others = by_tiles(find_files([pattern], key))
+    if others:
+        raise SettingError(key, "several files match", "Name one, or tiles as in grid{tile}.nc.")
+    grid = _open_grid_file(tuple(tiles), tuple(own.path.stat().st_mtime_ns for own in tiles))
     for dim in grid.sizes.keys() & dataset.sizes.keys():
         if grid.sizes[dim] != dataset.sizes[dim]:
             cause = f"'{dim}' has {grid.sizes[dim]} points there, not {dataset.sizes[dim]}"
@@ -101,41 +138,3 @@ def _with_grid_file(dataset: xr.Dataset, path: Path) -> xr.Dataset:
             added[name] = variable.copy(deep=False)
             added[name].encoding[FROM_GRID_FILE] = True
     return dataset.assign(added)
-
-
-def _with_staggered_positions(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
-    """Place the fields on staggered dimensions whose own positions are absent or all alike."""
-    dims = present(layout.staggered, dataset.sizes, layout, "staggered", origin)
-    if not dims:
-        return dataset
-    from scipy.interpolate import make_interp_spline  # slow to import, and seldom needed
-
-    finder = Finder(dataset, CoordinateNames(), origin)
-    pairs = [
-        (latitude, longitude)
-        for latitude in finder.candidates("latitude")
-        for longitude in finder.candidates("longitude")
-        if len(finder.dims(latitude)) == 2 and finder.dims(latitude) == finder.dims(longitude)
-    ]
-    blank = [name for pair in pairs if not np.ptp(finder.variable(pair[0]).values) for name in pair]
-    usable = {finder.dims(pair[0]): pair for pair in pairs if pair[0] not in blank}
-    dataset = dataset.drop_vars(blank)
-    for own in dict.fromkeys(tuple(map(str, one.dims[-2:])) for one in dataset.data_vars.values()):
-        base = tuple(layout.staggered[dim].of if dim in dims else dim for dim in own)
-        if own in usable or base not in usable:
-            continue
-        positions = Space().positions(
-            np.stack([finder.variable(one).values for one in usable[base]], axis=-1).astype(float)
-        )
-        for axis, dim in enumerate(own):
-            targets = np.arange(dataset.sizes[dim]) + (
-                layout.staggered[dim].offset if dim in dims else 0
-            )
-            positions = make_interp_spline(
-                np.arange(positions.shape[axis]), positions, k=1, axis=axis
-            )(targets)
-        for role, values, attributes in zip(
-            ("lat", "lon"), np.moveaxis(Space().places(positions), -1, 0), GEOGRAPHIC, strict=True
-        ):
-            dataset = dataset.assign_coords({"_".join([role, *own]): (own, values, attributes)})
-    return dataset

@@ -3,21 +3,26 @@
 import math
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from da_pipeline.ensemble.completion import FROM_GRID_FILE, present
+from da_pipeline.ensemble.completion import FROM_GRID_FILE
+from da_pipeline.ensemble.names import matching, present
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.ensemble.winds import grid_vectors
-from da_pipeline.errors import InputError, SettingError, listed, suggestion
+from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.geometry.calendars import holds_times
+from da_pipeline.geometry.categories import Categories
 from da_pipeline.geometry.curvilinear import CurvilinearGrid
-from da_pipeline.geometry.detect_grid import NAME_THE_GRID, GridDetector
-from da_pipeline.geometry.detect_levels import detect_levels
+from da_pipeline.geometry.detect_grid import GridDetector, GridOptions, own_positions
+from da_pipeline.geometry.detect_levels import detect_levels, level_dim
+from da_pipeline.geometry.faces import FacedGrid
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.formulas import defined_formula, parse_terms
+from da_pipeline.geometry.positions import NAME_THE_GRID
 
 _LARGEST_FIELD = 2_000_000_000
 _FORECAST_COORDINATES = ("forecast_period", "forecast_reference_time", "realization")
@@ -26,9 +31,25 @@ _FORECAST_COORDINATES = ("forecast_period", "forecast_reference_time", "realizat
 class FieldDetector:
     def __init__(self, piece: Piece, layout: Layout) -> None:
         self.piece, self.finder = piece, piece.finder
-        self.grids = GridDetector(
-            piece.finder, piece.outer_dims, layout.periodic or (), list(layout.levels)
+        finder, origin = piece.finder, piece.origin
+        self._categories = present(
+            layout.categories or (), finder.dataset.sizes, layout, "categories", origin
         )
+        weights = present(layout.point_weights or (), finder.known, layout, "point_weights", origin)
+        options = GridOptions(
+            layout.periodic or (),
+            [*layout.levels, *self._categories],
+            weights,
+            layout.variables or (),
+        )
+        self.grids = GridDetector(finder, piece.outer_dims, options)
+        self._at_surface = [
+            name
+            for pattern in layout.surface or ()
+            for name in matching(pattern, finder.dataset.data_vars, layout, "surface", origin)
+        ]
+        self._takes_nearest = layout.interpolation == "nearest"
+        self._assumed: dict[tuple[str, ...], dict[str, None]] = {}
         self._levels = {
             dim: layout.levels[dim]
             for dim in present(layout.levels, piece.finder.known, layout, "levels", piece.origin)
@@ -41,13 +62,21 @@ class FieldDetector:
             }
         self._vectors = grid_vectors(piece.finder, layout)
         self.data_names = [str(name) for name in piece.finder.dataset.data_vars]
-        for name in self.data_names:
-            size = math.prod(self.finder.dataset.sizes[dim] for dim in self.grids.dims(name))
-            if size > _LARGEST_FIELD:
-                cause = f"it claims {size:,} values at a time, and the limit is {_LARGEST_FIELD:,}"
-                raise InputError(
-                    f"{piece.origin}, variable '{name}'", cause, "If it is sound, split it."
-                )
+
+    def is_too_large(self, name: str) -> bool:
+        sizes = self.finder.dataset.sizes
+        return math.prod(sizes[dim] for dim in self.grids.dims(name)) > _LARGEST_FIELD
+
+    def warn_of_assumptions(self) -> None:
+        for positions, names in self._assumed.items():
+            log.warning(
+                "%s: these are taken to lie at %s, though other positions fit too: %s. "
+                "If one does not, set %s.",
+                self.finder.origin,
+                " and ".join(positions),
+                listed(names),
+                own_positions("NAME"),
+            )
 
     def floating_names(self) -> list[str]:
         """The variables that could be fields."""
@@ -68,6 +97,9 @@ class FieldDetector:
         names = [name for name in self.data_names if name == wanted] or [
             name for name in self.data_names if finder.attribute(name, "standard_name") == wanted
         ]
+        names = names or [
+            name for name in self.data_names if finder.attribute(name, "GRIB_cfVarName") == wanted
+        ]
         if not names:
             cause = f"{finder.origin} has no field '{wanted}'"
             raise SettingError(key, cause, suggestion(wanted, self.data_names))
@@ -80,16 +112,27 @@ class FieldDetector:
 
     def field(self, name: str) -> Field:
         finder = self.finder
+        if self.is_too_large(name):
+            cause = f"it claims more values at a time than the limit of {_LARGEST_FIELD:,}"
+            raise InputError(
+                f"{finder.origin}, variable '{name}'", cause, "If it is sound, split it."
+            )
         horizontal = self.grids.coordinates_of(name)
         dims = self.grids.dims(name)
         if horizontal is None:
             cause = f"no horizontal coordinates were found for its dimensions ({listed(dims)})"
             raise InputError(f"{finder.origin}, variable '{name}'", cause, NAME_THE_GRID)
-        grid = self.grids.grid(horizontal)
-        own = self._coordinates(name)
-        levels = detect_levels(
-            finder, name, [dim for dim in dims if dim not in grid.dims], own, self._levels
+        if self.grids.check_choice(name, horizontal):
+            self._assumed.setdefault(horizontal, {})[name] = None
+        grid, own = self.grids.grid(horizontal), self._coordinates(name)
+        others = [dim for dim in dims if dim not in grid.dims and finder.dataset.sizes[dim] > 1]
+        upright = level_dim(
+            finder, [dim for dim in others if dim not in self._categories], self._levels
         )
+        levels = detect_levels(finder, name, upright, own, self._levels)
+        categories = Categories.along(finder, [dim for dim in others if dim != upright])
+        if name in self._at_surface:
+            levels = replace(levels, is_held_at_surface=True)
         variable, timeline = finder.variable(name), self.piece.timeline
         has_periods = timeline is not None and timeline.bounds is not None
         attributes = {str(key): value for key, value in variable.attrs.items()}
@@ -102,11 +145,15 @@ class FieldDetector:
             sizes={dim: variable.sizes[dim] for dim in dims},
             dtype=np.result_type(variable.dtype, np.float32),
             attributes=attributes,
-            coordinates=tuple(dict.fromkeys([*horizontal, *filter(None, [levels.name]), *own])),
+            coordinates=tuple(
+                dict.fromkeys([*horizontal, *filter(None, [levels.name]), *categories.labels, *own])
+            ),
             is_time_mean=has_periods and self._is_over_a_period(name),
             vector=self._vectors.get(name)
-            if isinstance(grid, CurvilinearGrid) and grid.space.is_geographic
+            if isinstance(grid, CurvilinearGrid | FacedGrid) and grid.space.is_geographic
             else None,
+            categories=categories,
+            takes_nearest=self._takes_nearest,
         )
 
     def _is_over_a_period(self, name: str) -> bool:

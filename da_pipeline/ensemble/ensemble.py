@@ -65,7 +65,7 @@ class Ensemble:
     def bytes_per_member(self) -> int:
         """The size of one member's analysed fields at one time."""
         fields = self.fields.values()
-        return sum(len(field.levels) * field.grid.size * field.dtype.itemsize for field in fields)
+        return sum(field.column_size * field.grid.size * field.dtype.itemsize for field in fields)
 
     @property
     def bytes_per_time(self) -> int:
@@ -99,7 +99,7 @@ class Ensemble:
         chunks = dict(self.chunks)
         for grid, fields in by_grid(self.fields.values()).items() if chunks else ():
             points = math.prod(sizes[0] for sizes in self.tiles(fields[0].name))
-            values = states * points * max(len(field.levels) for field in fields)
+            values = states * points * max(field.column_size for field in fields)
             left = max(min(states / usual, values / _VALUES_IN_SMALL_TILE), 1)
             for dim, length in zip(grid.dims, grid.shape, strict=True):
                 size = min(self.chunks.get(dim, length), length)

@@ -10,7 +10,6 @@ from scipy.spatial import cKDTree
 
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.expressions import evaluate, names_in
 from da_pipeline.geometry.formulas import LEVEL_NUMBER, Formula
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Kind, upward
@@ -20,15 +19,13 @@ from da_pipeline.lazy import map_tiles
 def level_heights(
     ensemble: Ensemble, name: str, times: Integers, onto: Grid | None = None
 ) -> Array | None:
-    """The upward coordinate, shaped like the field's values. None if its levels are fixed."""
+    """The upward coordinate, shaped like one category of the field. None for fixed levels."""
     field = ensemble.field(name)
     formula, count = field.levels.formula, len(field.levels)
     if formula is None:
         return None
     column = (-1, *(1 for _ in field.grid.dims))
-    constants = dict.fromkeys(names_in(formula.expression), 0.0) | {
-        LEVEL_NUMBER: np.arange(1.0, count + 1).reshape(column)
-    }
+    constants = {LEVEL_NUMBER: np.arange(1.0, count + 1).reshape(column)}
     factors, gridded = {}, []
     for symbol, (variable, factor) in formula.terms.items():
         if variable in ensemble.constants:
@@ -61,8 +58,8 @@ def _heights_of_tile(
         for (symbol, factor), values in zip(factors.items(), terms, strict=False)
     }
     kind: Kind = "pressure" if formula.role == "pressure" else "height"
-    heights = upward(kind, evaluate(formula.expression, {**constants, **symbols}))
     members, times, _, *tile = terms[0].shape
+    heights = upward(kind, formula.values({**constants, **symbols}, -len(tile) - 1))
     heights = np.broadcast_to(heights, (members, times, heights.shape[-len(tile) - 1], *tile))
     return _restaggered(heights, count)
 

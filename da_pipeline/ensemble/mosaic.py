@@ -1,5 +1,8 @@
 """Fitting pieces together into one ensemble, and reading from them a block at a time."""
 
+import itertools
+import operator
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,12 +12,14 @@ import numpy as np
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.completion import FROM_GRID_FILE
 from da_pipeline.ensemble.pieces import Piece, label_from_path
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, listed
 from da_pipeline.files.locations import natural_order
 from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.timeline import Timeline
 
 _USE_TEMPLATE = "Say which file is which with a template, as in `files: run/{member}/{time}.nc`."
+_IF_LAGGED = "If the members start at different times, set `background.lagged`."
+_NAMES_OF_MODELS = ("source_id", "model_id", "model", "GRIB_centre", "institution_id")
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Mosaic:
 
 
 def fit_together(pieces: Sequence[Piece]) -> Mosaic:
-    pieces = _with_variables_joined(pieces)
+    pieces = _with_variables_joined(_with_models_apart(pieces))
     timeline = _joint_timeline(pieces)
     if any(piece.labels is None for piece in pieces):
         pieces = _one_member_each(pieces, timeline)
@@ -39,21 +44,89 @@ def fit_together(pieces: Sequence[Piece]) -> Mosaic:
     for number, piece in enumerate(pieces):
         times = np.searchsorted(timeline.times, (piece.timeline or timeline).times)
         if len(set(times)) < len(times):
-            raise InputError(piece.origin, "it holds the same time twice", "Remove the repeat.")
+            repeated = np.flatnonzero(np.bincount(times) > 1)[0]
+            raise _held_twice(piece, piece, timeline, repeated, (piece.labels or [""])[0])
         for own_member, label in enumerate(piece.labels or []):
             row = slots[member_of[label]]
             for taken in times[row[times, 0] >= 0]:
-                other = pieces[row[taken, 0]].origin
-                cause = f"member {label}{_at(timeline, taken)} is also in {other}"
-                raise InputError(piece.origin, cause, f"Leave one out. {_USE_TEMPLATE}")
+                raise _held_twice(pieces[row[taken, 0]], piece, timeline, taken, label)
             row[times, 0], row[times, 1], row[times, 2] = number, own_member, range(len(times))
     for member, time in np.argwhere(slots[..., 0] < 0):
         cause = (
             f"no file holds member {labels[member]}{_at(timeline, time)}, though this holds another"
         )
         remedy = "Every member needs every time: add the file, or narrow `background.files`."
-        raise InputError(pieces[slots[:, time, 0].max()].origin, cause, remedy)
+        raise InputError(pieces[slots[:, time, 0].max()].origin, cause, f"{remedy} {_IF_LAGGED}")
     return Mosaic(pieces, labels, timeline, slots)
+
+
+def _held_twice(
+    first: Piece, other: Piece, timeline: Timeline, index: int, label: str
+) -> InputError:
+    when, text = _at(timeline, index), timeline.calendar.text
+    starts = {
+        start
+        for piece in (first, other)
+        if piece.starts is not None
+        for start in piece.starts[piece.times == timeline.times[index]].tolist()
+    }
+    if len(starts) > 1:
+        return InputError(
+            other.origin,
+            f"the forecasts from {listed(map(text, sorted(starts)))} are all valid{when}",
+            "Choose among them in `background.starts` or `background.leads`, "
+            "or make members of them with `background.lagged`.",
+        )
+    if first is other:
+        last = "".join(
+            f"{dim}: -1" for dim in first.time_dims if first.finder.dataset.sizes[dim] > 1
+        )
+        remedy = f"Remove the repeat, or take one record with `background.select: {{{last}}}`."
+        return InputError(first.origin, "it holds the same time twice", remedy)
+    template = _template(first.origin, other.origin)
+    remedy = f"Leave one out, or if they are different members, say `files: '{template}'`."
+    return InputError(other.origin, f"member {label}{when} is also in {first.origin}", remedy)
+
+
+def _template(first: str, other: str) -> str:
+    """Put {member} for the words in which two paths differ."""
+    words, others = (re.findall(r"[^\W_]+|.", path) for path in (first, other))
+    before = _alike(words, others)
+    after = _alike(words[before:][::-1], others[before:][::-1])
+    return "".join([*words[:before], "{member}", *words[len(words) - after :]])
+
+
+def _alike(words: list[str], others: list[str]) -> int:
+    """Count the words with which both begin."""
+    return len(list(itertools.takewhile(bool, map(operator.eq, words, others))))
+
+
+def _with_models_apart(pieces: Sequence[Piece]) -> Sequence[Piece]:
+    """Where several models number their members alike, put the model's name first."""
+    for key in _NAMES_OF_MODELS:
+        models = [str(piece.finder.dataset.attrs.get(key, "")).strip() for piece in pieces]
+        pairs = {
+            (model, label)
+            for model, piece in zip(models, pieces, strict=True)
+            for label in piece.labels or []
+        }
+        has_repeats = len({label for _, label in pairs}) < len(pairs)
+        if all(models) and has_repeats and _overlap(pieces, models):
+            return [
+                replace(piece, labels=[f"{model}:{label}" for label in piece.labels or ["0"]])
+                for model, piece in zip(models, pieces, strict=True)
+            ]
+    return pieces
+
+
+def _overlap(pieces: Sequence[Piece], models: Sequence[str]) -> bool:
+    """Whether two models hold one field at one time. If not, they may be parts of one system."""
+    firsts = list(dict(zip(models[::-1], pieces[::-1], strict=True)).values())
+    return any(
+        _own_fields(one) & _own_fields(other)
+        and (not one.timeline or np.isin(one.times, other.times).any())
+        for one, other in itertools.combinations(firsts, 2)
+    )
 
 
 def _with_variables_joined(pieces: Sequence[Piece]) -> list[Piece]:
@@ -66,7 +139,11 @@ def _with_variables_joined(pieces: Sequence[Piece]) -> list[Piece]:
             else number
         )
         earlier = joined.get(key)
-        if earlier and not _own_fields(earlier) & _own_fields(piece):
+        if (
+            earlier
+            and earlier.origin != piece.origin
+            and not _own_fields(earlier) & _own_fields(piece)
+        ):
             joined[key] = _joined(earlier, piece)
         else:
             joined[number if earlier else key] = piece
@@ -130,9 +207,14 @@ def _joint_timeline(pieces: Sequence[Piece]) -> Timeline:
 
 def _one_member_each(pieces: Sequence[Piece], timeline: Timeline) -> list[Piece]:
     """Files that do not say which member they are can only be whole members."""
+    files: dict[Path, set[int]] = {}
     for piece in pieces:
-        if len(piece.timeline or timeline) != len(timeline):
+        files.setdefault(Path(piece.origin), set()).update(
+            (piece.timeline or timeline).times.tolist()
+        )
+    for path, times in files.items():
+        if len(times) != len(timeline):
             cause = "it does not say which member it is, and its times differ from other files'"
-            raise InputError(piece.origin, cause, _USE_TEMPLATE)
-    paths = [Path(piece.origin) for piece in pieces]
+            raise InputError(path, cause, f"{_USE_TEMPLATE} {_IF_LAGGED}")
+    paths = list(files)
     return [label_from_path(piece, paths) for piece in pieces]

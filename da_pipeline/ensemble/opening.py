@@ -8,23 +8,19 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from da_pipeline.arrays import Array, Booleans, Integers
+from da_pipeline.arrays import Array, Booleans
 from da_pipeline.ensemble import agreement, describing
 from da_pipeline.ensemble.auxiliaries import find_auxiliaries
+from da_pipeline.ensemble.choosing import default_names
 from da_pipeline.ensemble.describing import FieldDetector
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.forecasts import chosen_forecasts
 from da_pipeline.ensemble.intake import open_intake
 from da_pipeline.ensemble.masks import read_masks
+from da_pipeline.ensemble.members import member_label
 from da_pipeline.ensemble.mosaic import Mosaic, fit_together
 from da_pipeline.ensemble.options import Background, Layout
-from da_pipeline.ensemble.pieces import (
-    Piece,
-    at_times,
-    labelled_by_name,
-    masked,
-    member_label,
-    read_piece,
-)
+from da_pipeline.ensemble.pieces import Piece, labelled_by_name, masked, read_pieces
 from da_pipeline.ensemble.static import draw_static
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
 from da_pipeline.ensemble.values import (
@@ -34,10 +30,12 @@ from da_pipeline.ensemble.values import (
     as_slice,
     field_variable,
 )
-from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
-from da_pipeline.files.datasets import open_dataset
-from da_pipeline.files.locations import Match
+from da_pipeline.errors import InputError, SettingError, listed, suggestion
+from da_pipeline.files.datasets import is_in_grib
+from da_pipeline.files.grib import open_grib
+from da_pipeline.files.locations import Match, by_tiles
 from da_pipeline.files.netcdf import reading
+from da_pipeline.files.tiles import open_tiles
 from da_pipeline.geometry.fields import Field
 from da_pipeline.randomness import stream
 
@@ -75,11 +73,17 @@ def from_pieces(pieces: Sequence[Piece], layout: Layout, seed: int, needs: Needs
 
 
 def open_pieces(matches: Sequence[Match], layout: Layout, files: ExitStack) -> list[Piece]:
-    pieces = []
-    for match in matches:
-        dataset = files.enter_context(open_dataset(match.path))
-        with reading(match.path):
-            pieces.append(labelled_by_name(read_piece(dataset, layout, str(match.path)), match))
+    groups, pieces = by_tiles(matches), []
+    in_grib = [tiles[0].path for tiles in groups if len(tiles) == 1 and is_in_grib(tiles[0].path)]
+    from_grib = dict(zip(in_grib, open_grib(in_grib), strict=True))
+    for tiles in groups:
+        match = tiles[0]
+        origin = str(match.path if len(tiles) == 1 else match.all_tiles)
+        datasets = from_grib.get(match.path) or [open_tiles(tiles, files)]
+        with reading(origin):
+            own = [piece for dataset in datasets for piece in read_pieces(dataset, layout, origin)]
+        labels = {label for piece in own for label in piece.labels or []}
+        pieces += [labelled_by_name(piece, match, len(labels) > 1) for piece in own]
     return pieces
 
 
@@ -88,7 +92,7 @@ def from_dataset(
 ) -> Ensemble:
     """NumPy arrays stay in memory and Dask arrays stay lazy."""
     return _assemble(
-        [read_piece(dataset, layout, "the background")], layout, seed, needs, _values_in_dataset
+        read_pieces(dataset, layout, "the background"), layout, seed, needs, _values_in_dataset
     )
 
 
@@ -100,14 +104,19 @@ def _values_in_dataset(
 
 
 def _array(mosaic: Mosaic, field: Field, keep: Booleans | None) -> Array:
-    piece = mosaic.pieces[0]
-    array = piece.slab(field.name).arranged(field.inner_dims, len(field.grid.dims))
-    outer = (piece.member_count, len(piece.timeline or mosaic.timeline))
-    array = np.broadcast_to(array, (*outer, *array.shape[2:]))
-    if mosaic.timeline.serves_any_time:
-        array = array[int(mosaic.slots[0, 0, 1])][mosaic.slots[:, 0, 2], None]
+    arrays = []
+    for piece in mosaic.pieces:
+        array = piece.slab(field.name).arranged(field.inner_dims, len(field.grid.dims))
+        outer = (piece.member_count, len(piece.timeline or mosaic.timeline))
+        arrays.append(np.broadcast_to(array, (*outer, *array.shape[2:])))
+    if len(arrays) > 1:
+        array = np.stack(
+            [np.stack([arrays[n][member, time] for n, member, time in row]) for row in mosaic.slots]
+        )
+    elif mosaic.timeline.serves_any_time:
+        array = arrays[0][int(mosaic.slots[0, 0, 1])][mosaic.slots[:, 0, 2], None]
     else:
-        array = array[:, as_slice(mosaic.slots[0, :, 2])]
+        array = arrays[0][:, as_slice(mosaic.slots[0, :, 2])]
     array = array.astype(field.dtype, copy=False)
     if not isinstance(array, dask.array.Array):
         return masked(array, keep)
@@ -122,7 +131,7 @@ def _assemble(
     needs: Needs,
     make_source: Callable[[Mosaic, Mapping[str, Field], Mapping[str, Booleans]], FieldValues],
 ) -> Ensemble:
-    mosaic = fit_together(at_times(pieces, layout))
+    mosaic = fit_together(chosen_forecasts(pieces, layout))
     first, chosen = mosaic.pieces[0], layout.members or mosaic.labels
     members = np.unique([find_member(one, mosaic.labels, "background.members") for one in chosen])
     if layout.static:
@@ -131,10 +140,11 @@ def _assemble(
     if len(members) < needs.fewest_members:
         raise _too_few_members(first, layout)
     detector = FieldDetector(first, layout)
-    if layout.variables:
-        names = [detector.resolve(name) for name in layout.variables]
-    else:
-        names = _default_names(mosaic, members, detector)
+    with reading(first.origin):
+        if layout.variables:
+            names = [detector.resolve(name) for name in layout.variables]
+        else:
+            names = default_names(mosaic, members, detector)
     names += [one for one in detector.floating_names() if one in needs.fields and one not in names]
     with reading(first.origin):
         fields = {name: detector.field(name) for name in names}
@@ -142,7 +152,8 @@ def _assemble(
         auxiliaries, constants = find_auxiliaries(detector, fields, needs.variables)
     everything = fields | auxiliaries
     agreement.check_one_space(everything.values(), first.origin)
-    for piece in mosaic.pieces[1:]:
+    detector.warn_of_assumptions()
+    for piece in {own.origin: own for own in mosaic.pieces if own.origin != first.origin}.values():
         with reading(piece.origin):
             agreement.check_agreement(first, piece, everything.values())
     fields = {name: agreement.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
@@ -177,44 +188,3 @@ def _too_few_members(first: Piece, layout: Layout) -> InputError:
         f"`background.coordinates.member` (there are {listed(first.finder.dataset.sizes)})."
     )
     return InputError(first.origin, cause, remedy)
-
-
-def _default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) -> list[str]:
-    per_member = [
-        name
-        for name in detector.floating_names()
-        if len(set(mosaic.slots[:, 0, 0])) > 1 or _runs_along_members(mosaic, name)
-    ]
-    if not per_member:
-        cause = "it has no floating-point field with a value for each member"
-        raise InputError(mosaic.pieces[0].origin, cause, "Check that these are the members' files.")
-    # Identical members are a legitimate ensemble, if a poor one.
-    differing = [name for name in per_member if may_differ(mosaic, members, name)] or per_member
-    on_grid = [name for name in differing if detector.grids.coordinates_of(name) is not None]
-    if on_grid and (skipped := [name for name in differing if name not in on_grid]):
-        log.warning("Not analysed, since they lie on no horizontal grid: %s.", listed(skipped))
-    return on_grid or differing
-
-
-def _runs_along_members(mosaic: Mosaic, name: str) -> bool:
-    slab = mosaic.pieces[0].slab(name)
-    return bool(slab.time_dim if mosaic.timeline.serves_any_time else slab.member_dim)
-
-
-def may_differ(mosaic: Mosaic, members: Integers, name: str) -> bool:
-    # Last time first: at the start of a forecast, accumulations are all zero.
-    for slots in mosaic.slots[members].swapaxes(0, 1)[::-1]:
-        reference = None
-        for number, member, time in slots:
-            if name not in mosaic.pieces[number].finder.known:
-                return True  # for the check of agreement to report
-            slab = mosaic.pieces[number].slab(name)
-            if slab.variable.chunks:
-                return True  # finding out would compute it
-            with reading(slab.origin, f"variable '{name}'"):
-                values = slab.at(member, time).variable.values
-            if reference is None:
-                reference = values
-            elif not np.array_equal(values, reference, equal_nan=True):
-                return True
-    return False

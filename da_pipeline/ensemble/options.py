@@ -11,8 +11,18 @@ from da_pipeline.files.locations import Location
 from da_pipeline.geometry.dates import DateText
 from da_pipeline.geometry.formulas import LevelDefinition
 from da_pipeline.geometry.hints import CoordinateNames
-from da_pipeline.geometry.windows import Times
-from da_pipeline.options import Names, Number, Options, PathText, Positive, Refusal
+from da_pipeline.geometry.windows import Times, months_in
+from da_pipeline.options import (
+    Names,
+    Number,
+    OneOrMany,
+    Options,
+    PathText,
+    Positive,
+    Refusal,
+    format_duration,
+    parse_duration,
+)
 
 
 class Mask(Options):
@@ -43,6 +53,10 @@ class Staggering(Options):
 
 def _one_or_many(value: Any) -> Any:
     return [value] if isinstance(value, dict) else value
+
+
+def _lead(value: Any) -> str:
+    return str(value) if months_in(str(value)) else format_duration(parse_duration(value))
 
 
 class Static(Options):
@@ -81,6 +95,12 @@ class Layout(Options):
     """`{name in the files: new name}`. Every other key uses the new names."""
     units: dict[str, str] = {}
     """`{variable: units}`, for units that the files lack or misstate. No value is converted."""
+    attributes: dict[str, dict[str, str | int | Number]] = {}
+    """`{variable: {attribute: value}}`, for other attributes that the files lack or misstate. A
+    name may hold `*`."""
+    select: dict[str, int] = {}
+    """`{dimension: index}` keeps one entry of it, counted from 0, or back from −1: one record of a
+    restart file, say."""
     modulo: dict[str, Annotated[Number, Field(ge=0)]] = {}
     """`{variable: one whole turn}`, for values that wrap round, such as 360 for a direction. 0 says
     that they do not. Default: those in degrees or radians that are named as directions or
@@ -91,16 +111,35 @@ class Layout(Options):
     mask: Annotated[list[Mask], BeforeValidator(_one_or_many)] = []
     """One mask, or a list with one for each grid."""
     grid_file: PathText | None = None
-    """A second file, for the positions, faces, masks or terms that the members' files lack."""
+    """A second file, or a set of tiles, for the positions, faces, masks or terms that the members'
+    files lack."""
     levels: dict[str, LevelDefinition] = {}
+    categories: Names | None = None
+    """Dimensions that count categories, such as plant types, but could be taken for levels."""
+    surface: Names | None = None
+    """Fields that a vertical cutoff should place at the surface, with all their layers. A name may
+    hold `*`."""
+    interpolation: Literal["linear", "nearest"] = "linear"
+    """With `nearest`, an observation meets the nearest point alone, as on a network of rivers."""
+    point_weights: Names | None = None
+    """Where several points share a position, the variables that hold their shares of it."""
     staggered: dict[str, Staggering] = {}
     grid_vectors: list[tuple[str, str]] = []
     """Pairs such as `[U, V]` that blow along the grid's axes, if no attribute says so."""
     times: Times | None = None
     """Use only these of the files' times, as on a grid that moves. Default: all."""
+    starts: Times | None = None
+    """Use only the forecasts that started at these times. Default: all."""
+    leads: (
+        Annotated[list[Annotated[str, BeforeValidator(_lead)]], Field(min_length=1), OneOrMany]
+        | None
+    ) = None
+    """Use only these leads, such as `48h` or `1mo`. Default: all."""
+    lagged: bool = False
+    """Make members of the forecasts from different starts, at the times that they all reach."""
     allow_absent: bool = False
-    """Pass over names in `rename`, `units`, `mask`, `levels`, `staggered` and `grid_vectors` that
-    the files lack. This lets one catalog entry serve all of a model's kinds of output."""
+    """Pass over any variable or dimension that these keys name and the files lack, except in
+    `variables` and `coordinates`. This lets one catalog entry serve all of a model's output."""
     static: Static | None = None
 
 

@@ -1,24 +1,24 @@
 """One Dataset or file's share of an ensemble: some members at some times."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from da_pipeline.arrays import Array
+from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.completion import completed
+from da_pipeline.ensemble.members import detect_members, member_label
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.synthetic import MOST_MEMBERS
-from da_pipeline.errors import InputError, SettingError
+from da_pipeline.errors import InputError, listed
 from da_pipeline.files.locations import Match
 from da_pipeline.geometry.calendars import Calendar, holds_times
 from da_pipeline.geometry.dates import read_dates
-from da_pipeline.geometry.detect_time import detect_time
+from da_pipeline.geometry.detect_time import Dating, detect_time, undated_dims
 from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.timeline import Timeline
-from da_pipeline.geometry.windows import resolve_times
 
 # NetCDF's default fill, 9.97e36, is missing whether or not a file declares it.
 _DEFAULT_FILL = 9.9e36
@@ -29,8 +29,9 @@ class Piece:
     finder: Finder
     member_dim: str | None
     labels: list[str] | None  # of its members, if it says which they are
-    time_dims: tuple[str, ...]  # at most one of them is longer than 1
+    time_dims: tuple[str, ...]  # and any of models; at most one of them is longer than 1
     timeline: Timeline | None
+    starts: Integers | None = None  # of the forecast at each time, if it says
 
     @property
     def origin(self) -> str:
@@ -43,6 +44,22 @@ class Piece:
     @property
     def member_count(self) -> int:
         return self.finder.dataset.sizes[self.member_dim] if self.member_dim else 1
+
+    @property
+    def times(self) -> Integers:
+        return self.timeline.times if self.timeline else np.empty(0, np.int64)
+
+    def at_times(self, index: Integers) -> "Piece":
+        """Keep only some of its times."""
+        if self.timeline is None or len(index) == len(self.timeline):
+            return self
+        long_dims = [dim for dim in self.time_dims if self.finder.dataset.sizes[dim] > 1]
+        return replace(
+            self,
+            finder=self.finder.within(dict.fromkeys(long_dims, index)),
+            timeline=self.timeline.take(index),
+            starts=None if self.starts is None else self.starts[index],
+        )
 
     def member(self, member: int, time: int) -> xr.Dataset:
         """Everything that the piece holds of one member at one time, undated and not yet read."""
@@ -94,48 +111,49 @@ def masked(values: np.ndarray, keep: np.ndarray | None = None) -> np.ndarray:
     return np.where(valid if keep is None else valid & keep, values, np.nan)
 
 
-def read_piece(dataset: xr.Dataset, layout: Layout, origin: str) -> Piece:
+def read_pieces(dataset: xr.Dataset, layout: Layout, origin: str) -> list[Piece]:
+    """Cut a Dataset along its models, starts or leads, until each part has one axis of time."""
     finder = Finder(completed(dataset, layout, origin), layout.coordinates, origin)
-    member_dim, labels = _detect_members(finder)
-    timeline, time_dims = detect_time(finder, member_dim)
-    return Piece(finder, member_dim, labels, time_dims, timeline)
+    members, sizes = detect_members(finder), finder.dataset.sizes
+    dating = detect_time(finder, members.dim)
+    along = dating.valid.dims if dating else undated_dims(finder)
+    dims = list(dict.fromkeys(str(dim) for dim in (members.model_dim, *along) if dim))
+    of_times = [dim for dim in dims if dim not in (members.dim, members.model_dim)]
+    longest = max(of_times, key=sizes.__getitem__, default=None)
+    cut = [dim for dim in dims if sizes[dim] > 1 and dim != longest]
+    if math.prod(sizes[dim] for dim in cut) > MOST_MEMBERS:
+        cause = f"it holds too many forecasts along {listed(cut)}"
+        raise InputError(origin, cause, "Choose some in `background.select`, or split the file.")
+    pieces, time_dims = [], tuple(dim for dim in dims if dim != members.dim)
+    for numbers in np.ndindex(*(sizes[dim] for dim in cut)):
+        place = dict(zip(cut, numbers, strict=True))
+        part = finder.within({dim: slice(number, number + 1) for dim, number in place.items()})
+        piece = Piece(part, members.dim, members.labels_at(place), time_dims, None)
+        pieces.append(_dated(piece, dating, place) if dating else piece)
+    return pieces
 
 
-def at_times(pieces: Sequence[Piece], layout: Layout) -> list[Piece]:
-    """The pieces, cut down to the times that the layout asks for."""
-    if layout.times is None:
-        return list(pieces)
-    kept, key = [], "background.times"
-    calendar = next((piece.timeline.calendar for piece in pieces if piece.timeline), Calendar())
-    wanted = resolve_times(layout.times, calendar, key)
-    for piece in pieces:
-        index = np.flatnonzero(np.isin(piece.timeline.times if piece.timeline else [], wanted))
-        if piece.timeline and len(index):
-            long_dims = [dim for dim in piece.time_dims if piece.finder.dataset.sizes[dim] > 1]
-            finder = Finder(
-                piece.finder.dataset.isel(dict.fromkeys(long_dims, index)),
-                layout.coordinates,
-                piece.origin,
-            )
-            kept.append(replace(piece, finder=finder, timeline=piece.timeline.take(index)))
-    for time in set(wanted.tolist()).difference(
-        *(piece.timeline.times.tolist() for piece in kept if piece.timeline)
-    ):
-        raise SettingError(
-            key,
-            f"the files have no {calendar.text(time)}",
-            "`check` lists their times without this key.",
-        )
-    return kept
+def _dated(piece: Piece, dating: Dating, place: dict[str, int]) -> Piece:
+    times, starts, bounds = (
+        None if own is None else own.isel(place, missing_dims="ignore").values.ravel()
+        for own in (dating.valid, dating.starts, dating.bounds)
+    )
+    assert times is not None
+    timeline = Timeline(times, dating.calendar, None if bounds is None else bounds.reshape(-1, 2))
+    return replace(piece, timeline=timeline, starts=starts)
 
 
-def labelled_by_name(piece: Piece, match: Match) -> Piece:
-    """Add what a template read from the file's name. A time inside the file comes first."""
+def labelled_by_name(piece: Piece, match: Match, holds_several: bool) -> Piece:
+    """Add what a template read from the file's name. A time inside the file comes first.
+
+    If the file `holds_several` members, its `{member}` goes before their own labels.
+    """
     if match.member is not None:
-        if piece.member_count > 1:
-            cause = f"its name is one member's, but it holds {piece.member_count}"
-            raise InputError(match.path, cause, "Put * in place of {member} in `background.files`.")
-        piece = replace(piece, labels=[member_label(match.member)])
+        name = member_label(match.member)
+        own = piece.labels or [str(number) for number in range(piece.member_count)]
+        piece = replace(
+            piece, labels=[f"{name}:{label}" for label in own] if holds_several else [name]
+        )
     if match.time is not None and piece.timeline is None:
         times, exists = Calendar().times(read_dates([match.time], match.time_format))
         if not exists[0]:
@@ -153,26 +171,3 @@ def label_from_path(piece: Piece, paths: list[Path]) -> Piece:
     if piece.member_count == 1:
         return replace(piece, labels=[name])
     return replace(piece, labels=[f"{name}:{index}" for index in range(piece.member_count)])
-
-
-def _detect_members(finder: Finder) -> tuple[str | None, list[str] | None]:
-    names = [name for name in finder.candidates("member") if finder.variable(name).ndim <= 1]
-    if not names:
-        return None, None
-    name = max(names, key=lambda name: finder.variable(name).size)
-    dim = next(iter(finder.dims(name)), None)
-    if finder.variable(name).size > MOST_MEMBERS:
-        cause = f"'{name}' claims more members than the limit of {MOST_MEMBERS:,}"
-        raise InputError(
-            finder.origin, cause, "Name the right one in `background.coordinates.member`."
-        )
-    if name not in finder.dataset.variables and finder.variable(name).size == 1:
-        return dim, None
-    return dim, [member_label(value) for value in finder.variable(name).values.ravel().tolist()]
-
-
-def member_label(value: object) -> str:
-    """007, 7 and 7.0 are one member."""
-    text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-    number = text.removesuffix(".0")
-    return str(int(number)) if number.isdecimal() else text

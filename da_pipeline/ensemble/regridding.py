@@ -70,7 +70,9 @@ class Regridded:
         vertical, across = self.stencils[name]
         values = np.vstack([_interpolated(level.reshape(1, -1), across) for level in values])
         scale, offset = self.conversions[name]
-        return scale * _interpolated(values.T, vertical, may_lack=False).T + offset
+        columns = np.split(values, self.source.fields[name].categories.count)
+        values = np.vstack([_interpolated(own.T, vertical, may_lack=False).T for own in columns])
+        return scale * values + offset
 
 
 def _interpolated(values: Floats, stencil: Stencil, may_lack: bool = True) -> Floats:
@@ -100,6 +102,9 @@ def _check_components(ours: Field, theirs: Field, key: str) -> None:
 
 def _between_levels(ours: Field, theirs: Field, key: str) -> Stencil:
     own, other = ours.levels, theirs.levels
+    if list(ours.categories.sizes.items()) != list(theirs.categories.sizes.items()):
+        cause = f"its '{ours.name}' has other categories than the background's"
+        raise SettingError(key, cause, "Give it the same dimensions, in the same order.")
     if len(own) == len(other) and np.allclose(own.labels, other.labels, equal_nan=True):
         return Stencil.at(np.arange(len(own)))
     if len(own) == len(other) == 1 and not (own.kind and other.kind):

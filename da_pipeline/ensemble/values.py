@@ -11,13 +11,12 @@ from typing import Any, Protocol
 import dask.array
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from da_pipeline.arrays import Array, Booleans, Integers
 from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.pieces import Slab, masked
 from da_pipeline.files.netcdf import reading
+from da_pipeline.files.unread import read_on_demand
 from da_pipeline.geometry.fields import Field
 from da_pipeline.lazy import (
     Tiles,
@@ -65,19 +64,6 @@ def as_slice(index: Integers) -> slice | Integers:
     return slice(first, first + len(index)) if is_run else index
 
 
-class _Unread(BackendArray):
-    def __init__(self, read: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> None:
-        self._read, self.shape, self.dtype = read, shape, np.dtype(dtype)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read_slices)
-
-    def _read_slices(self, key: tuple[Any, ...]) -> np.ndarray:
-        slices = tuple(part if isinstance(part, slice) else slice(part, part + 1) for part in key)
-        return self._read(slices)[tuple(np.s_[:] if isinstance(part, slice) else 0 for part in key)]
-
-
 def unread_variable(
     dims: tuple[Any, ...], shape: tuple[int, ...], dtype: Any, read: Callable[..., np.ndarray]
 ) -> xr.Variable:
@@ -85,8 +71,9 @@ def unread_variable(
 
     It has no chunks, so one task can read a whole member of it, and another a tile of them all.
     """
-    array = indexing.LazilyIndexedArray(_Unread(read, shape, dtype))
-    return xr.Variable(dims, array, encoding={_UNREAD: True})
+    variable = read_on_demand(dims, shape, dtype, read)
+    variable.encoding = {_UNREAD: True}
+    return variable
 
 
 def is_unread(variable: xr.Variable) -> bool:
@@ -173,7 +160,7 @@ class ValuesInFiles:
     def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
         slots = self.mosaic.slots[np.ix_(members, times)]
         slabs = {int(n): self.mosaic.pieces[n].slab(field.name) for n in np.unique(slots[..., 0])}
-        shape = (*slots.shape[:2], len(field.levels), *field.grid.shape)
+        shape = (*slots.shape[:2], field.column_size, *field.grid.shape)
         mask = self.masks.get(field.name)
         reader = _FileReader(field.name, field.inner_dims, slabs, slots, mask, shape, field.dtype)
         return unread_variable(field_dims(field), shape, field.dtype, reader.read)
@@ -215,8 +202,10 @@ class _FileReader:
         selection: dict[Any, Any] = dict(zip(self.dims[-len(tile) :], tile, strict=True))
         selection |= {slab.member_dim: as_slice(members), slab.time_dim: as_slice(times)}
         layered = [dim for dim in self.dims[: -len(tile)] if slab.variable.sizes.get(dim, 1) > 1]
-        selection |= dict.fromkeys(layered, key[2])
+        # Rows that run through several dimensions are read whole, and then cut.
+        rows = key[2] if len(layered) > 1 else np.s_[:]
+        selection |= dict.fromkeys(layered, key[2]) if len(layered) == 1 else {}
         with reading(slab.origin, f"variable '{self.name}'"):
             variable = slab.variable.isel(selection, missing_dims="ignore").compute()
-        values = replace(slab, variable=variable).arranged(self.dims, len(tile))
+        values = replace(slab, variable=variable).arranged(self.dims, len(tile))[:, :, rows]
         return np.broadcast_to(values, (len(members), len(times), *values.shape[2:]))

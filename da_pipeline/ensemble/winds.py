@@ -1,26 +1,20 @@
 """Which winds and currents are along the grid's axes, and so must be turned to be observed."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import SettingError, suggestion
 from da_pipeline.geometry.fields import Vector
 from da_pipeline.geometry.hints import Finder
+from da_pipeline.standard_names import canonical_units
 
-# CF's names along the grid, and the names of what they become.
-_ALONG_GRID = {
-    ("x_wind", "y_wind"): ("eastward_wind", "northward_wind"),
-    ("grid_eastward_wind", "grid_northward_wind"): ("eastward_wind", "northward_wind"),
-    ("sea_water_x_velocity", "sea_water_y_velocity"): (
-        "eastward_sea_water_velocity",
-        "northward_sea_water_velocity",
-    ),
-    ("sea_ice_x_velocity", "sea_ice_y_velocity"): (
-        "eastward_sea_ice_velocity",
-        "northward_sea_ice_velocity",
-    ),
-}
-_GRIB = ("eastward_wind", "northward_wind")
+_AXES = {"x": 0, "y": 1, "grid-eastward": 0, "grid-northward": 1}
+_TURNED = ("eastward", "northward")
+_NO_VECTORS = {"coordinate", "length", "magnitude", "square"}
+_Quantity = tuple[str, ...]  # the words of a standard name besides its direction, sorted
 
 
 def grid_vectors(finder: Finder, layout: Layout) -> dict[str, Vector]:
@@ -29,7 +23,7 @@ def grid_vectors(finder: Finder, layout: Layout) -> dict[str, Vector]:
     for u, v in layout.grid_vectors:
         if u in finder.known and v in finder.known:
             found |= {
-                name: Vector(u, v, found[name].alias if name in found else None) for name in (u, v)
+                name: Vector(u, v, found[name].aliases if name in found else ()) for name in (u, v)
             }
         elif not layout.allow_absent:
             name = v if u in finder.known else u
@@ -42,33 +36,47 @@ def grid_vectors(finder: Finder, layout: Layout) -> dict[str, Vector]:
 
 
 def _by_attributes(finder: Finder) -> Iterator[tuple[str, Vector]]:
-    def called(standard_name: str) -> list[str]:
-        names = [
-            str(one)
-            for one in finder.dataset.data_vars
-            if finder.attribute(str(one), "standard_name") == standard_name
-        ]
-        return [
-            one
-            for one in names
-            if standard_name not in _GRIB or finder.attribute(one, "GRIB_uvRelativeToGrid") == "1"
-        ]
+    components: dict[_Quantity, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+    for name in map(str, finder.dataset.data_vars):
+        if found := _component(finder, name):
+            components[found[0]][found[1]].append(name)
+    for quantity, (us, vs) in components.items():
+        east, north = (_turned_names(quantity, word) for word in _TURNED)
+        are_paired = len(us) == len(vs)
+        yield from ((u, Vector(u, _partner(u, vs, are_paired), east)) for u in us)
+        yield from ((v, Vector(_partner(v, us, are_paired), v, north)) for v in vs)
 
-    def partner(name: str, others: list[str]) -> str | None:
-        """u10 goes with v10, and ua with va."""
-        alike = [
-            one
-            for one in others
-            if one.lower().replace("v", "u").replace("y", "x")
-            == name.lower().replace("v", "u").replace("y", "x")
-        ]
-        return next(iter(alike), others[0] if len(others) == 1 else None)
 
-    for (x, y), (east, north) in {**_ALONG_GRID, _GRIB: _GRIB}.items():
-        us, vs = called(x), called(y)
-        yield from (
-            (u, Vector(u, partner(u, vs) if len(us) == len(vs) else None, east)) for u in us
-        )
-        yield from (
-            (v, Vector(partner(v, us) if len(us) == len(vs) else None, v, north)) for v in vs
-        )
+def _component(finder: Finder, name: str) -> tuple[_Quantity, int] | None:
+    """Give the quantity and the axis, if a variable is a component along the grid."""
+    standard_name, axes = finder.attribute(name, "standard_name"), dict(_AXES)
+    words = re.sub("grid_(east|north)ward", r"grid-\1ward", standard_name).split("_")
+    if finder.attribute(name, "GRIB_uvRelativeToGrid") == "1":
+        axes |= {"eastward": 0, "northward": 1}
+        if not set(words) & set(axes):
+            words = re.split(r"\W+", finder.attribute(name, "GRIB_name").lower())
+            axes = {"u": 0, "v": 1, "eastward": 0, "northward": 1}
+    directions = [word for word in words if word in axes]
+    if len(directions) != 1 or set(words) & _NO_VECTORS:
+        return None
+    return tuple(sorted(word for word in words if word not in axes)), axes[directions[0]]
+
+
+@cache
+def _turned_names(quantity: _Quantity, direction: str) -> tuple[str, ...]:
+    """CF moves the direction: `sea_ice_x_velocity` becomes `eastward_sea_ice_velocity`."""
+    wanted = sorted([*quantity, direction])
+    return tuple(
+        name
+        for name in canonical_units()
+        if direction in name and sorted(name.split("_")) == wanted
+    )
+
+
+def _partner(name: str, others: list[str], are_paired: bool) -> str | None:
+    """u10 goes with v10, and ua with va."""
+    fold = str.maketrans("vy", "ux")
+    alike = [
+        other for other in others if other.lower().translate(fold) == name.lower().translate(fold)
+    ]
+    return next(iter(alike), others[0] if are_paired and len(others) == 1 else None)

@@ -10,6 +10,7 @@ from pydantic import model_validator
 
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.factors import FactorField
+from da_pipeline.analysis.localization import Localizer
 from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Floats
 from da_pipeline.estimation.additive import Additive
@@ -23,8 +24,8 @@ from da_pipeline.estimation.protocol import (
     smoothed,
 )
 from da_pipeline.geometry.fields import Field
-from da_pipeline.kernels.neighbours import column_sums
-from da_pipeline.kernels.search import Footprints, may_reach
+from da_pipeline.kernels.neighbours import Places, column_sums
+from da_pipeline.kernels.search import may_reach
 from da_pipeline.lazy import call_each, compute
 from da_pipeline.observations.sources import Source
 from da_pipeline.observations.table import Status, Table
@@ -114,7 +115,7 @@ class AdaptiveInflation(Estimator):
         squares, products, hph = (feedback[name].values for name in ("omb_omb", "omb_amb", "hph"))
         terms = np.column_stack([squares - 1, products, hph, np.ones(len(table))])[used]
         excess, product, spread, count = (
-            self._local_sums(analyser.localizer.footprints(table.take(used)), terms)
+            self._local_sums(analyser.localizer, table.take(used), terms)
             if options.field
             else terms.sum(axis=0)
         )
@@ -147,13 +148,20 @@ class AdaptiveInflation(Estimator):
             variance = variance * np.maximum(rise / options.growth, 1)
         return self._variables(factor, variance)
 
-    def _local_sums(self, footprints: Footprints, terms: Floats) -> Floats:
+    def _local_sums(self, localizer: Localizer, table: Table, terms: Floats) -> Floats:
+        footprints = localizer.footprints(table)
         grid, metric, calls = self.columns.grid, self.columns.grid.space.metric, []
         for points in np.array_split(
             grid.positions.reshape(-1, 3), -(-grid.size // _POINTS_PER_TASK)
         ):
             near = may_reach(footprints, points, metric)
-            calls.append((footprints.take(near), terms[near], points, metric))
+            calls.append(
+                (
+                    footprints.take(near),
+                    terms[near],
+                    Places.of_row(points, metric, localizer.mapped_at(points)),
+                )
+            )
         sums = compute(*call_each(column_sums, calls, as_tasks=len(calls) > 1))
         return np.concatenate(sums).T.reshape(-1, *grid.shape)
 

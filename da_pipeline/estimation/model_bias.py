@@ -203,4 +203,4 @@ def bias_variable(field: Field, values: Floats, part: str = "") -> dict[str, xr.
 def _learnt_bias(estimates: xr.Dataset, field: Field) -> Floats:
     if bias_name(field.name) in estimates.variables:
         return estimates.variables[bias_name(field.name)].values
-    return np.zeros((1, len(field.levels), *field.grid.shape))
+    return np.zeros((1, field.column_size, *field.grid.shape))

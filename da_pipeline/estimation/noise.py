@@ -55,10 +55,15 @@ def smooth_noise(
         apart = np.subtract.outer(np.arange(levels), np.arange(levels)) / options.length_levels
         eigenvalues, vectors = np.linalg.eigh(np.exp(-0.5 * apart**2))
         mixing = (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
-    amplitudes = mixing @ random.normal(size=(members, mixing.shape[1], 2 * _WAVES)) / _WAVES**0.5
+    # Each category has a pattern of its own.
+    size = members, field.categories.count, mixing.shape[1], 2 * _WAVES
+    amplitudes = (mixing @ random.normal(size=size)).reshape(members, -1, 2 * _WAVES) / _WAVES**0.5
     amplitudes = std * (amplitudes - amplitudes.mean(axis=0))[:, None]
     return partial(
-        on_grid, grid, partial(_sum_of_waves, wavenumbers, amplitudes), (members, 1, levels)
+        on_grid,
+        grid,
+        partial(_sum_of_waves, wavenumbers, amplitudes),
+        (members, 1, field.column_size),
     )
 
 

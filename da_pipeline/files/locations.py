@@ -22,7 +22,8 @@ class Location(Options):
     """Where a data set is."""
 
     files: Paths | None = None
-    """A path, a glob, a template with `{member}` and `{time}` or `{time:%Y%m%d%H}`, or a list."""
+    """A path, a glob, a template with `{member}`, `{tile}` and `{time}` or `{time:%Y%m%d%H}`, or
+    a list."""
     catalog: str | None = None
     """The name of a catalog entry. It supplies the keys that are not given here."""
     url: Names | None = None
@@ -82,12 +83,24 @@ class Match(NamedTuple):
     member: str | None = None
     time: str | None = None
     time_format: str | None = None
+    all_tiles: str | None = None  # for one of several tiles, its path with * for their numbers
 
 
 def find_files(patterns: Sequence[str], key: str) -> list[Match]:
     """In order, and each once."""
     found = (match for pattern in patterns for match in _expand(pattern, key))
     return list({match.path.resolve(): match for match in found}.values())
+
+
+def by_tiles(matches: Sequence[Match]) -> list[list[Match]]:
+    """Group the files that are tiles of one state: by `{tile}`, or by FMS's `.tile1.`."""
+    groups: dict[object, list[Match]] = {}
+    for match in matches:
+        name = match.all_tiles or re.sub(r"(?<=[._]tile)\d+(?=\.[^/]*$)", "*", str(match.path))
+        groups.setdefault((name, match.member, match.time), []).append(
+            match._replace(all_tiles=name)
+        )
+    return [sorted(group, key=lambda own: natural_order(own.path)) for group in groups.values()]
 
 
 def natural_order(text: object) -> list[tuple[int, str]]:
@@ -136,8 +149,11 @@ def _expand(pattern: str, key: str) -> list[Match]:
         if match and ((root / name).is_file() or is_zarr(root / name)):
             parts = match.groupdict()
             times = [text for group, text in parts.items() if group.startswith("time")]
+            tiles = None
+            if "tile" in parts:
+                tiles = str(root / f"{name[: match.start('tile')]}*{name[match.end('tile') :]}")
             found.append(
-                Match(root / name, parts.get("member"), " ".join(times) or None, time_format)
+                Match(root / name, parts.get("member"), " ".join(times) or None, time_format, tiles)
             )
     if not found:
         nearby = sorted(entry.name for entry in root.iterdir() if not entry.name.startswith("."))
@@ -159,6 +175,8 @@ def _template_expression(template: str, key: str) -> tuple[re.Pattern[str], str 
         if name == "member":
             digits = r"\d+" if form and form.endswith("d") else "[^/]+?"
             expression += "(?P=member)" if "<member>" in expression else f"(?P<member>{digits})"
+        elif name == "tile" and "<tile>" not in expression:
+            expression += r"(?P<tile>\d+)"
         elif name == "time":
             shape = (
                 re.sub("%.", _directive_expression, re.escape(form)) if form else r"\d[\dT:_.Z-]*"
@@ -166,7 +184,9 @@ def _template_expression(template: str, key: str) -> tuple[re.Pattern[str], str 
             expression += f"(?P<time{len(formats)}>{shape})"
             formats.append(form)
         else:
-            raise SettingError(key, f"{match[0]} is no placeholder", "Use {member} or {time}.")
+            raise SettingError(
+                key, f"{match[0]} is no placeholder", "Use {member}, {time} or one {tile}."
+            )
     time_format = " ".join(formats) if formats and all(formats) else None
     return re.compile(expression + _glob_expression(template[end:])), time_format
 

@@ -12,7 +12,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from da_pipeline.arrays import Booleans, Integers
+from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.errors import InputError, SettingError
 from da_pipeline.geometry.dates import DAY, SECOND, Dates, read_dates
 
@@ -21,6 +21,8 @@ EPOCH_UNITS = "seconds since 1970-01-01 00:00:00"
 
 _DAY_AS_DIGITS = "day as %y%m%d"  # as CDO and ICON write it: 20981118.5
 _SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+_SYNONYMS |= {"no_leap": "noleap", "365": "noleap", "360": "360_day", "365_days": "noleap"}
+_SYNONYMS |= {"thirty_day_months": "360_day", "360_days": "360_day"}
 # datetime64[ns] spans 292 years on each side of 1970.
 _NANOSECOND_RANGE = 290 * 365 * DAY
 
@@ -67,6 +69,18 @@ class Calendar:
         times = (days[inverse] - self._ordinal(1970, 1, 1)) * DAY + dates.microsecond
         return np.where(dates.readable, times, NO_TIME), exists[inverse] & dates.readable
 
+    def after_months(self, times: Integers, months: Floats) -> Integers:
+        """Go on by calendar months. A fraction is that share of the month in which it falls."""
+        dates, (whole, share) = self.dates(times.ravel()), np.divmod(months.ravel(), 1)
+
+        def later(count: Integers) -> Integers:
+            years, month = np.divmod(dates.month - 1 + count, 12)
+            return self.times(dates._replace(year=dates.year + years, month=month + 1))[0]
+
+        low, high = later(whole.astype(np.int64)), later(whole.astype(np.int64) + 1)
+        seconds = np.rint(share * (high - low) / SECOND).astype(np.int64)
+        return (low + seconds * SECOND).reshape(times.shape)
+
     def time_of(self, text: str, key: str) -> int:
         """The time that the setting `key` spells as `text`."""
         times, exists = self.times(read_dates([text]))
@@ -106,6 +120,11 @@ class Calendar:
         return str(self.date(time).isoformat())
 
 
+def months_in(unit: str) -> int:
+    """Give 1 for months and 12 for years, whose lengths depend on the calendar, and else 0."""
+    return {"month": 1, "year": 12, "yr": 12}.get(unit.strip().lower().removesuffix("s"), 0)
+
+
 def holds_times(variable: xr.Variable) -> bool:
     if variable.dtype.kind in "OSU":
         first = np.asarray(variable[(slice(1),) * variable.ndim]).ravel().tolist()
@@ -124,8 +143,9 @@ def decode_times(
         _DAY_AS_DIGITS
     ):
         days, fraction = np.divmod(values.astype(float), 1)
+        digits = np.array([f"{day:08.0f}" for day in np.ravel(days)], object).reshape(values.shape)
         times, calendar = decode_times(
-            days.astype(object), {"calendar": attributes.get("calendar", "standard")}, place
+            digits, {"calendar": attributes.get("calendar", "standard")}, place
         )
         return times + np.rint(np.nan_to_num(fraction) * 86400).astype(np.int64) * SECOND, calendar
     if values.dtype.kind in "MOSU":
@@ -133,13 +153,25 @@ def decode_times(
         calendar = Calendar.named(name or attributes.get("calendar") or Calendar.name)
         return calendar.times(read_dates(values.ravel()))[0].reshape(values.shape), calendar
     units = attributes["units"]
-    calendar = Calendar.named(str(attributes.get("calendar", "standard")))
+    calendar = Calendar.named(
+        str(attributes.get("calendar") or attributes.get("calendar_type", "standard"))
+    )
+    unit, _, reference = str(units).partition(" since ")
+    if months := months_in(unit):
+        zeros = np.zeros(values.shape)
+        origins = decode_times(zeros, {**attributes, "units": f"days since {reference}"}, place)[0]
+        known = np.abs(values) < 1e6
+        times = calendar.after_months(origins, np.where(known, values, 0).astype(float) * months)
+        return np.where(known, times, NO_TIME), calendar
     try:
         with _any_year():
             origin, next_one = cftime.num2date([0, 1], units, calendar.name)
     except (ValueError, TypeError, OverflowError) as error:
         cause = f"the time units '{units}' in the {calendar.name} calendar cannot be read ({error})"
-        remedy = "Give units such as 'days since 1850-01-01', and a CF calendar."
+        remedy = (
+            "Give units such as 'days since 1850-01-01' in `background.units`, "
+            "and a CF `calendar` in `background.attributes`."
+        )
         raise InputError(place, cause, remedy) from error
     step = microseconds(next_one - origin)
     known = np.abs(values.astype(float)) * step < 2.0**62

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from da_pipeline.arrays import Floats, Integers
+from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.geometry.cells import CellGrid
+from da_pipeline.geometry.stencils import Stencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,9 @@ class CurvilinearGrid(CellGrid):
             return False
         seam = np.linalg.norm(lines[0] - lines[-1], axis=-1)
         step = np.linalg.norm(lines[1] - lines[0], axis=-1)
-        return bool(np.nanmedian(seam) > 0 and np.mean(seam <= 1.5 * step) > 0.9)
+        known = np.isfinite(seam + step)
+        seam, step = seam[known], step[known]
+        return bool(known.any() and np.median(seam) > 0 and np.mean(seam <= 1.5 * step) > 0.9)
 
     def _fold(self) -> int | None:
         """The edge row that is folded in two, so that it faces its own mirror image."""
@@ -34,7 +37,9 @@ class CurvilinearGrid(CellGrid):
             across = np.linalg.norm(edge - edge[::-1], axis=-1)
             step = np.linalg.norm(edge - self.positions[inner], axis=-1)
             length = np.nansum(np.linalg.norm(np.diff(edge, axis=0), axis=-1))
-            if np.mean(across <= 2 * step) > 0.9 and length > 20 * np.nanmedian(step):
+            known = np.isfinite(across + step)
+            across, step = across[known], step[known]
+            if known.any() and np.mean(across <= 2 * step) > 0.9 and length > 20 * np.median(step):
                 return row
         return None
 
@@ -47,14 +52,28 @@ class CurvilinearGrid(CellGrid):
         corners = np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]], -1)
         return corners.reshape(-1, 4)
 
-    def x_direction(self, places: Floats) -> Floats:
-        """The grid's x axis at each place, as an angle anticlockwise from east."""
-        stencil = self.stencil(places)
-        along = np.gradient(self.positions, axis=self.x_axis)
-        tangent = self.x_sign * np.einsum(
-            "oc,ocx->ox", stencil.weights, along.reshape(-1, 3)[stencil.points]
-        )
-        latitude, longitude = np.radians(places.T)
-        outward = tangent[:, 0] * np.cos(longitude) + tangent[:, 1] * np.sin(longitude)
-        east = tangent[:, 1] * np.cos(longitude) - tangent[:, 0] * np.sin(longitude)
-        return np.arctan2(tangent[:, 2] * np.cos(latitude) - outward * np.sin(latitude), east)
+    def directions(self, places: Floats) -> tuple[Floats, Floats]:
+        """Give the grid's x and y axes at each place, as angles anticlockwise from east."""
+        along = self.x_sign * tangents(self.positions, self.x_axis)
+        east, north = east_and_north(along, self.stencil(places), places)
+        return np.arctan2(north, east), np.arctan2(north, east) + np.pi / 2
+
+
+def tangents(positions: Floats, axis: int, is_torn: Booleans | None = None) -> Floats:
+    """Average the steps on the two sides of each point, but for any that are torn or unknown."""
+    steps = np.diff(positions, axis=axis)
+    if is_torn is not None:
+        steps[is_torn] = np.nan
+    sides = [np.insert(steps, end, np.nan, axis=axis) for end in (0, steps.shape[axis])]
+    count = np.isfinite(sides).sum(axis=0)
+    return np.nansum(sides, axis=0) / np.where(count, count, np.nan)
+
+
+def east_and_north(vectors: Floats, stencil: Stencil, places: Floats) -> tuple[Floats, Floats]:
+    """Interpolate a grid's vectors in space, and give their components along the surface."""
+    corners = np.nan_to_num(vectors.reshape(-1, 3)[stencil.points])
+    x, y, z = np.einsum("oc,ocx->xo", stencil.weights, corners)
+    latitude, longitude = np.radians(places.T)
+    outward = x * np.cos(longitude) + y * np.sin(longitude)
+    east = y * np.cos(longitude) - x * np.sin(longitude)
+    return east, z * np.cos(latitude) - outward * np.sin(latitude)

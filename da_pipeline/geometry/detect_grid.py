@@ -1,42 +1,48 @@
 """Finding the horizontal grid of a field."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import QhullError
 
 from da_pipeline import units
 from da_pipeline.arrays import Floats
-from da_pipeline.errors import InputError, SettingError, listed, suggestion
+from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.geometry.categories import sounds_like_categories, sounds_like_ground
 from da_pipeline.geometry.curvilinear import CurvilinearGrid
 from da_pipeline.geometry.detect_levels import is_vertical
+from da_pipeline.geometry.faces import FacedGrid, has_faces
 from da_pipeline.geometry.grids import CartesianGrid, Grid, LatitudeLongitudeGrid, Space
 from da_pipeline.geometry.hints import Finder
-from da_pipeline.geometry.meshes import faces_over
+from da_pipeline.geometry.meshes import faces_over, node_under
+from da_pipeline.geometry.positions import NAME_THE_GRID, in_degrees, is_ordered
 from da_pipeline.geometry.projections import map_axis
 from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
 
 LARGEST_GRID = 200_000_000
-NAME_THE_GRID = (
-    "Name them in `background.coordinates`: `latitude` and `longitude`, "
-    "or `x` and `y` for a non-geographic grid. `background.grid_file` can supply them."
+# The names by which models tell the cells' centres from their corners and sides.
+_CENTRAL = re.compile(
+    r"(nav_|geo|x|t)?(lat|latitude|lon|long|longitude)(_?(t|h|m|rho|cell))?|grid_(lat|lon)t|gphit|glamt"
 )
+
+
+class GridOptions(NamedTuple):
+    """What a recipe says of the grids."""
+
+    periodic: Sequence[str] = ()
+    other_dims: Sequence[str] = ()  # of levels and categories
+    weights: Sequence[str] = ()  # variables with the shares of points at one position
+    fields: Sequence[str] = ()  # that are analysed, if it says so
 
 
 class GridDetector:
     """Gives fields that lie on the same coordinates the same Grid."""
 
-    def __init__(
-        self,
-        finder: Finder,
-        outer_dims: Sequence[str],
-        periodic: Sequence[str],
-        level_dims: Sequence[str],
-    ) -> None:
-        self.level_dims = level_dims
-        self.finder, self.outer_dims, self.periodic = finder, outer_dims, periodic
+    def __init__(self, finder: Finder, outer_dims: Sequence[str], options: GridOptions) -> None:
+        self.finder, self.outer_dims, self.options = finder, outer_dims, options
         self._grids: dict[tuple[str, ...], Grid] = {}
 
     def dims(self, name: str) -> tuple[str, ...]:
@@ -58,6 +64,11 @@ class GridDetector:
         if finder.names.given("x", "y") or all(found):
             return tuple(filter(None, found)) or None
         others = self._across(name)
+        others = (
+            [dim for dim in others if not sounds_like_categories(dim)]
+            if len(others) > 2
+            else others
+        )
         return (
             tuple(others) if 0 < len(others) <= 2 and all(map(self._is_numeric, others)) else None
         )
@@ -66,20 +77,29 @@ class GridDetector:
         return [
             dim
             for dim in self.dims(name)
-            if not is_vertical(self.finder, dim) and dim not in self.level_dims
+            if not is_vertical(self.finder, dim) and dim not in self.options.other_dims
         ]
 
     @cached_property
     def _is_column(self) -> bool:
+        """Whether no field that matters lies along a dimension that could be horizontal."""
         finder = self.finder
         bounds = {finder.attribute(name, "bounds") for name in finder.known}
-        fields = [
+        fields = [name for name in self.options.fields if name in finder.known] or [
             str(name)
-            for name, one in finder.dataset.data_vars.items()
-            if one.dtype.kind == "f" and name not in bounds
+            for name, own in finder.dataset.data_vars.items()
+            if own.dtype.kind == "f" and name not in bounds
         ]
+        is_placed = all(map(finder.candidates, ("latitude", "longitude")))
+        axes = {
+            dim for role in "xy" for name in finder.candidates(role) for dim in finder.dims(name)
+        }
         has_width = any(
-            finder.dataset.sizes[dim] > 1 for name in fields for dim in self._across(name)
+            finder.dataset.sizes[dim] > 1
+            and not (sounds_like_categories(dim) or sounds_like_ground(dim))
+            and (not is_placed or dim in axes or self._is_numeric(dim))
+            for name in fields
+            for dim in self._across(name)
         )
         return not has_width and not finder.names.given("x", "y")
 
@@ -97,17 +117,50 @@ class GridDetector:
         variables = self.finder.dataset.variables
         return name in variables and variables[name].dtype.kind in "fiu"
 
-    def _pick(self, role: str, name: str) -> str | None:
-        finder = self.finder
-        fitting = [
-            candidate
+    def _ranked(self, role: str, name: str) -> dict[str, tuple[bool, bool, int]]:
+        """Give the coordinates that fit a field, each with a rank: the lower, the better."""
+        finder, given = self.finder, getattr(self.finder.names, role)
+        own, dims = finder.named_by(name), set(self.dims(name))
+        return {
+            candidate: (candidate != given, candidate not in own, -len(self.dims(candidate)))
             for candidate in finder.candidates(role)
-            if (self._is_numeric(candidate) or getattr(finder.names, role))
+            if (self._is_numeric(candidate) or candidate == given)
             and candidate != name
-            and set() < set(self.dims(candidate)) <= set(self.dims(name))
-        ]
-        own = finder.named_by(name)
-        return min(fitting, key=lambda one: (one not in own, -len(self.dims(one))), default=None)
+            and set() < set(self.dims(candidate)) <= dims
+        }
+
+    def _pick(self, role: str, name: str) -> str | None:
+        ranks = self._ranked(role, name)
+        return min(
+            ranks, key=lambda own: (ranks[own], not _CENTRAL.fullmatch(own.lower())), default=None
+        )
+
+    def check_choice(self, name: str, chosen: tuple[str, ...]) -> bool:
+        """Refuse to choose blindly among positions. Say whether the centres were assumed."""
+        if not self.is_geographic:
+            return False
+        for role, own in zip(("latitude", "longitude"), chosen, strict=True):
+            ranks, dims = self._ranked(role, name), self.dims(own)
+            rivals = [
+                other
+                for other in ranks
+                if other != own
+                and ranks[other] == ranks[own]
+                and self.dims(other) == dims
+                and not np.allclose(
+                    self._values(other, dims), self._values(own, dims), equal_nan=True
+                )
+            ]
+            if rivals and not _CENTRAL.fullmatch(own.lower()):
+                raise InputError(
+                    f"{self.finder.origin}, variable '{name}'",
+                    f"its {role} could be any of {listed([own, *rivals])}",
+                    "Name the pair in `background.coordinates`, "
+                    f"or for this field alone in {own_positions(name)}.",
+                )
+            if rivals:
+                return True
+        return False
 
     def grid(self, names: tuple[str, ...]) -> Grid:
         if names not in self._grids and names[::-1] not in self._grids:
@@ -118,56 +171,64 @@ class GridDetector:
         finder, place = self.finder, f"{self.finder.origin}, coordinates {listed(names)}"
         dims = tuple(dict.fromkeys(dim for name in names for dim in self.dims(name)))
         size = math.prod(finder.dataset.sizes[dim] for dim in dims)
-        if len(dims) > len(names) or size > LARGEST_GRID:
+        if len(dims) > len(names) + 1 or size > LARGEST_GRID:
             cause = f"{size:,} points along {listed(dims)} are no grid that we can use"
-            raise InputError(
-                place,
-                cause,
-                f"It may have two dimensions and {LARGEST_GRID:,} points. {NAME_THE_GRID}",
-            )
+            limits = f"It may have faces of two dimensions, and {LARGEST_GRID:,} points."
+            raise InputError(place, cause, f"{limits} {NAME_THE_GRID}")
         values = [self._values(name, dims) for name in names]
         is_geographic = self.is_geographic or (self._is_column and bool(names))
         if is_geographic:
-            values = self._in_degrees(names, values, place)
+            values = in_degrees(finder, names, values)
         if size == 1 and (is_geographic or not names):
             space = Space() if names else Space((), is_geographic=False)
             return Column(space, dims or ("column",), tuple(values))
         if len(dims) == len(names) and all(len(self.dims(name)) == 1 for name in names):
             axes = tuple(axis.ravel() for axis in values)
             if not all(np.isfinite(axis).all() and len(set(axis)) == len(axis) for axis in axes):
-                raise InputError(place, "some values are missing or repeated", "Mend them.")
+                raise InputError(place, "some values are missing or repeated", NAME_THE_GRID)
             if is_geographic:
                 return LatitudeLongitudeGrid(self._space(names, ()), dims, axes)
             return CartesianGrid(self._space(names, axes), dims, axes)
-        planes = tuple(np.broadcast_arrays(*values))
-        if min(planes[0].shape) < 2 or not all(
-            np.fmax.reduce(one, None) > np.fmin.reduce(one, None) for one in planes
-        ):
+        planes, space = tuple(np.broadcast_arrays(*values)), self._space(names, ())
+        is_list = sum(length > 1 for length in planes[0].shape) < 2
+        is_spread = [np.fmax.reduce(own, None) > np.fmin.reduce(own, None) for own in planes]
+        if len(names) < 2 or not (all(is_spread) or (is_list and np.nansum(np.abs(planes)))):
             remedy = f"If they are staggered, say so in `background.staggered`. {NAME_THE_GRID}"
             raise InputError(place, "they span no area", remedy)
-        if len(dims) == 1:
-            return self._unstructured(self._space(names, ()), dims[0], planes, place)
+        positions = space.positions(np.stack(planes, axis=-1))
+        if is_list or (len(dims) == 2 and not is_ordered(positions)):
+            return self._unstructured(space, dims, planes, place)
+        if len(dims) == 3 or has_faces(positions):
+            return FacedGrid(space, dims, planes)
         x = map_axis(finder, names[0], "x") or dims[1]
-        is_falling = (
-            x in finder.dataset.variables
-            and self._is_numeric(x)
-            and np.median(np.diff(finder.variable(x).values)) < 0
-        )
-        return CurvilinearGrid(
-            self._space(names, ()), dims, planes, dims.index(x), -1 if is_falling else 1
-        )
+        is_falling = self._is_numeric(x) and np.median(np.diff(finder.variable(x).values)) < 0
+        return CurvilinearGrid(space, dims, planes, dims.index(x), -1 if is_falling else 1)
 
-    def _unstructured(self, space: Space, dim: str, planes: tuple[Floats, ...], place: str) -> Grid:
-        faces = faces_over(self.finder, dim)
-        grid = UnstructuredGrid(space, (dim,), planes, faces[0] if faces else None)
-        try:
-            if len(grid.corners()):
-                return grid
-        except QhullError:
-            pass
-        raise InputError(
-            place, "these points make no triangles", "Give a mesh that covers an area."
+    def _unstructured(
+        self, space: Space, dims: tuple[str, ...], planes: tuple[Floats, ...], place: str
+    ) -> Grid:
+        node, mesh, weights = node_under(self.finder, dims[0]), None, None
+        if node and self.dims(node) != dims:
+            roles = space.axes if space.is_geographic else "yx"
+            names = [
+                own
+                for role in roles
+                for own in self.finder.candidates(role)
+                if self.dims(own) == self.dims(node)
+            ]
+            mesh = self.grid((names[0], names[-1])) if len(names) > 1 else None
+        for name in (name for name in self.options.weights if self.dims(name) == dims):
+            weights = np.nan_to_num(self._values(name, dims)).clip(0)
+        grid = UnstructuredGrid(
+            space, dims, planes, faces_over(self.finder, dims[0]), mesh, weights
         )
+        if weights is None and grid.is_shared:
+            log.warning(
+                "%s: several points share a position, and an observation there meets their plain "
+                "mean. Name their shares of it in `background.point_weights`.",
+                place,
+            )
+        return grid
 
     def _values(self, name: str, dims: tuple[str, ...]) -> Floats:
         variable = self.finder.variable(name)
@@ -178,18 +239,9 @@ class GridDetector:
         values = variable.set_dims(dims).values.astype(float)
         return np.where(np.abs(values) < 1e30, values, np.nan)
 
-    def _in_degrees(self, names: tuple[str, ...], values: list[Floats], place: str) -> list[Floats]:
-        latitude, longitude = (
-            np.degrees(one) if self.finder.attribute(name, "units").startswith("rad") else one
-            for name, one in zip(names, values, strict=True)
-        )
-        if (np.abs(latitude) > 90.001).any():
-            raise InputError(place, "there are latitudes beyond ±90°", NAME_THE_GRID)
-        return [latitude, longitude]
-
     def _space(self, names: tuple[str, ...], axes: tuple[Floats, ...]) -> Space:
         key = "background.periodic"
-        if self.periodic and not axes:
+        if self.options.periodic and not axes:
             cause = "on this kind of grid, wrapping is found from the coordinates"
             raise SettingError(key, cause, "Remove the key.")
         if self.is_geographic:
@@ -199,10 +251,33 @@ class GridDetector:
             place = f"{self.finder.origin}, coordinates {listed(names)}"
             cause = f"distances cannot mix their units, {first} and {last}"
             raise InputError(place, cause, f"Convert one of them. {NAME_THE_GRID}")
-        for name in set(self.periodic) - set(names):
+        for other in self._grids.values():  # as on a C grid, whose axes have several names
+            roles = [list(map(self._role, own)) for own in (names, other.space.axes)]
+            if (
+                roles[0] == roles[1]
+                and all(roles[0])
+                and self._have_one_unit(names, other.space.axes)
+            ):
+                return other.space
+        for name in set(self.options.periodic) - set(names):
             raise SettingError(key, f"'{name}' is no axis of the grid", suggestion(name, names))
         periods = [0.0] * len(names)
         for index, axis in enumerate(axes):
-            if names[index] in self.periodic:
+            if names[index] in self.options.periodic:
                 periods[index] = float(np.ptp(axis) * len(axis) / max(len(axis) - 1, 1))
         return Space(names, is_geographic=False, periods=tuple(periods))
+
+    def _role(self, name: str) -> str | None:
+        roles = [role for role in "xy" if name in self.finder.candidates(role)]
+        return next(iter(roles or re.findall("^[xy]", name.lower())), None)
+
+    def _have_one_unit(self, names: Sequence[str], others: Sequence[str]) -> bool:
+        first, second = (self.finder.attribute(own[0], "units") for own in (names, others))
+        return first == second or bool(
+            first and second and units.scale_to(first, "m") == units.scale_to(second, "m")
+        )
+
+
+def own_positions(name: str) -> str:
+    """Spell the setting that gives one field positions of its own."""
+    return f"`background.attributes: {{{name}: {{coordinates: LATITUDE LONGITUDE}}}}`"

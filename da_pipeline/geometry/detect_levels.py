@@ -1,16 +1,19 @@
 """Finding the levels of a field."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from da_pipeline import units
 from da_pipeline.arrays import Floats
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.geometry.categories import holds_text, sounds_like_categories, sounds_like_ground
 from da_pipeline.geometry.formulas import (
     Formula,
     LevelDefinition,
     Role,
+    at_points,
     cf_formula,
     defined_formula,
 )
@@ -18,6 +21,9 @@ from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.levels import Kind, Levels
 
 _SURFACE_NAMES = ("surface_", "sea_surface_", "air_pressure_at_mean_sea", "air_pressure_at_sea")
+_LAYERS = re.compile(r"lev|lay|^n?[kz]|depth|^s_|bottom_top")
+_THICKNESSES = {"cell_thickness", "ocean_layer_thickness", "layer thickness"}
+_NOMINAL = re.compile(r"pseudo|nominal|z-rho|target|z\*")  # depths that only label the layers
 _NEAR_SURFACE_M = 20.0
 _FIELDS_OF_HEIGHT: dict[str, Role] = {
     "air_pressure": "pressure",
@@ -65,35 +71,42 @@ def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
     return None
 
 
+def level_dim(finder: Finder, dims: Sequence[str], defined: Collection[str]) -> str | None:
+    """Choose the one that counts levels, among a field's long dimensions off the grid."""
+    given = [finder.names.pressure, finder.names.height, finder.names.depth]
+
+    def rank(dim: str) -> tuple[bool, ...]:
+        return (
+            dim in defined or any(name and finder.dims(name) == (dim,) for name in given),
+            is_vertical(finder, dim) or at_points(dim) in finder.known,
+            bool(_LAYERS.search(dim.lower()))
+            or (sounds_like_ground(dim) and not sounds_like_categories(dim)),
+        )
+
+    dims = [dim for dim in dims if not holds_text(finder, dim)]
+    best = max(reversed(dims), key=rank, default=None)
+    return best if best and (len(dims) == 1 or any(rank(best))) else None
+
+
 def detect_levels(
     finder: Finder,
     field: str,
-    dims: Sequence[str],
+    dim: str | None,
     own: Sequence[str],
     defined: Mapping[str, LevelDefinition],
 ) -> Levels:
-    """`dims` are the field's dimensions off the grid, and `own` are its coordinates."""
-    long_dims = [dim for dim in dims if finder.dataset.sizes[dim] > 1]
-    if len(long_dims) > 1:
-        raise InputError(
-            f"{finder.origin}, variable '{field}'",
-            f"besides its grid it has dimensions {listed(long_dims)}, and only one can be levels",
-            "If one counts members or times, name it in `background.coordinates`; "
-            "else leave the field out of `background.variables`.",
-        )
+    """`dim` counts the field's levels if it has several, and `own` are its coordinates."""
     given = [
         getattr(finder.names, role) for role in finder.names.given("pressure", "height", "depth")
     ]
-    if long_dims:
-        names = [
-            name for name in (*given, *long_dims, *own) if finder.dims(name) == (long_dims[0],)
-        ]
+    if dim:
+        names = [name for name in (*given, dim, *own) if finder.dims(name) == (dim,)]
     else:
         names = [name for name in own if finder.variable(name).size == 1]
     names = [name for name in names if finder.variable(name).dtype.kind in "fiu"]
 
-    if long_dims and (formula := _formula(finder, field, long_dims[0], names, defined)):
-        dim, count = long_dims[0], finder.dataset.sizes[long_dims[0]]
+    if dim and (formula := _formula(finder, field, dim, names, defined)):
+        count = finder.dataset.sizes[dim]
         labels = (
             finder.variable(dim).values.astype(float) if dim in names else np.arange(float(count))
         )
@@ -126,16 +139,23 @@ def detect_levels(
                 bounds=_bounds(finder, name, scale),
             )
             return _checked(levels, finder.origin)
-    if not long_dims and finder.attribute(field, "standard_name").startswith("sea_surface_"):
+    if not dim and finder.attribute(field, "standard_name").startswith("sea_surface_"):
         return Levels("height", np.zeros(1), at_surface=True, of_the_sea=True)
-    if not long_dims:
+    if not dim:
         return Levels(at_surface=at_surface)
-    name = long_dims[0]
-    labels = (
-        finder.variable(name).values if name in names else np.arange(finder.dataset.sizes[name])
-    )
-    return _checked(
-        Levels("model", labels.astype(float), name, labels.astype(float)), finder.origin
+    labels = np.arange(float(finder.dataset.sizes[dim]))
+    if dim in names and len(set(stated := finder.variable(dim).values.astype(float))) == len(
+        labels
+    ):
+        labels = stated if np.isfinite(stated).all() else labels
+    is_ground = sounds_like_ground(dim) and not sounds_like_categories(dim)
+    return Levels(
+        "model",
+        labels,
+        dim,
+        labels,
+        at_surface=is_ground,
+        is_upright=is_vertical(finder, dim) or not sounds_like_categories(dim),
     )
 
 
@@ -180,7 +200,7 @@ def _formula(
             return defined_formula(LevelDefinition.model_validate({role: name}), finder)
         if name in coordinates:
             return None
-    for name in coordinates:
+    for name in [*coordinates, *filter(finder.known.__contains__, [at_points(dim)])]:
         if found := cf_formula(name, finder):
             if absent := sorted(set(found.variables) - set(finder.known)):
                 log.warning(
@@ -191,7 +211,15 @@ def _formula(
                 )
                 return None
             return found
-    if any(_physical_kind(finder, name) for name in coordinates):
+    is_physical = any(_physical_kind(finder, name) for name in coordinates)
+    if not is_physical or _NOMINAL.search(finder.attribute(dim, "long_name").lower()):
+        thicknesses = [
+            name for name in finder.known if is_on_levels(name) and _is_sea_thickness(finder, name)
+        ]
+        if thicknesses:
+            name = max(thicknesses, key=lambda own: finder.dims(own) == finder.dims(field))
+            return defined_formula(LevelDefinition(thickness=name), finder)
+    if is_physical:
         return None
     for standard_name, role in _FIELDS_OF_HEIGHT.items():
         for name in finder.known:
@@ -200,8 +228,25 @@ def _formula(
     return None
 
 
+def _is_sea_thickness(finder: Finder, name: str) -> bool:
+    """MOM6 and MPAS give it only a long name. The air's layers are not stacked from the top."""
+    words = {finder.attribute(name, key).lower() for key in ("standard_name", "long_name")}
+    if not (words & _THICKNESSES and name.isidentifier()):
+        return False
+    is_air = any(
+        finder.attribute(own, "standard_name").startswith("air_")
+        and set(finder.dims(own)) == set(finder.dims(name))
+        for own in finder.known
+    )
+    return not is_air and bool(units.scale_to(finder.attribute(name, "units"), "m"))
+
+
 def _checked(levels: Levels, origin: str) -> Levels:
     if not np.isfinite(levels.upward).all() or len(set(levels.values)) < len(levels):
         place = f"{origin}, coordinate '{levels.name}'"
-        raise InputError(place, "some levels are missing, impossible or repeated", "Mend them.")
+        raise InputError(
+            place,
+            "some levels are missing, impossible or repeated",
+            "Mend them, or make it one of `background.categories`.",
+        )
     return levels

@@ -1,104 +1,229 @@
-"""Finding the time at which a Dataset's fields are valid."""
+"""Finding the time at which a Dataset's fields are valid, and when their forecast started."""
+
+import re
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from da_pipeline import units
-from da_pipeline.errors import InputError
-from da_pipeline.geometry.calendars import NO_TIME, decode_times, holds_times
+from da_pipeline.errors import InputError, SettingError
+from da_pipeline.geometry.calendars import NO_TIME, Calendar, decode_times, holds_times, months_in
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.hints import Finder
-from da_pipeline.geometry.timeline import Timeline
 
-_START_NAMES = ("forecast_reference_time", "reftime", "reference_time", "init_time", "init")
-_LEAD_NAMES = ("step", "forecast_period", "lead_time", "leadtime", "lead")
+_START = re.compile(
+    r"(forecast_)?ref(erence)?_?time\d*|init(ial|ialization|ialisation)?(_?(time|date)\w*)?"
+    r"|(forecast_)?start(_?(time|date))?|base_?time"
+)
+_LEAD = re.compile(
+    r"step|lead(_?(time|hours?|days?))?|prediction_timedelta|timedelta|fhr|fhour"
+    r"|(forecast|fcst)_?(period|time|hour|step|lead_time)\d*"
+)
 
 
-def detect_time(finder: Finder, member_dim: str | None) -> tuple[Timeline | None, tuple[str, ...]]:
-    """The valid times in the Dataset's own order, and the dimensions that they run along."""
+class Dating(NamedTuple):
+    """Times along the Dataset's own dimensions, in its own order."""
+
+    valid: xr.Variable
+    starts: xr.Variable | None  # along the same dimensions, if the file states them
+    bounds: xr.Variable | None  # with one more dimension, the last
+    calendar: Calendar
+
+
+def detect_time(finder: Finder, member_dim: str | None) -> Dating | None:
+    dated = _dated_names(finder)
+    if not dated:
+        return None
+    lead = _lead_name(finder, any(_says_start(finder, name) for name in dated))
+    starts = [name for name in dated if _is_start(finder, name, lead, dated)]
+    leads = set(finder.dims(lead)) - {member_dim} if lead else set()
+    valid = [
+        name
+        for name in dated
+        if name not in starts
+        and (finder.names.time or not starts or _long(finder, leads) <= set(finder.dims(name)))
+    ]
+    if finder.names.start and not finder.names.time:
+        valid = []
+    name = _most_exact(finder, valid) if valid else starts[0]
+    times, calendar = _decoded(finder, name)
+    start: xr.Variable | None = times
+    if not valid:
+        times = _after(times, calendar, finder, lead) if lead else times
+    else:
+        start = _stated_start(finder, starts, times, lead, calendar)
+    if start is not None:
+        start = start.set_dims({**times.sizes, **start.sizes})
+        times = times.set_dims(start.sizes)
+    bounds = _bounds(finder, name, times) if valid or not lead else None
+    return Dating(times, start, bounds, calendar)
+
+
+def _long(finder: Finder, dims: set[str]) -> set[str]:
+    return {dim for dim in dims if finder.dataset.sizes[dim] > 1}
+
+
+def _dated_names(finder: Finder) -> list[str]:
+    """List the variables that hold dates, with the likeliest first."""
     names = finder.candidates("time")
     if not finder.names.time:
-        names += [str(name) for name in finder.dataset.coords]
+        names += map(str, finder.dataset.coords)
+    names += [name for name in finder.known if _says_start(finder, name)]
+    # As a last resort, any dates along a time dimension that has none of its own.
+    undated = {(dim,) for dim in _long(finder, set(names) & set(map(str, finder.dataset.sizes)))}
+    undated &= {(dim,) for dim in finder.candidates("time")}
+    others = [name for name in finder.known if finder.dims(name) in undated or name == "xtime"]
+    bounds = {finder.attribute(name, "bounds") for name in finder.known}
     dated = [
         name
-        for name in names
-        if finder.variable(name).ndim < 4 and holds_times(finder.variable(name))
+        for name in dict.fromkeys([*names, *([] if finder.names.time else others)])
+        if finder.variable(name).ndim < 4
+        and name not in bounds
+        and holds_times(finder.variable(name))
     ]
-    if not dated:
-        return None, _undated_dims(finder)
-    name = min(dated, key=lambda name: _is_forecast_start(finder, name))
-    place = f"{finder.origin}, variable '{name}'"
-    variable = finder.variable(name)
-    attributes = {**variable.encoding, **variable.attrs}
-    values, calendar = decode_times(variable.values, attributes, place)
-    if not values.size or (values == NO_TIME).any():
-        raise InputError(place, "some or all times are missing", "Write the file again, whole.")
-    times = xr.Variable(variable.dims, values)
-    if _is_forecast_start(finder, name) and not finder.names.time:
-        times = times + _lead_times(finder)
-
-    if member_dim in times.dims:
-        first = times.isel({member_dim: 0})
-        if (times != first).any():
-            raise InputError(place, "the members are valid at different times", "Select one time.")
-        times = first
-    if sum(size > 1 for size in times.shape) > 1:
-        cause = f"the valid time runs along several dimensions, {times.dims}"
-        raise InputError(place, cause, "Select one start or one lead time first.")
-
-    bounds = None
-    bounds_name = finder.attribute(name, "bounds")
-    if bounds_name in finder.known and finder.variable(bounds_name).size == 2 * times.size:
-        edges = finder.variable(bounds_name).transpose(*variable.dims, ..., missing_dims="ignore")
-        bounds = decode_times(edges.values, {**attributes, **edges.attrs}, place)[0]
-        bounds = np.sort(bounds.reshape(-1, 2))
-        if (bounds[:, 0] == bounds[:, 1]).any() or (bounds == NO_TIME).any():
-            bounds = None
-    return Timeline(times.values.ravel(), calendar, bounds), tuple(map(str, times.dims))
+    if finder.names.start and finder.names.start not in dated:
+        cause = f"'{finder.names.start}' in {finder.origin} holds no dates"
+        remedy = "Give it units such as 'days since 2000-01-01' in `background.units`."
+        raise SettingError("background.coordinates.start", cause, remedy)
+    if finder.names.time and finder.names.time not in dated:
+        return []
+    # HYCOM's `Date` repeats its time axis in digits, and lacks the calendar.
+    return sorted(dated, key=lambda name: finder.attribute(name, "units").startswith("day as"))
 
 
-def _is_forecast_start(finder: Finder, name: str) -> bool:
-    """By its standard name, else its own; a plain `time` beside a `step` is cfgrib's start."""
+def _says_start(finder: Finder, name: str) -> bool:
+    if finder.names.start or name == finder.names.time:
+        return name == finder.names.start
     if standard_name := finder.attribute(name, "standard_name"):
         return standard_name == "forecast_reference_time"
-    has_step = "step" in finder.dataset.coords and _in_microseconds(finder, "step") is not None
-    return name.lower() in _START_NAMES or (name == "time" and has_step)
+    return name in finder.dataset.coords and bool(_START.fullmatch(name.lower()))
 
 
-def _in_microseconds(finder: Finder, name: str) -> xr.Variable | None:
-    lead = finder.variable(name)
-    if lead.dtype.kind == "m":
-        return xr.Variable(lead.dims, lead.values // np.timedelta64(1, "us"))
-    seconds = units.scale_to(finder.attribute(name, "units"), "s")
-    return (
-        xr.Variable(lead.dims, np.rint(lead.values * seconds).astype(int) * SECOND)
-        if seconds
-        else None
+def _lead_name(finder: Finder, has_start: bool) -> str | None:
+    if finder.names.lead:
+        return finder.names.lead
+    for name in map(str, finder.dataset.variables):
+        variable, unit = finder.variable(name), finder.attribute(name, "units")
+        is_named = finder.attribute(name, "standard_name") == "forecast_period"
+        is_named |= bool(_LEAD.fullmatch(name.lower()))
+        if variable.dtype.kind == "m" and name in finder.dataset.sizes:
+            return name
+        if is_named and (has_start or name in finder.dataset.coords):
+            is_duration = variable.dtype.kind == "m" or months_in(unit) or units.scale_to(unit, "s")
+            # A `step` with no units counts the model's steps. Any other lead just lacks them.
+            if is_duration or (not unit and name != "step" and variable.dtype.kind in "fiu"):
+                return name
+    return None
+
+
+def _is_start(finder: Finder, name: str, lead: str | None, dated: list[str]) -> bool:
+    """Beside a lead, a plain `time` is the start, unless something says that it is not."""
+    if _says_start(finder, name):
+        return True
+    words = f"{name} {finder.attribute(name, 'long_name')}".lower()
+    if not lead or name == finder.names.time or re.search("valid|verif|^datetime", words):
+        return False
+    is_cf_time = finder.attribute(name, "standard_name") == "time"
+    if name == "time" and lead == "step" and not is_cf_time:
+        return True
+    if any(_says_start(finder, other) for other in dated):
+        return False
+    if leads := _long(finder, set(finder.dims(lead))):
+        return not leads <= set(finder.dims(name))
+    is_cf_lead = finder.attribute(lead, "standard_name") == "forecast_period"
+    if not is_cf_time:
+        return not (is_cf_lead and lead == "forecast_period")
+    if is_cf_lead or lead in ("step", "forecast_period") or not finder.variable(lead).values.any():
+        return False
+    raise InputError(
+        f"{finder.origin}, variable '{name}'",
+        f"beside the lead '{lead}', this could be the forecast's start or its valid time",
+        f"Say which in `background.coordinates`: {{start: {name}}} or {{time: {name}}}.",
     )
 
 
-def _lead_times(finder: Finder) -> xr.Variable | int:
-    for name in finder.known:
-        if (
-            finder.attribute(name, "standard_name") == "forecast_period"
-            or name.lower() in _LEAD_NAMES
-        ):
-            lead = _in_microseconds(finder, name)
-            if lead is not None:
-                return lead
-    return 0
+def _decoded(finder: Finder, name: str) -> tuple[xr.Variable, Calendar]:
+    place, variable = f"{finder.origin}, variable '{name}'", finder.variable(name)
+    values, calendar = decode_times(variable.values, {**variable.encoding, **variable.attrs}, place)
+    if not values.size or (values == NO_TIME).any():
+        remedy = "Write the file again, whole, or choose a record in `background.select`."
+        raise InputError(place, "some or all times are missing", remedy)
+    return xr.Variable(variable.dims, values), calendar
 
 
-def _undated_dims(finder: Finder) -> tuple[str, ...]:
+def _most_exact(finder: Finder, names: list[str]) -> str:
+    """Single precision blurs a time by minutes. FVCOM and WRF also write it out as text."""
+    first = finder.variable(names[0])
+    for name in finder.known if first.dtype == np.float32 and not finder.names.time else ():
+        other = finder.variable(name)
+        if name.lower() == "times" and other.dims == first.dims and holds_times(other):
+            exact = decode_times(other.values, first.attrs, finder.origin)[0]
+            blurred = _decoded(finder, names[0])[0].values
+            if (exact != NO_TIME).all() and np.abs(exact - blurred).max() < 600 * SECOND:
+                return name
+    return names[0]
+
+
+def _after(
+    start: xr.Variable, calendar: Calendar, finder: Finder, name: str, sign: int = 1
+) -> xr.Variable:
+    """Add the lead with this name to some times. Months and years are the calendar's."""
+    lead, unit = finder.variable(name).to_base_variable(), finder.attribute(name, "units")
+    if lead.dtype.kind == "m":
+        return start + sign * xr.Variable(lead.dims, lead.values // np.timedelta64(1, "us"))
+    if not np.isfinite(lead.values).all() or not (months_in(unit) or units.scale_to(unit, "s")):
+        raise InputError(
+            f"{finder.origin}, variable '{name}'",
+            "this lead lacks values, or units of time",
+            f"State its units in `background.units`, as in {{{name}: hours}}.",
+        )
+    sizes = {**start.sizes, **lead.sizes}
+    times, amounts = start.set_dims(sizes).values, sign * lead.set_dims(sizes).values.astype(float)
+    if months_in(unit):
+        return xr.Variable(list(sizes), calendar.after_months(times, amounts * months_in(unit)))
+    seconds = np.rint(amounts * (units.scale_to(unit, "s") or 0)).astype(np.int64)
+    return xr.Variable(list(sizes), times + seconds * SECOND)
+
+
+def _stated_start(
+    finder: Finder, starts: list[str], valid: xr.Variable, lead: str | None, calendar: Calendar
+) -> xr.Variable | None:
+    """Where the valid time is given, a start that cannot be read is no fault."""
+    try:
+        if starts:
+            return _decoded(finder, starts[0])[0]
+        return _after(valid, calendar, finder, lead, -1) if lead else None
+    except InputError:
+        return None
+
+
+def _bounds(finder: Finder, name: str, times: xr.Variable) -> xr.Variable | None:
+    variable, own = finder.variable(name), finder.attribute(name, "bounds")
+    if own not in finder.known or finder.variable(own).size != 2 * variable.size:
+        return None
+    edges = finder.variable(own).transpose(*variable.dims, ..., missing_dims="ignore")
+    attributes = {**variable.encoding, **variable.attrs}
+    if " since " in str(edges.attrs.get("units")):  # FMS gives its bounds plain "days"
+        attributes |= edges.attrs
+    ends = decode_times(edges.values, attributes, f"{finder.origin}, variable '{own}'")[0]
+    ends = np.sort(ends.reshape(*variable.shape, 2))
+    if (ends[..., 0] == ends[..., 1]).any() or (ends == NO_TIME).any():
+        return None
+    return xr.Variable((*variable.dims, "_end"), ends).set_dims({**times.sizes, "_end": 2})
+
+
+def undated_dims(finder: Finder) -> tuple[str, ...]:
     """A time dimension with no dates is harmless while it has one entry."""
-    for name in finder.candidates("time"):
+    for name in [*finder.candidates("time"), *filter(None, [_lead_name(finder, False)])]:
         if name in finder.dataset.sizes or finder.names.time:
             if finder.variable(name).size > 1:
                 raise InputError(
                     f"{finder.origin}, '{name}'",
                     "these times are not dates",
-                    "Give units such as 'hours since 2000-01-01' in `background.units`, "
-                    "or name another variable in `background.coordinates.time`.",
+                    "Give units such as 'hours since 2000-01-01' in `background.units`, name "
+                    "another variable in `background.coordinates.time`, or take the last record "
+                    f"with `background.select: {{{finder.dims(name)[0]}: -1}}`.",
                 )
             return finder.dims(name)
     return ()

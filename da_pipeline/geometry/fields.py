@@ -11,6 +11,7 @@ import numpy as np
 
 from da_pipeline.arrays import Array
 from da_pipeline.errors import SettingError, listed, suggestion
+from da_pipeline.geometry.categories import NO_CATEGORIES, Categories
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.geometry.periods import CellMethod
@@ -24,12 +25,15 @@ _TURNS = dict.fromkeys(("degree", "deg", "°"), 360.0) | dict.fromkeys(("radian"
 class Vector(NamedTuple):
     u: str | None
     v: str | None
-    alias: str | None  # the standard name of this component once it is turned
+    aliases: tuple[str, ...] = ()  # the standard names of this component once it is turned
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Inside the package its values are (member, time, level, *grid.shape), whatever `sizes` is."""
+    """Inside the package its values are (member, time, level, *grid.shape), whatever `sizes` is.
+
+    If it has categories, the third axis holds all the levels of each category in turn.
+    """
 
     name: str
     grid: Grid
@@ -40,6 +44,28 @@ class Field:
     coordinates: tuple[str, ...]  # the input's coordinates that describe it
     is_time_mean: bool = False  # whether each value is of its time's bounds, as a total is too
     vector: Vector | None = None  # if it is a component along the axes of a turned grid
+    categories: Categories = NO_CATEGORIES
+    takes_nearest: bool = False  # whether H takes the nearest point, and does not interpolate
+
+    @property
+    def column_shape(self) -> dict[str, int]:
+        """The sizes of its categories' dimensions, and then of its levels' if it has several."""
+        return self.categories.sizes | (
+            {self.level_dim: len(self.levels)} if self.level_dim else {}
+        )
+
+    @property
+    def level_dim(self) -> str | None:
+        """The dimension that counts its levels, if it has several."""
+        known = (*self.grid.dims, *self.categories.labels)
+        return next(
+            (dim for dim, size in self.sizes.items() if size > 1 and dim not in known), None
+        )
+
+    @property
+    def column_size(self) -> int:
+        """How many values it has at one point."""
+        return self.categories.count * len(self.levels)
 
     @property
     def units(self) -> str | None:
@@ -63,11 +89,15 @@ class Field:
     @property
     def inner_dims(self) -> tuple[str, ...]:
         """Its dimensions in the order used inside: the grid's come last."""
-        return (*(dim for dim in self.sizes if dim not in self.grid.dims), *self.grid.dims)
+        others = (dim for dim in self.sizes if dim not in self.grid.dims)
+        return tuple(dict.fromkeys([*self.categories.labels, *others, *self.grid.dims]))
 
 
 def _standard_names(field: Field) -> list[str]:
-    names = (field.attributes.get("standard_name"), field.vector and field.vector.alias)
+    names = (
+        *map(field.attributes.get, ("standard_name", "GRIB_cfVarName", "GRIB_numbered_name")),
+        *(field.vector.aliases if field.vector else ()),
+    )
     return [str(name) for name in names if name]
 
 

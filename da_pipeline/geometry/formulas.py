@@ -2,31 +2,38 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+import numpy as np
+import xarray as xr
+from pydantic import Field, model_validator
 
 from da_pipeline import units
-from da_pipeline.expressions import Expression, names_in
+from da_pipeline.arrays import Floats
+from da_pipeline.expressions import Expression, evaluate, names_in
 from da_pipeline.geometry.hints import Finder
-from da_pipeline.options import Options, Refusal
+from da_pipeline.options import Number, Options, Refusal
 
 _STRETCHING = "((1-b)*sinh(a*s)/sinh(a) + b*(tanh(a*(s+0.5))/(2*tanh(0.5*a)) - 0.5))"
 _SIGMA_PART = "eta + sigma*(minimum(depth_c, depth) + eta)"
 _SPLIT = "(0.5*(z1+z2) + 0.5*(z1-z2)*tanh(2*a/(z1-z2)*(depth-href)))"
 
-# CF's appendix D. Terms that a file leaves out are zero.
-_CF = {
-    "atmosphere_ln_pressure_coordinate": "p0*exp(-lev)",
-    "atmosphere_sigma_coordinate": "ptop + sigma*(ps - ptop)",
-    "atmosphere_hybrid_sigma_pressure_coordinate": "ap + a*p0 + b*ps",
-    "atmosphere_hybrid_height_coordinate": "a + b*orog",
-    "atmosphere_sleve_coordinate": "a*ztop + b1*zsurf1 + b2*zsurf2",
-    "ocean_sigma_coordinate": "eta + sigma*(depth + eta)",
+# CF's appendix D. Terms that a file leaves out are zero. These kinds are cf_xarray's to compute.
+_CF_TERMS = {
+    "atmosphere_ln_pressure_coordinate": "p0 lev",
+    "atmosphere_sigma_coordinate": "ptop sigma ps",
+    "atmosphere_hybrid_sigma_pressure_coordinate": "ap a p0 b ps",
+    "atmosphere_hybrid_height_coordinate": "a b orog",
+    "atmosphere_sleve_coordinate": "a ztop b1 zsurf1 b2 zsurf2",
+    "ocean_sigma_coordinate": "eta sigma depth",
+    "ocean_s_coordinate_g2": "eta depth depth_c s c",
+}
+# cf_xarray 0.11 departs from CF in the first two. It knows only the newer form of the third, and
+# needs the fourth's dimension to be called `k`.
+_OUR_OWN = {
     "ocean_s_coordinate": f"eta*(1+s) + depth_c*s + (depth-depth_c)*{_STRETCHING}",
-    "ocean_s_coordinate_g1": "(depth_c*s + (depth-depth_c)*C)*(1 + eta/depth) + eta",
-    "ocean_s_coordinate_g2": "eta + (eta+depth)*(depth_c*s + depth*C)/(depth_c+depth)",
+    "ocean_s_coordinate_g1": "(depth_c*s + (depth-depth_c)*c)*(1 + eta/depth) + eta",
     "ocean_sigma_z_coordinate": f"where(zlev == zlev, zlev, {_SIGMA_PART})",
     # With positive terms, CF's formula gives depths. The sign makes heights of them.
     "ocean_double_sigma_coordinate": (
@@ -50,11 +57,18 @@ class LevelDefinition(Options):
     """In m, upwards."""
     depth: Expression | None = None
     """In m, downwards."""
+    thickness: Expression | None = None
+    """In place of those, the layers' thicknesses in m, from the sea's surface down."""
+    top_pa: Annotated[Number, Field(ge=0)] | None = None
+    """With this, the thicknesses are in Pa, and are added to this pressure at the model's top."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.given("pressure", "height", "depth")) != 1:
-            raise Refusal("give exactly one of `pressure`, `height` and `depth`", "Choose one.")
+        if len(self.given("pressure", "height", "depth", "thickness")) != 1:
+            cause = "give exactly one of `pressure`, `height`, `depth` and `thickness`"
+            raise Refusal(cause, "Choose one.")
+        if self.top_pa is not None and not self.thickness:
+            raise Refusal("this goes with a `thickness`", "Remove the key.", "top_pa")
         return self
 
 
@@ -62,36 +76,70 @@ class LevelDefinition(Options):
 class Formula:
     """Gives pressure in Pa, or height in m."""
 
-    expression: str
+    expression: str  # or the standard name of a kind that cf_xarray computes
     terms: Mapping[str, tuple[str, float]]  # symbol: its variable, and the factor to Pa or m
     role: Role  # `depth` for levels in the sea, though the formula still gives heights
+    top: float | None = None  # if the expression gives thicknesses, where the first layer begins
 
     @classmethod
     def of(
         cls, expression: str, variables: Mapping[str, str], role: Role, finder: Finder
     ) -> "Formula":
-        def factor(name: str) -> float:
-            unit = finder.attribute(name, "units") if name in finder.known else ""
-            return units.scale_to(unit, "Pa" if role == "pressure" else "m") or 1.0
+        def term(name: str) -> tuple[str, float]:
+            name = at_points(name) if at_points(name) in finder.known else name
+            unit = finder.attribute(name, "units")
+            return name, units.scale_to(unit, "Pa" if role == "pressure" else "m") or 1.0
 
-        return cls(
-            expression, {symbol: (name, factor(name)) for symbol, name in variables.items()}, role
-        )
+        return cls(expression, {symbol: term(name) for symbol, name in variables.items()}, role)
 
     @property
     def variables(self) -> list[str]:
         return [name for name, _ in self.terms.values()]
 
+    @property
+    def stacks_sea_layers(self) -> bool:
+        return self.top is not None and self.role == "depth"
+
+    def values(self, symbols: Mapping[str, Any], level_axis: int) -> Floats:
+        """The `symbols` broadcast against each other. The axis counts from the end."""
+        symbols = dict.fromkeys(_symbols(self.expression), 0.0) | dict(symbols)
+        if self.expression in _CF_TERMS:
+            return _by_cf_xarray(self.expression, symbols, "ap" in self.terms)
+        values = evaluate(self.expression, symbols)
+        if self.top is None:
+            return values
+        thicknesses = np.maximum(values, 0)
+        middles = np.nancumsum(thicknesses, axis=level_axis) - thicknesses / 2
+        return -middles if self.role == "depth" else self.top + middles
+
+
+def at_points(dim: str) -> str:
+    """Name a variable that bore its dimension's name, though it lies along others too."""
+    return f"{dim}_at_points"
+
+
+def _symbols(expression: str) -> list[str]:
+    return _CF_TERMS[expression].split() if expression in _CF_TERMS else names_in(expression)
+
+
+def _by_cf_xarray(kind: str, symbols: Mapping[str, Any], has_ap: bool) -> Floats:
+    from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
+
+    # It would name its result from the terms' standard names, which many files lack.
+    coordinate: Any = type(kind, (TRANSFORM_FROM_STDNAME[kind],), {"computed_standard_name": ""})
+    names = [name for name in _symbols(kind) if name not in (("a", "p0") if has_ap else ("ap",))]
+    arrays = map(xr.DataArray, np.broadcast_arrays(*(symbols[name] for name in names)))
+    with np.errstate(all="ignore"):
+        return coordinate.from_terms(dict(zip(names, arrays, strict=True))).decode().values
+
 
 def defined_formula(definition: LevelDefinition, finder: Finder) -> Formula:
-    role: Role = "pressure" if definition.pressure else "height" if definition.height else "depth"
-    text = getattr(definition, role)
-    return Formula.of(
-        f"-({text})" if role == "depth" else text,
-        {name: name for name in names_in(text)},
-        role,
-        finder,
-    )
+    text = getattr(definition, definition.given("pressure", "height", "depth", "thickness")[0])
+    is_pressure = definition.pressure or definition.top_pa is not None
+    role: Role = "pressure" if is_pressure else "height" if definition.height else "depth"
+    variables = {name: name for name in names_in(text)}
+    formula = Formula.of(f"-({text})" if definition.depth else text, variables, role, finder)
+    return replace(formula, top=definition.top_pa or 0.0) if definition.thickness else formula
 
 
 def parse_terms(text: str) -> dict[str, str]:
@@ -105,11 +153,10 @@ def cf_formula(coordinate: str, finder: Finder) -> Formula | None:
         for term, name in parse_terms(finder.attribute(coordinate, "formula_terms")).items()
     }
     kind = finder.attribute(coordinate, "standard_name").lower()
-    if kind not in _CF:  # the terms tell most kinds apart
-        kinds = [
-            name
-            for name, text in _CF.items()
-            if set(terms) <= {one.lower() for one in names_in(text)}
+    known = {name: name for name in _CF_TERMS} | _OUR_OWN
+    if kind not in known:  # the terms tell most kinds apart
+        kinds = [name for name, text in known.items() if set(terms) == set(_symbols(text))] or [
+            name for name, text in known.items() if set(terms) <= set(_symbols(text))
         ]
         kind = kinds[0] if len(kinds) == 1 else ""
     if not (terms and kind):
@@ -119,10 +166,12 @@ def cf_formula(coordinate: str, finder: Finder) -> Formula | None:
         and terms.get("zlev") in finder.known
         and not finder.variable(terms["zlev"]).isnull().any()
     )
-    text = _OLDER_SIGMA_Z if is_counted else _CF[kind]
-    variables = {
-        symbol: terms[symbol.lower()] for symbol in names_in(text) if symbol.lower() in terms
-    }
+    if kind == "atmosphere_hybrid_sigma_pressure_coordinate" and "a" in terms and "p0" not in terms:
+        if not units.scale_to(finder.attribute(terms["a"], "units"), "Pa"):
+            return None
+        terms["ap"] = terms.pop("a")
+    text = _OLDER_SIGMA_Z if is_counted else known[kind]
+    variables = {symbol: terms[symbol] for symbol in _symbols(text) if symbol in terms}
     role: Role = (
         "depth"
         if kind.startswith("ocean")

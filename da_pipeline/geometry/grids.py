@@ -102,6 +102,11 @@ class Grid(ABC):
     def stencil(self, places: Floats) -> Stencil:
         """Bilinear weights, with flat indices into `shape`."""
 
+    def nearest(self, places: Floats) -> Stencil:
+        """Give each place the one point that would weigh the most."""
+        points, weights, inside = self.stencil(places)
+        return Stencil.at(points[np.arange(len(points)), weights.argmax(axis=1)], inside)
+
     @abstractmethod
     def kind(self) -> str:
         """A few words for the user."""

@@ -1,12 +1,13 @@
 """Finding coordinates by their CF attributes or usual names, and the keys for when that fails."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
-import cf_xarray  # noqa: F401  (adds `.cf` to xarray's objects)
 import numpy as np
 import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
 
 from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError, suggestion
@@ -28,6 +29,7 @@ _USUAL_NAMES = {
         *("realization", "realisation", "member", "members", "number", "ensemble", "ens"),
         *("ensemble_member", "member_id", "ens_member", "ensmem", "mem", "nens", "perturbation"),
     ),
+    "model": ("model", "source_id", "center", "centre", "system", "forecast_system"),
 }
 
 
@@ -36,8 +38,14 @@ class CoordinateNames(Options):
 
     member: str | None = None
     """The dimension that counts the members."""
+    model: str | None = None
+    """In a multi-model ensemble, a second dimension of members that counts the models."""
     time: str | None = None
     """The time at which the fields are valid."""
+    start: str | None = None
+    """The time at which their forecast started. They are valid at this plus the lead."""
+    lead: str | None = None
+    """The forecast's lead."""
     latitude: str | None = None
     """In degrees, or in radians if its units say so."""
     longitude: str | None = None
@@ -60,6 +68,7 @@ class Finder:
     def __init__(self, dataset: xr.Dataset, names: CoordinateNames, origin: str) -> None:
         self.dataset, self.names, self.origin = dataset, names, origin
         self.known = [str(name) for name in {**dataset.variables, **dataset.sizes}]
+        self._candidates: dict[str, list[str]] = {}
         for role, name in names:
             if name is not None and name not in self.known:
                 cause = f"{origin} has no variable or dimension '{name}'"
@@ -67,19 +76,38 @@ class Finder:
                     f"background.coordinates.{role}", cause, suggestion(name, self.known)
                 )
 
+    def within(self, index: Mapping[str, Any]) -> "Finder":
+        """Give the Finder of a part of the Dataset."""
+        return Finder(self.dataset.isel(index), self.names, self.origin) if index else self
+
     @cached_property
-    def _by_attributes(self) -> dict[str, Iterable[object]]:
-        cf = self.dataset.cf
-        coordinates, axes, standard = cf.coordinates, cf.axes, cf.standard_names
+    def _by_attributes(self) -> dict[str, list[str]]:
+        coordinates = sorted(map(str, self.dataset.coords))
+        planes = [
+            name for name in self.known if name not in coordinates and len(self.dims(name)) < 3
+        ]
         return {
-            "latitude": [*standard.get("latitude", []), *self._in_units("degrees?_?n(orth)?")],
-            "longitude": [*standard.get("longitude", []), *self._in_units("degrees?_?e(ast)?")],
-            "x": axes.get("X", []),
-            "y": axes.get("Y", []),
-            "level": [*axes.get("Z", []), *coordinates.get("vertical", [])],
-            "time": standard.get("time", []),
-            "member": standard.get("realization", []),
+            "latitude": [*self.called("latitude"), *self._in_units(r"deg(rees?)?[_ ]?n(orth)?")],
+            "longitude": [*self.called("longitude"), *self._in_units(r"deg(rees?)?[_ ]?e(ast)?")],
+            "x": self._meeting("X", [*coordinates, *planes]),
+            "y": self._meeting("Y", [*coordinates, *planes]),
+            "level": [*self._meeting("Z", coordinates), *self._meeting("vertical", coordinates)],
+            "time": self.called("time"),
+            "member": self.called("realization"),
+            "model": [],
         }
+
+    def called(self, standard_name: str) -> list[str]:
+        """List the variables with this standard name."""
+        return sorted(
+            name for name in self.known if self.attribute(name, "standard_name") == standard_name
+        )
+
+    def _meeting(self, kind: str, names: list[str]) -> list[str]:
+        criteria = coordinate_criteria[kind].items()
+        return [
+            name for name in names if any(self.attribute(name, key) in own for key, own in criteria)
+        ]
 
     def _in_units(self, pattern: str) -> list[str]:
         bounds = {self.attribute(name, "bounds") for name in self.known}
@@ -90,36 +118,95 @@ class Finder:
         ]
 
     def candidates(self, role: str) -> list[str]:
-        """The name that the user gave, else those with CF's attributes and then the usual names."""
-        if given := getattr(self.names, role, None):
-            return [given]
+        """The name that the user gave, else those with CF's attributes and then the usual names.
+
+        A named latitude or longitude is followed by those on other dimensions, as on a C grid.
+        """
+        if role not in self._candidates:
+            given = getattr(self.names, role, None)
+            if given and role in ("latitude", "longitude"):
+                others = [own for own in self._found(role) if self.dims(own) != self.dims(given)]
+                self._candidates[role] = [given, *others]
+            else:
+                self._candidates[role] = [given] if given else self._found(role)
+        return list(self._candidates[role])
+
+    def _found(self, role: str) -> list[str]:
         usual = [name for word in _USUAL_NAMES[role] for name in self.known if name.lower() == word]
-        found = dict.fromkeys([*map(str, self._by_attributes[role]), *usual])
-        if role in ("latitude", "longitude"):  # a rotated grid's own go by these names too
-            return [
-                name
-                for name in found
-                if not self.attribute(name, "standard_name").startswith("grid_")
-            ]
-        return list(found)
+        found = [*self._by_attributes[role], *usual]
+        if role in ("latitude", "longitude"):
+            found += [pair[role == "longitude"] for pair in self._named_alike]
+            found = [name for name in found if not self._is_an_axis_only(name)]
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def _named_alike(self) -> list[tuple[str, str]]:
+        """Pair variables such as `latCell` and `lonCell`, on dimensions with no coordinates."""
+        variables, pairs = self.dataset.variables, []
+        lowered = {str(name).lower(): str(name) for name in variables}
+        for lower, name in lowered.items():
+            for old, new in (
+                ("latitude", "longitude"),
+                ("lat", "lon"),
+                ("lat", "long"),
+                ("gphi", "glam"),
+            ):
+                other = lowered.get(lower.replace(old, new)) if old in lower else None
+                if (
+                    other
+                    and self.dims(name) == self.dims(other)
+                    and self.variable(name).dtype.kind == "f"
+                ):
+                    is_angle = re.match("deg|rad|$", self.attribute(name, "units").lower())
+                    if is_angle and not set(self.dims(name)) <= set(variables):
+                        pairs.append((name, other))
+        return pairs
+
+    def _is_an_axis_only(self, name: str) -> bool:
+        """A rotated grid's axes may be called latitudes. FMS labels its indices in degrees."""
+        if self.attribute(name, "standard_name").startswith(("grid_", "projection_")):
+            return True
+        variable = self.variable(name)
+        if name not in self.dataset.variables:  # a dimension alone, whose entries have no values
+            return True
+        is_of_fms = re.fullmatch(r"grid_[xy]t?|[xy]axis_\d|[xy][hqt]", name, re.IGNORECASE)
+        return bool(
+            (is_of_fms)
+            and variable.dims == (name,)
+            and np.array_equal(variable.values, np.arange(1, variable.size + 1))
+        )
 
     def variable(self, name: str) -> xr.Variable:
         """A dimension with no coordinate counts from 0."""
         variables = self.dataset.variables
-        return variables[name] if name in variables else self.dataset[name].variable
+        return (
+            variables[name]
+            if name in variables
+            else xr.Variable(name, np.arange(self.dataset.sizes[name]))
+        )
 
     def dims(self, name: str) -> tuple[str, ...]:
-        return tuple(map(str, self.variable(name).dims))
+        variable = self.dataset.variables.get(name)
+        return (name,) if variable is None else tuple(map(str, variable.dims))
 
     def attribute(self, name: str, key: str) -> str:
         """xarray moves some attributes to the encoding as it decodes a file."""
-        variable = self.variable(name)
-        return str(variable.attrs.get(key) or variable.encoding.get(key) or "").strip()
+        variable = self.dataset.variables.get(name)
+        if variable is None:
+            return ""
+        return str(variable.attrs.get(key, variable.encoding.get(key) or "")).strip()
+
+    def is_in_radians(self, name: str) -> bool:
+        return self.attribute(name, "units").lower().startswith("rad")
 
     def degrees(self, name: str) -> Floats:
         values = self.variable(name).values.astype(float)
-        return np.degrees(values) if self.attribute(name, "units").startswith("rad") else values
+        return np.degrees(values) if self.is_in_radians(name) else values
 
     def named_by(self, name: str) -> list[str]:
         """The variables in a field's `coordinates` attribute."""
-        return [one for one in self.attribute(name, "coordinates").split() if one in self.known]
+        return [
+            one
+            for one in self.attribute(name, "coordinates").replace(",", " ").split()
+            if one in self.known
+        ]

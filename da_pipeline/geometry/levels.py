@@ -37,6 +37,8 @@ class Levels:
     is_altitude: bool = False  # known to count from sea level, and not from the ground
     formula: Formula | None = None  # with one, `values` are unknown
     bounds: Floats | None = None  # (level, 2): each cell's ends, in the units of `values`
+    is_held_at_surface: bool = False  # for localisation, whatever its heights are
+    is_upright: bool = True  # false for model levels that may not be stacked at all
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,6 +53,10 @@ class Levels:
             return self.formula.role == "depth"
         is_below = self.values.max() <= 0 and (self.values.min() < 0 or self.of_the_sea)
         return self.kind == "height" and bool(is_below)
+
+    def numbered(self) -> "Levels":
+        """Give them as model levels, for an observation that names its layer."""
+        return Levels("model", self.labels, self.name, self.labels)
 
     def stencil(self, targets: Floats) -> Stencil:
         """Weights for observations at `targets`, an upward coordinate that may be missing."""
@@ -89,6 +95,8 @@ class Levels:
             return "at the surface" if self.at_surface else "no levels"
         if self.formula:
             terms = ", ".join(self.formula.variables)
+            if self.formula.top is not None:
+                return f"{len(self)} layers whose thicknesses follow {terms}"
             return f"{len(self)} {self.formula.role} levels that follow {terms}"
         word = str(self.kind)
         values, unit = self.values, ""

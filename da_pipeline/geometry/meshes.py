@@ -1,4 +1,4 @@
-"""The faces of a UGRID mesh."""
+"""The faces and edges of a UGRID mesh."""
 
 import numpy as np
 import xarray as xr
@@ -17,50 +17,96 @@ def _meshes(dataset: xr.Dataset) -> list[str]:
     ]
 
 
-def faces_over(finder: Finder, node_dim: str) -> tuple[Integers, str] | None:
-    """The nodes of each face, from 0 and padded with −1, and the faces' dimension."""
+def _connectivity(finder: Finder, mesh: str, part: str, nodes: int) -> tuple[Integers, str] | None:
+    """Give the nodes of each `face` or `edge`, from 0 and padded with −1, and their dimension."""
+    name = finder.attribute(mesh, f"{part}_node_connectivity")
+    if name not in finder.known:
+        return None
+    variable, stated = finder.variable(name), finder.attribute(mesh, f"{part}_dimension")
+    dim = (
+        stated
+        if stated in variable.dims
+        else str(max(variable.dims, key=lambda own: variable.sizes[own] > 12))
+    )
+    found = variable.transpose(dim, ...).values.astype(float)
+    found -= float(variable.attrs.get("start_index", 0))
+    if found.ndim != 2 or found.shape[1] < 2 + (part == "face") or np.nanmax(found) >= nodes:
+        raise InputError(
+            f"{finder.origin}, variable '{name}'",
+            f"these are not the mesh's {part}s: they name nodes that it lacks",
+            "Check its `start_index`, which `background.attributes` can set: "
+            f"{{{name}: {{start_index: 1}}}}.",
+        )
+    return np.where(found >= 0, found, -1).astype(np.int64), dim
+
+
+def _nodes(finder: Finder, mesh: str) -> list[str]:
+    return [
+        name for name in finder.attribute(mesh, "node_coordinates").split() if name in finder.known
+    ]
+
+
+def faces_over(finder: Finder, node_dim: str) -> Integers | None:
+    """Give the faces of the mesh whose nodes lie along this dimension."""
     for mesh in _meshes(finder.dataset):
-        name = finder.attribute(mesh, "face_node_connectivity")
-        nodes = finder.attribute(mesh, "node_coordinates").split()
-        if name in finder.known and any(
-            one in finder.known and finder.dims(one) == (node_dim,) for one in nodes
-        ):
-            variable = finder.variable(name)
-            stated = finder.attribute(mesh, "face_dimension")
-            face_dim = stated if stated in variable.dims else str(variable.dims[0])
-            faces = variable.transpose(face_dim, ...).values.astype(float) - float(
-                variable.attrs.get("start_index", 0)
-            )
-            if (
-                faces.ndim != 2
-                or faces.shape[1] < 3
-                or np.nanmax(faces) >= finder.dataset.sizes[node_dim]
-            ):
-                cause = "these are not the mesh's faces: they name nodes that it lacks"
-                raise InputError(
-                    f"{finder.origin}, variable '{name}'", cause, "Check its `start_index`."
-                )
-            return np.where(faces >= 0, faces, -1).astype(np.int64), face_dim
+        if any(finder.dims(name) == (node_dim,) for name in _nodes(finder, mesh)):
+            found = _connectivity(finder, mesh, "face", finder.dataset.sizes[node_dim])
+            return found[0] if found else None
     return None
 
 
-def with_face_centres(dataset: xr.Dataset, origin: str) -> xr.Dataset:
-    """Give positions to the faces of a mesh that places only its nodes."""
-    if not _meshes(dataset):
-        return dataset
-    finder = Finder(dataset, CoordinateNames(), origin)
-    latitudes, longitudes = (
-        {finder.dims(name): name for name in finder.candidates(role)}
-        for role in ("latitude", "longitude")
-    )
-    for dims in latitudes.keys() & longitudes.keys():
-        found = faces_over(finder, dims[0]) if len(dims) == 1 else None
-        if found and (found[1],) not in latitudes:
-            faces, dim = found
-            nodes = Space().positions(
-                np.column_stack([finder.degrees(one[dims]) for one in (latitudes, longitudes)])
-            )
-            centres = Space().places((nodes[faces] * (faces >= 0)[..., None]).sum(axis=1))
-            for role, values, attributes in zip(("lat", "lon"), centres.T, GEOGRAPHIC, strict=True):
-                dataset = dataset.assign_coords({f"{role}_{dim}": (dim, values, attributes)})
+def node_under(finder: Finder, dim: str) -> str | None:
+    """Name a coordinate of the nodes of the mesh whose faces or edges lie along this dimension."""
+    for mesh in _meshes(finder.dataset):
+        names = [finder.attribute(mesh, f"{part}_node_connectivity") for part in ("face", "edge")]
+        if names[0] in finder.known and any(
+            name in finder.known and dim in finder.dims(name) for name in names
+        ):
+            return next(iter(_nodes(finder, mesh)), None)
+    return None
+
+
+def with_mesh_positions(dataset: xr.Dataset, origin: str) -> xr.Dataset:
+    """Say which of a mesh's coordinates are x and y, and place faces and edges that have none."""
+    for mesh in _meshes(dataset):
+        finder = Finder(dataset, CoordinateNames(), origin)
+        if len(nodes := _nodes(finder, mesh)) < 2:
+            continue
+        pair = _geographic(finder, finder.dims(nodes[0]))
+        space = Space() if pair else Space(("y", "x"), is_geographic=False)
+        for part in ("node", "face", "edge") if not pair else ():
+            listed = finder.attribute(mesh, f"{part}_coordinates").split()
+            for name, letter in zip(listed, "XY", strict=False):
+                if name in dataset.variables and not finder.attribute(name, "standard_name"):
+                    dataset.variables[name].attrs.setdefault("axis", letter)
+        pair = pair or [nodes[1], nodes[0]]
+        for part in ("face", "edge"):
+            stated = set(finder.attribute(mesh, f"{part}_coordinates").split()) & set(finder.known)
+            if stated and (
+                not space.is_geographic or _geographic(finder, finder.dims(stated.pop()))
+            ):
+                continue
+            found = _connectivity(finder, mesh, part, finder.variable(nodes[0]).size)
+            if found is None or _geographic(finder, (found[1],)):
+                continue
+            corners, dim = found
+            positions = space.positions(np.column_stack([finder.degrees(name) for name in pair]))
+            is_used = (corners >= 0)[..., None]
+            centres = (positions[corners] * is_used).sum(axis=1) / is_used.sum(axis=1).clip(1)
+            for axis, values in enumerate(space.places(centres).T):
+                if space.is_geographic:
+                    name, attributes = ("lat", "lon")[axis], GEOGRAPHIC[axis]
+                else:
+                    name, unit = space.axes[axis], finder.attribute(pair[axis], "units")
+                    attributes = {"axis": name.upper(), "units": unit or "1"}
+                dataset = dataset.assign_coords({f"{name}_{dim}": (dim, values, attributes)})
     return dataset
+
+
+def _geographic(finder: Finder, dims: tuple[str, ...]) -> list[str]:
+    """Name the latitude and the longitude along these dimensions, if there are both."""
+    found = [
+        next((name for name in finder.candidates(role) if finder.dims(name) == dims), "")
+        for role in ("latitude", "longitude")
+    ]
+    return found if all(found) else []

@@ -31,7 +31,7 @@ def analyse_blended(state: Floats, blend: Blend, solver: letkf.Solver, places: P
         aligned_zeros(len(work.rows), tiles, WIDTH, WIDTH),
     )
     for layer in range(places.heights.shape[1]):
-        changes = solver.weights(places.positions, places.heights[:, layer : layer + 1])
+        changes = solver.weights(places, layer)
         _apply(
             state,
             layers,

@@ -8,6 +8,7 @@ from da_pipeline.arrays import Floats
 from da_pipeline.kernels.compiled import compiled
 
 _ROUNDING = 1e-6
+_VANISHED = 0.01  # in m; MOM6 keeps an empty layer a millimetre thick
 
 
 @compiled
@@ -38,4 +39,32 @@ def interpolate_columns(values: Floats, heights: Floats, targets: Floats) -> Flo
                 if (k == 0 and -0.5 <= share < 0) or (k == levels - 2 and 1 < share <= 1.5):
                     result[member, column] = value[k] if share < 0 else value[k + 1]
                     break
+    return result
+
+
+@compiled
+def interpolate_layers(values: Floats, heights: Floats, targets: Floats) -> Floats:
+    """Do likewise for the middles of layers that are stacked from the sea's surface down.
+
+    A layer that has vanished is passed over. The outer halves of the first and last are uniform.
+    """
+    members, columns, levels = values.shape
+    result = np.full((members, columns), np.nan)
+    for member in range(members):
+        for column in range(columns):
+            own, value, target = heights[member, column], values[member, column], targets[column]
+            bottom, above = 0.0, -1
+            for k in range(levels if target <= _ROUNDING else 0):
+                top, bottom = bottom, bottom if math.isnan(own[k]) else 2 * own[k] - bottom
+                if top - bottom < _VANISHED or math.isnan(value[k]):
+                    continue
+                if target >= own[k]:
+                    share = 0 if above < 0 else (target - own[k]) / (own[above] - own[k])
+                    result[member, column] = (
+                        value[k] + share * (value[above] - value[k]) if share else value[k]
+                    )
+                    break
+                above = k
+                if target >= bottom - _ROUNDING:
+                    result[member, column] = value[k]
     return result

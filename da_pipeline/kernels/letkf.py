@@ -109,38 +109,38 @@ class Solver:
             return
         cutoffs = self._footprints.cutoffs, self._footprints.vertical_cutoffs
         if self._limit or not self._count or np.isfinite(cutoffs).any():
-            self._update(state, places.positions, places.heights, places.layer_of_row)
+            self._update(state, places)
         else:  # every point has the same solve
-            change = self.weights(np.zeros((1, 3)), np.full((1, 1), np.nan))[0, :, : self._members]
+            change = self.weights(Places.of_row(np.zeros((1, 3)), self._metric), 0)[
+                0, :, : self._members
+            ]
             recombine(state, change.T + np.eye(self._members))
 
-    def weights(self, positions: Floats, heights: Floats) -> Floats:
+    def weights(self, places: Places, layer: int) -> Floats:
         """W − I for one layer at each position, as (position, member before, member after, padded).
 
         The analysis is linear in the state, so W is the analysis of the identity.
         """
         members, identity = self._members, np.eye(self._members)
+        positions, cutoffs, rows = places.positions, places.each_cutoff, np.zeros(members, np.int64)
+        heights = np.broadcast_to(places.heights[:, layer, None], (len(positions), 1))
         changes = aligned_zeros(len(positions), members, transform.padded(members))
         for start in range(0, len(positions), _WEIGHTS_AT_ONCE):
             part = slice(start, start + _WEIGHTS_AT_ONCE)
             state = np.repeat(identity[:, :, None], len(positions[part]), axis=2)
             self._update(
-                state,
-                positions[part],
-                heights[part] if len(heights) > 1 else heights,
-                np.zeros(members, np.int64),
+                state, Places(positions[part], heights[part], rows, places.metric, cutoffs[part])
             )
             np.subtract(state.T, identity, out=changes[part, :, :members])
         return changes
 
-    def _update(
-        self, state: Floats, positions: Floats, heights: Floats, layer_of_row: Integers
-    ) -> None:
-        layers, members = Layers.of(layer_of_row, heights.shape[1]), self._members
+    def _update(self, state: Floats, places: Places) -> None:
+        layers, members = Layers.of(places.layer_of_row, places.heights.shape[1]), self._members
         _update_points(
             state,
-            np.array(positions, np.float64, order="C"),
-            np.array(heights, np.float64, order="C"),
+            np.array(places.positions, np.float64, order="C"),
+            np.array(places.heights, np.float64, order="C"),
+            places.each_cutoff,
             layers,
             self._metric,
             self._observed,
@@ -171,6 +171,7 @@ def _visit_points(
     state: Floats,
     positions: Floats,
     heights: Floats,
+    cutoffs: Floats,
     layers: Layers,
     metric: Metric,
     observed: _Observed,
@@ -197,6 +198,7 @@ def _visit_points(
                 in_column = search.find_horizontal(
                     tree, footprints, metric, positions[point], column
                 )
+                search.shorten(footprints, column, in_column, cutoffs[point])
             height = heights[min(point, len(heights) - 1), layer]
             count = search.taper_vertically(footprints, column, in_column, height, local)
             if count == 0 and spread_factor == 1:

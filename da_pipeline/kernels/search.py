@@ -46,6 +46,7 @@ class Footprints(NamedTuple):
     cutoffs: Floats
     vertical_cutoffs: Floats
     tapers: Integers
+    mapped: Floats  # what a map of cutoffs says at the observation's own place, or infinity
     ranks: Integers  # settles ties under a cap, the same way in every chunk
     shape_of: Integers  # into `shapes`, or −1 for an observation at one height
     shapes: Floats  # (shape, 2, level): heights, and the observation's strength at each, up to 1
@@ -62,6 +63,7 @@ class Footprints(NamedTuple):
             cutoffs,
             endless,
             codes,
+            endless,
             np.arange(count),
             np.full(count, -1),
             NO_SHAPES,
@@ -256,6 +258,16 @@ def _taper_horizontally(
     for n in range(count):
         distances[n] = math.sqrt(distances[n]) * tapers[n]
         tapers[n] = gaspari_cohn(distances[n])
+
+
+@inner
+def shorten(footprints: Footprints, found: Neighbours, count: int, cutoff: float) -> None:
+    """Taper by the point's own `cutoff`, wherever that is shorter than an observation's."""
+    for n in range(count if cutoff < math.inf else 0):
+        i = found.which[n]
+        if cutoff < footprints.cutoffs[i]:
+            found.distance[n] *= footprints.cutoffs[i] / cutoff
+            found.taper[n] = taper(footprints.tapers[i], found.distance[n])
 
 
 @inner

@@ -25,7 +25,7 @@ def in_turn(innovations: Innovations, metric: Metric, limit: int | None) -> Inno
     footprints, turns = innovations.footprints, _turns(innovations)
     if not len(footprints.ranks):
         return innovations
-    places = Places.of_row(footprints.positions, metric, footprints.heights)
+    places = Places.of_observations(footprints, metric)
     for patch in patches(footprints, places, limit):
         _take_turns(patch.points.start, _pairs(patch), turns)
     return innovations._replace(perturbations=turns[0], departures=turns[1])

@@ -37,7 +37,7 @@ def dynamics_of(options: ModelOptions, key: str) -> Dynamics:
 def inner_arrays(states: Fields, fields: Mapping[str, Field]) -> Arrays:
     """As (member, level, *grid), like everything outside the model."""
     return {
-        name: states[name].reshape(-1, len(field.levels), *field.grid.shape).astype(field.dtype)
+        name: states[name].reshape(-1, field.column_size, *field.grid.shape).astype(field.dtype)
         for name, field in fields.items()
     }
 

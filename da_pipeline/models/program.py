@@ -210,6 +210,7 @@ class Program:
         return masked_like(before, fields)
 
     def first_rest(self, piece: Piece, member: int, time: int) -> Path:
+        self._files.check_start(piece, time)
         return Path(piece.origin)
 
     def restart_name(self, number: int, label: str) -> str:

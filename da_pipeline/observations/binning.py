@@ -39,6 +39,7 @@ def _bin_numbers(table: Table, bins: Bins, space: Space, window: Window) -> Inte
         else table.pressure,
         np.floor(table.height / bins.vertical_m) if bins.vertical_m else table.height,
         table.level,
+        table.category,
         *table.periods.T,
         *(
             [(table.time - window.start - 1) // microseconds(bins.interval)]

@@ -41,9 +41,18 @@ def split_heading(heading: str) -> tuple[str, str | None]:
 
 def roles(space: Space, fields: Iterable[Field]) -> list[str]:
     """The names of the columns that mean something for this ensemble."""
-    model_levels = [one.levels.name for one in fields if one.levels.kind == "model"]
-    vertical = [*VERTICAL, "sea_pressure_dbar", "elevation", *filter(None, model_levels)]
+    fields = list(fields)
+    numbered = [own.levels.name for own in fields if is_numbered(own.levels)]
+    categories = [dim for field in fields for dim in field.categories.labels]
+    vertical = [*VERTICAL, "sea_pressure_dbar", "elevation", *filter(None, numbered), *categories]
     return list(dict.fromkeys([*space.axes, *_COMMON, *PERIOD, CELL_METHODS, *vertical]))
+
+
+def is_numbered(levels: Levels) -> bool:
+    """Whether a table may name one of these levels, in a column that is called as they are."""
+    return levels.kind == "model" or bool(
+        levels.formula and str(levels.name).lower() not in _WITH_UNITS.values()
+    )
 
 
 def level_column(levels: Levels) -> str:

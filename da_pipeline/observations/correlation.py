@@ -95,7 +95,7 @@ def _blocks(table: Table, options: ErrorCorrelation, key: str) -> Iterator[tuple
     apart = [] if options.duration else ["duration"]
     apart += [] if options.given(*_VERTICAL) else _VERTICAL
     labels = pd.DataFrame({name: axes[name] for name in apart} | {"variable": table.variable})
-    labels["station"] = table.station_names
+    labels["station"], labels["category"] = table.station_names, table.category
     numbers = labels.groupby(list(labels), dropna=False, sort=False).ngroup().to_numpy()
     order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
     for size in np.unique(sizes[sizes > 1]):

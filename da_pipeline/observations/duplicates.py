@@ -68,7 +68,7 @@ def _comparisons(table: Table) -> list[tuple[Booleans, Integers]]:
 
 
 def _what_is_reported(table: Table) -> list[np.ndarray]:
-    heights = table.pressure, table.height, table.level
+    heights = table.pressure, table.height, table.level, table.category
     return [table.variable, table.station, table.time, table.period_start, *heights]
 
 

@@ -4,7 +4,8 @@ Each corner of an observation's cell is first interpolated in time and height. A
 only if every member has every value that this needs, and the corners that count share the weight.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,27 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.periods import with_periods
 from da_pipeline.geometry.stencils import ROUNDING, Stencil
 from da_pipeline.geometry.timeline import Timeline
-from da_pipeline.kernels.columns import interpolate_columns
+from da_pipeline.kernels.columns import interpolate_columns, interpolate_layers
 from da_pipeline.lazy import Tiles, is_split
 from da_pipeline.observations.table import Observed, Status, Table
 
 _VALUES_AT_ONCE = 500_000  # the temporary arrays of a tile hold about so many numbers
+
+
+class Columns(NamedTuple):
+    """What a tile's task needs to know of a field's columns."""
+
+    heights: Floats  # of its levels, if they are fixed
+    are_layers: bool  # whether they are stacked from thicknesses, which may vanish
+
+    @classmethod
+    def of(cls, field: Field, variables: Mapping[str, Field]) -> "Columns":
+        formula, count = field.levels.formula, len(field.levels)
+        terms = [
+            variables[name] for name in (formula.variables if formula else ()) if name in variables
+        ]
+        at_middles = all(len(own.levels) in (1, count) for own in terms)
+        return cls(field.levels.upward, bool(formula and formula.stacks_sea_layers and at_middles))
 
 
 class _Corners(NamedTuple):
@@ -31,11 +48,16 @@ class _Corners(NamedTuple):
     times: Stencil
     levels: Stencil  # among fixed levels
     own_level: Integers  # whose cell holds the observation, or −1
+    categories: Integers
 
     def take(self, which: Integers | Booleans) -> "_Corners":
         own = self.rows[which], self.cells[:, which], self.weights[which], self.heights[which]
         return _Corners(
-            *own, self.times.take(which), self.levels.take(which), self.own_level[which]
+            *own,
+            self.times.take(which),
+            self.levels.take(which),
+            self.own_level[which],
+            self.categories[which],
         )
 
 
@@ -53,7 +75,7 @@ def locate(
     table: Table, rows: Integers, field: Field, timeline: Timeline
 ) -> tuple[_Corners, Integers]:
     """Find the corners of these `rows` of a table, and each row's reason for rejection or 0."""
-    horizontal = field.grid.stencil(table.places)
+    horizontal = (field.grid.nearest if field.takes_nearest else field.grid.stencil)(table.places)
     heights = table.upward(field.levels.kind)
     levels = field.levels.stencil(heights)
     reasons = np.where(heights > field.levels.upward.max(), Status.above_top, Status.below_floor)
@@ -78,6 +100,7 @@ def locate(
         times=times.take(owner),
         levels=levels.take(owner),
         own_level=field.levels.cell_of(heights)[owner],
+        categories=table.category[owner] * bool(field.categories.labels),
     )
     return corners, reasons
 
@@ -99,30 +122,42 @@ def split_by_tile(corners: _Corners, tiles: Tiles) -> Iterator[tuple[int, _Corne
         yield int(numbers[which[0]]), corners.take(which)
 
 
-def share_of_tile(block: np.ndarray, times: Integers, heights: Floats, corners: _Corners) -> _Sums:
+def share_of_tile(
+    block: np.ndarray, times: Integers, columns: Columns, heights: Floats | None, corners: _Corners
+) -> _Sums:
     """Interpolate in one tile, whose `block` holds these `times` of the timeline.
 
-    The `heights` are those of one column, or are shaped like the block.
+    Any `heights` are shaped like one category of the block.
     """
+    if block.shape[2] > len(columns.heights):  # categories are then like one more axis of the grid
+        shape = (*block.shape[:2], -1, len(columns.heights), *block.shape[3:])
+        block = block.reshape(shape).swapaxes(2, 3)
+        heights = None if heights is None else np.broadcast_to(heights[:, :, :, None], block.shape)
+        corners = corners._replace(cells=np.vstack([corners.categories, corners.cells]))
+    sums_of = partial(
+        _weighted_sums, block, columns.heights if heights is None else heights, columns.are_layers
+    )
     local = np.searchsorted(times, corners.times.points)
     corners = corners._replace(times=corners.times._replace(points=local))
     if len(corners.rows) * len(block) <= _VALUES_AT_ONCE:
-        return _weighted_sums(block, heights, corners)
+        return sums_of(corners)
     # Batches end between observations, so that each of those is summed once.
     ends = np.searchsorted(corners.rows, corners.rows[:: _VALUES_AT_ONCE // len(block) + 4])[1:]
     batches = np.split(np.arange(len(corners.rows)), ends)
-    sums = [_weighted_sums(block, heights, corners.take(batch)) for batch in batches if len(batch)]
+    sums = [sums_of(corners.take(batch)) for batch in batches if len(batch)]
     return _Sums._make(np.concatenate(parts, axis=-1) for parts in zip(*sums, strict=True))
 
 
-def _weighted_sums(block: np.ndarray, heights: Floats, corners: _Corners) -> _Sums:
+def _weighted_sums(
+    block: np.ndarray, heights: Floats, are_layers: bool, corners: _Corners
+) -> _Sums:
     values = np.zeros((len(block), len(corners.rows)))
     for time, time_weight in zip(corners.times.points.T, corners.times.weights.T, strict=True):
         if time_weight.any():
             at_time = (
                 _at_fixed_levels(block, time, corners)
                 if heights.ndim == 1
-                else _in_columns(block, heights, time, corners)
+                else _in_columns(block, heights, are_layers, time, corners)
             )
             values += at_time * time_weight
     valid = np.isfinite(values.sum(axis=0))
@@ -154,7 +189,10 @@ def _at_fixed_levels(block: np.ndarray, time: Integers, corners: _Corners) -> Fl
     return values
 
 
-def _in_columns(block: np.ndarray, heights: Floats, time: Integers, corners: _Corners) -> Floats:
+def _in_columns(
+    block: np.ndarray, heights: Floats, are_layers: bool, time: Integers, corners: _Corners
+) -> Floats:
+    interpolate = interpolate_layers if are_layers else interpolate_columns
     parts, count = [], _VALUES_AT_ONCE // (len(block) * block.shape[2]) + 1
     for start in range(0, len(time), count):
         part = slice(start, start + count)
@@ -164,7 +202,7 @@ def _in_columns(block: np.ndarray, heights: Floats, time: Integers, corners: _Co
             )
             for one in (block, heights)
         )
-        parts.append(interpolate_columns(values, own, corners.heights[part]))
+        parts.append(interpolate(values, own, corners.heights[part]))
     return np.hstack(parts)
 
 

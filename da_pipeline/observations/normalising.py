@@ -21,6 +21,7 @@ from da_pipeline.observations.columns import (
     VERTICAL,
     columns_called,
     find_columns,
+    is_numbered,
     level_column,
     missing_column,
     roles,
@@ -32,6 +33,8 @@ from da_pipeline.observations.sheet import Sheet, as_text
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.observations.target import Target
 from da_pipeline.observations.times import read_times
+
+_OR_SUM = ". To observe their sum, give `operator.sum`"
 
 
 def mapped_name(word: str, options: Reading) -> str | None:
@@ -100,6 +103,7 @@ class Normaliser:
             cell_method=periods.method,
             value=value,
             error_std=error_std,
+            category=self._categories.clip(0),
             **self._vertical(places),
         )
         misplaced = ~np.isfinite(places).all(axis=1) | (table.pressure <= 0)
@@ -111,6 +115,7 @@ class Normaliser:
             .reject(self.flagged(), Status.flagged)
             .reject(~(error_std > 1e-100) & (self.options.use == "assimilate"), Status.bad_error)
             .reject(misplaced, Status.bad_position)
+            .reject(self._categories < 0, Status.unknown_category)
             .reject(time == NO_TIME, Status.bad_time)
             .reject(~date_exists, Status.date_not_in_calendar)
             .reject(
@@ -302,7 +307,11 @@ class Normaliser:
                     )
                 ground = self.numbers("elevation") * self.scale_to(self.columns["elevation"], "m")
                 columns["height"][variable == name] += ground[variable == name]
-            if levels.kind == "model" and levels.name in self.columns:
+            if (
+                is_numbered(levels)
+                and levels.name in self.columns
+                and levels.kind not in dict(found)
+            ):
                 columns["level"][variable == name] = self.numbers(str(levels.name))[
                     variable == name
                 ]
@@ -311,9 +320,24 @@ class Normaliser:
                     self.sheet,
                     level_column(levels),
                     self.key,
-                    f": '{name}' has {levels.describe()}",
+                    f": '{name}' has {levels.describe()}{_OR_SUM * (levels.kind == 'model')}",
                 )
         return columns
+
+    @cached_property
+    def _categories(self) -> Integers:
+        """Each row's category, or −1 if its field has no such category."""
+        (variable, is_wanted), numbers = self.variables, np.zeros(len(self.sheet), np.int64)
+        for name in () if self._is_supplied else set(variable[is_wanted]):
+            categories, rows = self.target.fields[name].categories, variable == name
+            for dim, size in categories.sizes.items():
+                if dim not in self.columns:
+                    words = f": '{name}' has {size} categories along it{_OR_SUM}"
+                    raise missing_column(self.sheet, dim, self.key, words)
+                index = categories.index_of(dim, self.sheet.texts(self.columns[dim])[rows])
+                is_known = (index >= 0) & (numbers[rows] >= 0)
+                numbers[rows] = np.where(is_known, numbers[rows] * size + index, -1)
+        return numbers
 
     def scale_to(self, column: str, unit: str) -> float:
         own = self.sheet.attribute(column, "units")

@@ -5,7 +5,7 @@ once, and gives its share of H to every region that needs one. Each region adds 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +17,13 @@ from da_pipeline.files.scratch import set_aside, take_up
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.lazy import Tiles, for_each_tile, tile_slices
-from da_pipeline.observations.interpolation import add_shares, locate, share_of_tile, split_by_tile
+from da_pipeline.observations.interpolation import (
+    Columns,
+    add_shares,
+    locate,
+    share_of_tile,
+    split_by_tile,
+)
 from da_pipeline.observations.operators.angles import Angle
 from da_pipeline.observations.operators.protocol import Operator
 from da_pipeline.observations.operators.turning import Turning
@@ -26,6 +32,7 @@ from da_pipeline.observations.table import Observed, Status, Table
 
 _Served = tuple[Integers, Operator]  # rows of a table, and the operator that serves them
 _Combine = Callable[[Observed], Observed]
+NUMBERED = ".numbered"
 
 
 class ModelFields(NamedTuple):
@@ -62,6 +69,15 @@ def observe(
     return tables.map(partial(_combine, plan, model.members), range(len(shares)), reasons, shares)
 
 
+def by_level_number(variables: Mapping[str, Field]) -> dict[str, Field]:
+    """Describe each field whose levels follow a formula again, for rows that name a level."""
+    return {
+        f"{name}{NUMBERED}": replace(field, levels=field.levels.numbered())
+        for name, field in variables.items()
+        if field.levels.formula
+    }
+
+
 def _locate(
     plan: Callable[[Table], tuple[Table, _Combine]],
     variables: Mapping[str, Field],
@@ -72,13 +88,22 @@ def _locate(
 ) -> _Located:
     probes, _ = plan(table)
     times, pieces, reasons = {}, {}, np.zeros(len(probes), np.int64)
-    for name, rows in probes.by_variable(probes.is_usable):
+    for name, rows in _by_field(probes, variables):
         corners, reasons[rows] = locate(probes.take(rows), rows, variables[name], timeline)
         if len(corners.rows):
             times[name] = np.unique(corners.times.points)
             for tile, own in split_by_tile(corners, tiles[name]):
                 pieces[name, tile] = set_aside(own, folder)
     return _Located(times, pieces, set_aside(reasons, folder))
+
+
+def _by_field(probes: Table, variables: Mapping[str, Field]) -> Iterator[tuple[str, Integers]]:
+    for name, rows in probes.by_variable(probes.is_usable):
+        if f"{name}{NUMBERED}" in variables and (is_named := np.isfinite(probes.level[rows])).any():
+            yield f"{name}{NUMBERED}", rows[is_named]
+            rows = rows[~is_named]
+        if len(rows):
+            yield name, rows
 
 
 def _shares_of(
@@ -93,7 +118,7 @@ def _shares_of(
                 wanted[tile].append((region, corners))
     tiles, heights = model.tiles[name], model.heights(name, times)
     shares = for_each_tile(
-        partial(_interpolate, times, model.variables[name].levels.upward, folder),
+        partial(_interpolate, times, Columns.of(model.variables[name], model.variables), folder),
         [model.values(name, times), *([] if heights is None else [heights])],
         tiles,
         [wanted.get(tile, []) for tile in range(len(tile_slices(tiles)))],
@@ -103,15 +128,14 @@ def _shares_of(
 
 def _interpolate(
     times: Integers,
-    fixed_heights: Array,
+    columns: Columns,
     folder: Any,
     wanted: list[tuple[int, Any]],
     values: np.ndarray,
     heights: np.ndarray | None = None,
 ) -> dict[int, Any]:
-    heights = fixed_heights if heights is None else heights
     return {
-        region: set_aside(share_of_tile(values, times, heights, take_up(corners)), folder)
+        region: set_aside(share_of_tile(values, times, columns, heights, take_up(corners)), folder)
         for region, corners in wanted
     }
 

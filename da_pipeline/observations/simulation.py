@@ -42,12 +42,14 @@ def network_source(network: Network, reader: SourceReader) -> Source:
         )
     levels = _level_values(network, field, f"{key}.simulate.levels")
     column = {"pressure": "pressure", "height": "height"}.get(str(field.levels.kind), "level")
+    count = field.categories.count
     table = Table.of(
-        np.repeat(places, len(levels), axis=0),
+        np.repeat(places, count * len(levels), axis=0),
         variable=field.name,
-        station=np.repeat([str(station) for station in range(len(places))], len(levels)),
+        station=np.repeat([str(station) for station in range(len(places))], count * len(levels)),
         error_std=options.error_std,
-        **{column: np.tile(levels, len(places))},
+        category=np.tile(np.repeat(np.arange(count), len(levels)), len(places)),
+        **{column: np.tile(levels, count * len(places))},
     )
     return replace(reader.finish(table, ["simulated"], {}), is_simulated=True, is_network=True)
 

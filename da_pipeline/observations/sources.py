@@ -11,6 +11,7 @@ import pandas as pd
 
 from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.geometry.categories import NO_CATEGORIES
 from da_pipeline.geometry.fields import Field, fields_called
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.observations import columns
@@ -161,7 +162,14 @@ class SourceReader:
         if options.operator.supplied:
             names = set(table.variable) - set(target.variables)
             quantities = {
-                name: replace(like, name=name, levels=Levels(), attributes={}, vector=None)
+                name: replace(
+                    like,
+                    name=name,
+                    levels=Levels(),
+                    attributes={},
+                    vector=None,
+                    categories=NO_CATEGORIES,
+                )
                 for name in names
             }
         usable = set(table.variable[table.is_usable])

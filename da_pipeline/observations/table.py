@@ -45,6 +45,7 @@ class Status(IntEnum):
     harmful = 23
     candidate = 24
     unmatched_period = 25
+    unknown_category = 26
 
 
 @dataclass(frozen=True)
@@ -68,13 +69,14 @@ class Table:
     period_start: Integers  # of a mean or a total
     period_end: Integers
     cell_method: Integers
+    category: Integers  # its number among its field's, if that has any
 
     @classmethod
     def of(cls, places: Floats, **columns: Any) -> "Table":
         """A table in which scalars are repeated, and the columns not given are empty."""
         empty = {"source": 0, "variable": "", "station": "", "time": NO_TIME, "status": 0}
         empty |= {"row": np.arange(len(places)), "bias": 0.0, "cell_method": np.int8(0)}
-        empty |= {"period_start": NO_TIME, "period_end": NO_TIME}
+        empty |= {"period_start": NO_TIME, "period_end": NO_TIME, "category": np.int32(0)}
         filled = {}
         for name in (column.name for column in fields(cls) if column.name != "places"):
             default = empty.get(name, np.nan)

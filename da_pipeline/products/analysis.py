@@ -12,7 +12,12 @@ from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.products.attributes import cleaned, units_of
-from da_pipeline.products.coordinates import member_coordinates, static_coordinates, time_variable
+from da_pipeline.products.coordinates import (
+    label_name,
+    member_coordinates,
+    static_coordinates,
+    time_variable,
+)
 
 _STATISTICS = {
     "mean": "analysis ensemble mean",
@@ -20,6 +25,7 @@ _STATISTICS = {
     "increment": "analysis mean minus background mean",
     "background_spread": "background ensemble spread",
 }
+AXES = "grid_axes"  # an attribute, where a field's Cartesian axes are not the usual ones
 _TRUTH = {"truth": "truth of the twin experiment"}
 
 
@@ -54,6 +60,9 @@ class AnalysisProduct:
         shared: dict[str, Any] = {
             key: own[key] for key in ("grid_mapping", "cell_methods") if key in own
         }
+        axes = field.coordinates[: len(field.grid.space.axes)]
+        if not field.grid.space.is_geographic and axes != field.grid.space.axes:
+            shared[AXES] = " ".join(axes)
         variables: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
             field.name: (("realization", "time", *field.sizes), own)
         }
@@ -85,9 +94,15 @@ class AnalysisProduct:
     def auxiliary_coordinates(self, name: str) -> list[str]:
         """For the variable's `coordinates` attribute."""
         labels = ["member_label"] if "realization" in self.dims[name] else []
-        names = [*self.field_of[name].coordinates, *labels]
+        names = [
+            *self.field_of[name].coordinates,
+            *labels,
+            *map(label_name, self.field_of[name].sizes),
+        ]
         return [
-            one for one in names if one in self._static.variables and one not in self._static.dims
+            one
+            for one in dict.fromkeys(names)
+            if one in self._static.variables and one not in self._static.dims
         ]
 
     def stored_chunks(self, name: str, whole_columns: bool = False) -> list[int]:

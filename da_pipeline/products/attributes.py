@@ -3,13 +3,13 @@
 import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from functools import cache
-from importlib import metadata, resources
+from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 from da_pipeline import units
+from da_pipeline.standard_names import canonical_units
 
 FORMAT_VERSION = 1
 
@@ -20,16 +20,6 @@ _STALE = {
     *("coordinates", "cell_measures", "ancillary_variables", "formula_terms", "dtype"),
 }
 _MEASURED_AS_DIFFERENCE = {"units_metadata": "temperature: difference"}
-
-
-@cache
-def _canonical_units() -> dict[str, str]:
-    table = resources.files(__package__).joinpath("standard_names.tsv").read_text("utf-8")
-    return dict(line.split("\t") for line in table.splitlines() if not line.startswith("#"))
-
-
-def is_standard_name(name: str) -> bool:
-    return name in _canonical_units()
 
 
 def cleaned(name: str, attributes: Mapping[Any, Any]) -> dict[str, Any]:
@@ -69,7 +59,7 @@ def _is_storable(value: Any) -> bool:
 
 
 def _suits(standard_name: Any, unit: str | None) -> bool:
-    canonical = _canonical_units().get(str(standard_name))
+    canonical = canonical_units().get(str(standard_name))
     # The coordinates that CF defines by a formula need terms that a product may not carry.
     if canonical is None or re.match(r"(atmosphere|ocean)_.*_coordinate", str(standard_name)):
         return False

@@ -67,7 +67,7 @@ def member_coordinates(labels: list[str]) -> dict[str, xr.Variable]:
 
 def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     """The input's own, with the attributes by which CF would recognise what we took them for."""
-    dataset = ensemble.coordinates.copy()
+    dataset = _with_numbered_dimensions(ensemble.coordinates.copy())
     for field in ensemble.fields.values():
         _identify(field, dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
@@ -93,6 +93,22 @@ def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     return dataset.set_coords(list(dataset.data_vars))
 
 
+def label_name(dim: str) -> str:
+    return f"{dim}_label"
+
+
+def _with_numbered_dimensions(dataset: xr.Dataset) -> xr.Dataset:
+    """CF wants a dimension's own coordinate to be numbers in order. Any others become labels."""
+    for dim in (str(dim) for dim in dataset.sizes if dim in dataset.variables):
+        own = dataset.variables[dim].to_base_variable()
+        is_text = own.dtype.kind in "OSUT"
+        if is_text or len(np.unique(own.values[~np.isnan(own.values)])) < own.size:
+            labels = own.copy(data=np.char.strip(own.values.astype(str))) if is_text else own
+            numbers = np.arange(own.size, dtype=np.int32)
+            dataset = dataset.assign_coords({dim: numbers, label_name(dim): labels})
+    return dataset
+
+
 def _identify(field: Field, dataset: xr.Dataset) -> None:
     """Say what we took the field's coordinates for, as CF would have it said."""
     space, levels = field.grid.space, field.levels
@@ -107,7 +123,14 @@ def _identify(field: Field, dataset: xr.Dataset) -> None:
         values = (
             np.degrees(values) if str(coordinate.attrs.get("units")).startswith("rad") else values
         )
-        if axis == 1 and values.ndim == 1 and len(set(np.sign(np.diff(values)))) > 1:
+        if coordinate.dims == field.grid.dims:  # placeholders are left out
+            values = np.where(np.isnan(field.grid.places[..., axis]), np.nan, values)
+        if (
+            axis == 1
+            and len(field.grid.dims) == 2
+            and values.ndim == 1
+            and len(set(np.sign(np.diff(values)))) > 1
+        ):
             values = np.unwrap(values, period=360).astype(values.dtype)  # 358, 359, 0, 1 must rise
         dataset[name] = coordinate.copy(data=values).assign_attrs(GEOGRAPHIC[axis]).variable
 

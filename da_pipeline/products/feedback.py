@@ -106,9 +106,19 @@ def feedback_dataset(
     for name in PERIOD if "period" in extras else ():
         edges = np.where(table.cell_method == CellMethod.point, table.time, getattr(table, name))
         variables[name] = time_variable("obs", edges, calendar, long_name=name.replace("_", " "))
+    if any(field.categories.labels for field in observables.values()):
+        variables["category"] = text(_category_words(table, observables), "category observed")
     coordinates = position_variables(table, ensemble)
     coordinates["time"] = time_variable("obs", table.time, calendar, standard_name="time")
     return xr.Dataset(variables, coordinates, {**attributes, "featureType": "point"})
+
+
+def _category_words(table: Table, observables: Mapping[str, Field]) -> np.ndarray:
+    words = np.full(len(table), "", object)
+    for name, rows in table.by_variable(table.status != Status.unknown_category):
+        if name in observables and observables[name].categories.labels:
+            words[rows] = observables[name].categories.words[table.category[rows]]
+    return words
 
 
 def position_variables(table: Table, ensemble: Ensemble) -> dict[str, xr.Variable]:
@@ -131,7 +141,11 @@ def position_variables(table: Table, ensemble: Ensemble) -> dict[str, xr.Variabl
             table.height,
             {"long_name": "height", "units": "m", "positive": "up"},
         )
-    for name in [str(one.name) for one in levels if one.kind == "model"][:1]:
+    for name in [
+        str(one.name)
+        for one in levels
+        if one.kind == "model" or (one.formula and np.isfinite(table.level).any())
+    ][:1]:
         vertical[name] = (table.level, {"long_name": "model level"})
     # Present in all of a run's files or none, unless the ensemble has no use for the column.
     needed = {one.kind for one in levels if len(one) > 1}

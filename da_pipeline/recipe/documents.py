@@ -140,7 +140,9 @@ class _Dumper(yaml.SafeDumper):
 
     def represent_short_list(self, items: list[Any]) -> yaml.Node:
         is_short = len(str(items)) < 70 and not any(isinstance(one, dict) for one in items)
-        return self.represent_sequence("tag:yaml.org,2002:seq", items, is_short)
+        return self.represent_sequence(
+            "tag:yaml.org,2002:seq", items, self.default_flow_style or is_short
+        )
 
 
 _Dumper.add_representer(str, _Dumper.represent_text)

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from da_pipeline.analysis.localization import Reach
+from da_pipeline.analysis.cutoffs import Reach
 from da_pipeline.diagnostics.targeting import Targeting
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.error_variances import ErrorEstimation

@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Floats
+from da_pipeline.products.analysis import AXES
+from da_pipeline.products.coordinates import label_name
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class FieldView:
         """One for each axis."""
         mean = self["mean"]
         if not self.is_geographic:
-            return [mean[name] for name in self.axes]
+            return [mean[name] for name in self._own_axes]
         # Of several, as on a staggered grid, the field's own are those that it lists.
         own = [*mean.dims, *str(mean.encoding.get("coordinates") or "").split(), *mean.coords]
         candidates = [mean[name] for name in own if name in mean.coords]
@@ -48,6 +50,13 @@ class FieldView:
             next(one for one in candidates if one.attrs.get("standard_name") == axis)
             for axis in self.axes
         ]
+
+    @property
+    def _own_axes(self) -> list[str]:
+        """On a staggered Cartesian grid, a field's axes have names of their own."""
+        mean = self["mean"]
+        stated = str(mean.attrs.get(AXES, "")).split()
+        return stated or list(self.axes)
 
     @cached_property
     def dims(self) -> list[str]:
@@ -60,7 +69,20 @@ class FieldView:
         others = [
             dim for dim in mean.dims if dim not in ("time", *self.dims) and mean.sizes[dim] > 1
         ]
-        return mean[others[0]] if others else None
+        # Categories count as levels only for a field that has no others.
+        upright = [
+            dim for dim in others if {"positive", "axis", "formula_terms"} & set(mean[dim].attrs)
+        ]
+        return mean[(upright or others)[-1]] if others else None
+
+    @cached_property
+    def _busiest_category(self) -> dict[Any, int]:
+        levels = [] if self.levels is None else [self.levels.name]
+        last = self["increment"].isel(time=-1)
+        dims = [
+            dim for dim in last.dims if dim not in (*self.dims, *levels) and last.sizes[dim] > 1
+        ]
+        return {dim: int(np.nan_to_num(self.rms(last, dim)).argmax()) for dim in dims}
 
     @property
     def size(self) -> int:
@@ -91,12 +113,18 @@ class FieldView:
             if isinstance(value, np.floating) and abs(value) < 1e4
             else f"{value}".removesuffix(".0")
         )
-        return f"{self.levels.name} {text}" + ("" if units == "1" else f" {units}")
+        words = [f"{self.levels.name} {text}" + ("" if units == "1" else f" {units}")]
+        mean = self["mean"]
+        words += [
+            f"{dim} {mean.coords.get(label_name(dim), mean[dim]).values[index]}".removesuffix(".0")
+            for dim, index in self._busiest_category.items()
+        ]
+        return ", ".join(words)
 
     def layer(self, values: xr.DataArray) -> xr.DataArray:
-        """(time, *horizontal), at the busiest level."""
+        """(time, *horizontal), at the busiest level and category."""
         others = {
-            dim: self.busiest_level % values.sizes[dim]
+            dim: self._busiest_category.get(dim, self.busiest_level) % values.sizes[dim]
             for dim in values.dims
             if dim not in ("time", *self.dims)
         }

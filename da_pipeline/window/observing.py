@@ -17,9 +17,11 @@ from da_pipeline.ensemble.heights import level_heights
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.geometry.windows import Window
 from da_pipeline.kernels.angles import unwrapped
-from da_pipeline.observations.observing import ModelFields, observe
+from da_pipeline.lazy import map_tiles
+from da_pipeline.observations.observing import NUMBERED, ModelFields, by_level_number, observe
 from da_pipeline.observations.operators.angles import part_of_angle, parts_of_angles
 from da_pipeline.observations.operators.protocol import Operator
+from da_pipeline.observations.operators.summing import Summed
 from da_pipeline.observations.regions import ByRegion, split_by_region
 from da_pipeline.observations.table import Observed, Table
 
@@ -40,17 +42,24 @@ def apply_h(
     """Compute H of each member at each row's own time."""
     variables = {**ensemble.fields, **ensemble.auxiliaries}
     parts = parts_of_angles(variables)
-    variables |= parts
+    sums = {own.name: own for own in operators.values() if isinstance(own, Summed)}
+    variables |= parts | {name: own.field(variables) for name, own in sums.items()}
+    variables |= by_level_number(variables)
+    tiles = {name: ensemble.tiles(field.name) for name, field in variables.items()}
 
     def values(name: str, times: Integers) -> Array:
-        field = ensemble.field(variables[name].name)
+        field, name = ensemble.field(variables[name].name), name.removesuffix(NUMBERED)
+        if name in sums:
+            inputs = [ensemble.values(own, times, tiles[name]) for own in sums[name].shapes]
+            leading = len(inputs[0]), len(times), variables[name].column_size
+            return map_tiles(sums[name].on_tile, inputs, tiles[name], leading, float)
         own = ensemble.values(field.name, times)
         return part_of_angle(name, field.modulus or 0, own) if name in parts else own
 
     def heights(name: str, times: Integers) -> Array | None:
-        return level_heights(ensemble, variables[name].name, times)
+        field = variables[name]
+        return level_heights(ensemble, field.name, times) if field.levels.formula else None
 
-    tiles = {name: ensemble.tiles(field.name) for name, field in variables.items()}
     model = ModelFields(variables, ensemble.timeline, ensemble.size, tiles, values, heights)
     return observe(tables, model, operators)
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.analysis.building import build_analyser
+from da_pipeline.analysis.localization import OwnCutoffs
 from da_pipeline.analysis.variable_localization import exclusions_of
 from da_pipeline.diagnostics.norms import Norm
 from da_pipeline.diagnostics.targeting import Targeting
@@ -190,18 +191,25 @@ def _with_sources(
         if {(number, None) for number in range(len(uses))} <= exclusions[name]:
             cause = "no source may update it, so it could never change"
             raise SettingError(f"analysis.parameters.{name}", cause, "Add it to some `updates`.")
+    cutoffs = dict(analyser.localizer.by_field)
     for name in model_error.model_bias.stds if model_error.model_bias else ():
         exclusions[bias_name(name)] = exclusions[name]
+        cutoffs[bias_name(name)] = cutoffs.get(name, OwnCutoffs())
     for use in uses:  # a new quantity is updated by whatever updates a field that it is made of
         inputs = [name for name in use.operator.inputs if name in fields] if use.operator else []
-        if inputs and (name := use.variable or "wind_speed") in observables.keys() - fields.keys():
+        if (
+            inputs
+            and (name := use.variable or use.operator.default_name)
+            in observables.keys() - fields.keys()
+        ):
+            cutoffs[name] = cutoffs.get(inputs[0], OwnCutoffs())
             exclusions[name] = frozenset.intersection(*(exclusions[own] for own in inputs))
     kernels = {
         n: own.operator for n, own in enumerate(sources) if isinstance(own.operator, Averaged)
     }
     return replace(
         analyser,
-        localizer=analyser.localizer.with_kernels(kernels),
+        localizer=replace(analyser.localizer.with_kernels(kernels), by_field=cutoffs),
         limits={
             **analyser.limits,
             **{name: own.limits for name, own in parameters.options.items()},

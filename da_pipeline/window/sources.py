@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from da_pipeline.analysis.cutoff_map import CUTOFF_MAP
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs
 from da_pipeline.geometry.fields import Field
@@ -11,13 +12,15 @@ from da_pipeline.observations.target import Target
 from da_pipeline.recipe.sources import Use
 
 
-def needs_of(uses: Sequence[Use], parameters: Sequence[str] = ()) -> Needs:
-    """Say what the sources' operators and the estimated parameters ask of the members' files."""
+def needs_of(
+    uses: Sequence[Use], parameters: Sequence[str] = (), cutoff_map: str | None = None
+) -> Needs:
+    """Say what the operators, the parameters and the localisation ask of the members' files."""
     operators = {
         f"observations.{n}.operator": use.operator for n, use in enumerate(uses) if use.operator
     }
     inputs = {name: key for key, operator in operators.items() for name in operator.inputs}
-    return Needs(inputs, fields=parameters)
+    return Needs(inputs | ({cutoff_map: CUTOFF_MAP} if cutoff_map else {}), fields=parameters)
 
 
 def read_sources(

@@ -189,7 +189,7 @@ def test_linear_in_time_and_nearest_beyond_the_ends(chunks):
         (around(axis("lat", [0.0, 100.0]) + axis("lon", [0.0, 1.0])), "beyond ±90"),
         (around(axis("lat", [0.0, 0.0]) + axis("lon", [0.0, 1.0])), "repeated"),
         (around(PLANE + axis("time", [0, 1])), "not dates"),
-        (around(PLANE + axis("a", [0, 1]) + axis("b", [0, 1])), "only one can be levels"),
+        (around(PLANE + axis("a", [0, 1]) + axis("b", [0, 1])), "no `a` column"),
     ],
 )
 def test_coordinates_that_cannot_be_found_stop_the_run(background, message):

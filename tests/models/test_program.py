@@ -116,7 +116,7 @@ def test_a_retry_mends_a_passing_fault(recipe, monkeypatch):
     [
         ("always", "exited with status 1"),
         ("nan", "'u' has NaN"),
-        ("stuck", "should hold 2020-01-01T16"),
+        ("stuck", "should end at 2020-01-01T16"),
         ("silent", "left 0 files"),
     ],
 )

@@ -21,6 +21,7 @@ from da_pipeline.observations.operators.pointwise import (
     UserFunction,
 )
 from da_pipeline.observations.operators.protocol import Columns, Operator
+from da_pipeline.observations.operators.summing import Summed
 from da_pipeline.observations.target import Target
 
 
@@ -28,21 +29,41 @@ def derived_field(
     options: OperatorOptions, name: str | None, target: Target, key: str
 ) -> Field | None:
     """The new quantity that an operator makes, as a field on the levels of its inputs."""
-    if not (options.wind_speed or options.expression or options.python):
+    if not (options.wind_speed or options.expression or options.sum or options.python):
         return None
     inputs = [target.variables[one] for one in options.inputs]
-    name = name or ("wind_speed" if options.wind_speed else None)
+    name = name or options.default_name
     if name is None or name in target.variables:
         cause = "what this operator gives needs a name that no field has"
         raise SettingError(f"{key}.variable", cause, "Give one.")
-    attributes = {"units": inputs[0].units if options.wind_speed else options.units}
-    tallest = max(inputs, key=lambda one: len(one.levels))
+    keeps_units = options.wind_speed or (options.sum and options.sum.of.isidentifier())
+    attributes = {"units": options.units or (inputs[0].units if keeps_units else None)}
+    if options.sum:
+        like = Summed.of(options.sum, target.variables, f"{key}.operator.sum").field(
+            target.variables
+        )
+    else:
+        like = _like_all(inputs, f"{key}.operator")
     return replace(
-        tallest,
+        like,
         name=name,
         attributes={key: one for key, one in attributes.items() if one},
         vector=None,
     )
+
+
+def _like_all(inputs: Sequence[Field], key: str) -> Field:
+    """Give the input with the most levels, and the categories that any of them has."""
+    kinds = {
+        tuple(own.categories.sizes.items()): own.categories
+        for own in inputs
+        if own.categories.labels
+    }
+    if len(kinds) > 1:
+        cause = "its variables have different categories"
+        raise SettingError(key, cause, "Use `sum`, or variables with the same categories.")
+    tallest = max(inputs, key=lambda one: len(one.levels))
+    return replace(tallest, categories=next(iter(kinds.values()), tallest.categories))
 
 
 def operator_columns(options: OperatorOptions, part: Normaliser) -> Columns:
@@ -160,6 +181,8 @@ def build_operator(
         return ElevationCorrection.of(
             options.elevation, elevations, observed, variables, f"{key}.elevation"
         )
+    if options.sum:
+        return Summed.of(options.sum, variables, f"{key}.sum")
     if options.wind_speed:
         _check_components([variables[name] for name in options.wind_speed], f"{key}.wind_speed")
     if isinstance(options.python, str):

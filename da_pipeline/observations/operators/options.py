@@ -9,7 +9,7 @@ from da_pipeline.expressions import Expression, names_in
 from da_pipeline.files.code import FunctionName
 from da_pipeline.options import Names, Number, Options, Positive, Refusal
 
-_KINDS = ("supplied", "averaging_kernel", "wind_speed", "elevation", "expression", "python")
+_KINDS = ("supplied", "averaging_kernel", "wind_speed", "elevation", "expression", "sum", "python")
 
 
 class AveragingKernel(Options):
@@ -41,6 +41,21 @@ class Elevation(Options):
     """Reject a station that is further than this from the model's ground. Default: none."""
 
 
+class Sum(Options):
+    """A sum over categories or layers, as in `{of: aicen, over: ncat}`."""
+
+    of: Expression
+    """A variable of the members, or arithmetic on several. Missing terms add nothing."""
+    over: Names
+    """One or more dimensions."""
+    weights: str | None = None
+    """A variable. With it, the result is the weighted mean."""
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(dict.fromkeys([*names_in(self.of), *filter(None, [self.weights])]))
+
+
 class OperatorOptions(Options):
     """How the members are compared with this source, if not by the field's value at a point."""
 
@@ -53,12 +68,13 @@ class OperatorOptions(Options):
     elevation: Elevation | None = None
     expression: Expression | None = None
     """Arithmetic on the members' variables, each interpolated to the observation."""
+    sum: Sum | None = None
     python: FunctionName | Callable[..., Any] | None = None
     """Your function `(fields, table)`, as `file.py:function` or `package.module:function`."""
     fields: Names | None = None
     """The members' variables that your function needs."""
     units: str | None = None
-    """Of what `expression` or `python` gives, for the table's values to be converted to."""
+    """Of what `expression`, `sum` or `python` gives, for the table's values to be converted to."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -66,13 +82,15 @@ class OperatorOptions(Options):
             raise Refusal(f"give exactly one of {', '.join(_KINDS)}", "Choose one.")
         if bool(self.python) != bool(self.fields):
             raise Refusal("`python` and `fields` go together", "Give both or neither.", "fields")
-        if self.units and not (self.python or self.expression):
+        if self.units and not (self.python or self.expression or self.sum):
             raise Refusal("this operator's units are the field's", "Remove the key.", "units")
         return self
 
     @property
     def inputs(self) -> list[str]:
         """The members' variables that it names."""
+        if self.sum:
+            return self.sum.inputs
         if self.expression:
             return names_in(self.expression)
         return (
@@ -83,4 +101,11 @@ class OperatorOptions(Options):
 
     @property
     def reads_columns(self) -> bool:
-        return not (self.wind_speed or self.expression)
+        return not (self.wind_speed or self.expression or self.sum)
+
+    @property
+    def default_name(self) -> str | None:
+        """What its quantity is called, if the source does not say."""
+        if self.sum and self.sum.of.isidentifier():
+            return f"{self.sum.of}_{'mean' if self.sum.weights else 'sum'}"
+        return "wind_speed" if self.wind_speed else None

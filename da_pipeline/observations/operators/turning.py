@@ -1,13 +1,14 @@
 """Winds and currents along a grid's axes, turned to east and north."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from da_pipeline.arrays import Floats
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.curvilinear import CurvilinearGrid
+from da_pipeline.geometry.faces import FacedGrid
 from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.operators.protocol import needing_all, probes_of
 from da_pipeline.observations.table import Observed, Table
@@ -17,11 +18,12 @@ from da_pipeline.observations.table import Observed, Table
 class Turning:
     components: list[str]
     shares: Floats  # (component, observation)
+    places: Floats
 
     @classmethod
     def of(cls, field: Field, table: Table, fields: Mapping[str, Field]) -> "Turning":
         assert field.vector
-        assert isinstance(field.grid, CurvilinearGrid)
+        assert isinstance(field.grid, CurvilinearGrid | FacedGrid)
         u, v, _ = field.vector
         if u is None or v is None:
             cause = f"'{field.name}' is along the grid's axes, and its other component is unknown"
@@ -30,14 +32,20 @@ class Turning:
             raise SettingError(
                 "background.units", f"'{u}' and '{v}' differ in units", "Make them equal."
             )
-        angle = field.grid.x_direction(table.places)
-        shares = (
-            [np.cos(angle), -np.sin(angle)] if field.name == u else [np.sin(angle), np.cos(angle)]
-        )
-        return cls([u, v], np.array(shares))
+        places, grid = table.places, fields[u].grid
+        if isinstance(grid, FacedGrid):
+            # Each face has axes of its own, so components cannot be interpolated across a seam.
+            grids = [own.grid for own in (fields[u], fields[v]) if isinstance(own.grid, FacedGrid)]
+            on_a_seam = np.any([own.is_on_a_seam(places) for own in grids], axis=0)
+            places = np.where(on_a_seam[:, None], grid.nearest_centres(places), places)
+        # Each component is the vector's projection on its axis.
+        x, y = field.grid.directions(places)
+        shares = [np.sin(y), -np.sin(x)] if field.name == u else [-np.cos(y), np.cos(x)]
+        with np.errstate(all="ignore"):  # a place outside the grid has no axes
+            return cls([u, v], np.array(shares) / np.sin(y - x), places)
 
     def probes(self, table: Table) -> Table:
-        return probes_of(table, self.components)
+        return probes_of(replace(table, places=self.places), self.components)
 
     def combine(self, table: Table, probed: Observed) -> Observed:
         table, values = needing_all(table, probed)

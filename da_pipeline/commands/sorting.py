@@ -1,0 +1,100 @@
+"""Telling members, their grid and tables of observations apart, among the files given to `init`."""
+
+import glob
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from da_pipeline.errors import InputError, listed
+from da_pipeline.files.datasets import is_gridded_store, open_dataset
+from da_pipeline.files.locations import Location, by_tiles
+from da_pipeline.geometry.hints import CoordinateNames, Finder
+from da_pipeline.observations.readers import argo, ioda
+from da_pipeline.recipe.catalogs import Catalogs
+
+
+class _Contents(NamedTuple):
+    names: frozenset[str]  # of its variables and dimensions
+    sizes: tuple[int, ...]
+    has_positions: bool
+    has_members: bool
+    may_be_a_table: bool
+
+
+def sorted_files(arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """Give the keys of `background`, and the tables."""
+    found = {own: contents for own in arguments if (contents := _contents(own))}
+    members = [own for own in found if not found[own].may_be_a_table] or _alike_points(found)
+    if not members:
+        cause = "none of these holds members"
+        raise InputError(listed(arguments), cause, "Name the members' files too.")
+    grid = _grid_files(members, found)
+    members = [own for own in members if own not in grid]
+    ((usual, _),) = Counter(found[own].names for own in members).most_common(1)
+    catalog = Catalogs([]).recognise(usual)
+    settings = ({"catalog": catalog} if catalog else {}) | {"files": _shortest(members)}
+    if grid:
+        tiles = by_tiles(Location.parse({"files": grid}).find("init"))[0]
+        settings["grid_file"] = grid[0] if len(grid) == 1 else str(tiles[0].all_tiles)
+    return settings, [own for own in arguments if own not in (*members, *grid)]
+
+
+def first_file(pattern: str) -> Path:
+    return Location.parse({"files": pattern}).find("init")[0].path
+
+
+def _contents(pattern: str) -> _Contents | None:
+    """Look into a file that could be a model's."""
+    path = first_file(pattern)
+    if not is_gridded_store(path) or ioda.groups_of(path):
+        return None
+    with open_dataset(path) as dataset:
+        if argo.is_argo(dataset):
+            return None
+        finder = Finder(dataset, CoordinateNames(), str(path))
+        has_positions = bool(finder.candidates("latitude"))
+        has_members = any(
+            finder.variable(name).size > 1 and finder.dims(name) == (name,)
+            for name in finder.candidates("member")
+        )
+        is_flat = len(dataset.sizes) <= 1 and (has_positions or "value" in finder.known)
+        may_be_a_table = is_flat or "featureType" in dataset.attrs
+        sizes = tuple(dataset.sizes.values())
+        return _Contents(frozenset(finder.known), sizes, has_positions, has_members, may_be_a_table)
+
+
+def _alike_points(found: Mapping[str, _Contents]) -> list[str]:
+    """Members on a list of points look like tables. They are those that come several of a kind."""
+    counts: Counter[_Contents] = Counter()
+    for own, contents in found.items():
+        files = len(Location.parse({"files": own}).find("init"))
+        counts[contents] += ("value" not in contents.names) * (files + 2 * contents.has_members)
+    usual = [contents for contents, count in counts.most_common(1) if count > 1]
+    return [own for own in found if found[own] in usual]
+
+
+def _grid_files(members: list[str], found: Mapping[str, _Contents]) -> list[str]:
+    """A lone file or set of tiles that has the positions which the others lack is their grid."""
+    placed = [own for own in members if found[own].has_positions]
+    if not placed:
+        sizes = {size for own in members for size in found[own].sizes}
+        placed = [
+            own
+            for own in found
+            if found[own].has_positions
+            and "value" not in found[own].names
+            and set(found[own].sizes) & sizes - {1}
+        ]
+    is_lone = bool(placed) and len(by_tiles(Location.parse({"files": placed}).find("init"))) == 1
+    return placed if is_lone and set(members) - set(placed) else []
+
+
+def _shortest(names: list[str]) -> str | list[str]:
+    """One glob, if it matches exactly these files."""
+    paths, first = {Path(name) for name in names}, Path(names[0])
+    patterns = [first.parent / f"*{first.suffix}", first.parent.parent / "*" / first.name]
+    for pattern in patterns if len(paths) > 1 and not set(str(first)) & set("[{") else ():
+        if paths == set(map(Path, glob.glob(str(pattern)))):  # noqa: PTH207
+            return str(pattern)
+    return names[0] if len(names) == 1 else names

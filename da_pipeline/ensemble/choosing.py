@@ -1,0 +1,92 @@
+"""Choosing the fields to analyse, where a recipe does not name them."""
+
+from collections import Counter
+
+import numpy as np
+
+from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.describing import FieldDetector
+from da_pipeline.ensemble.mosaic import Mosaic
+from da_pipeline.ensemble.values import as_slice
+from da_pipeline.errors import InputError, listed, log
+from da_pipeline.files.grib import INCOMPLETE
+from da_pipeline.files.netcdf import reading
+
+_VALUES_AT_ONCE = 2_000_000
+
+
+def default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) -> list[str]:
+    """List the fields that differ between members, and warn of any that cannot be analysed."""
+    per_member = [
+        name
+        for name in detector.floating_names()
+        if len(set(mosaic.slots[:, 0, 0])) > 1 or _runs_along_members(mosaic, name)
+    ]
+    if not per_member:
+        cause = "it has no floating-point field with a value for each member"
+        raise InputError(mosaic.pieces[0].origin, cause, "Check that these are the members' files.")
+    sound = [name for name in per_member if not detector.is_too_large(name)]
+    # Identical members are a legitimate ensemble, if a poor one.
+    differing = [name for name in sound if may_differ(mosaic, members, name)] or per_member
+    on_grid = [name for name in differing if detector.grids.coordinates_of(name) is not None]
+    if on_grid and (skipped := [name for name in differing if name not in on_grid]):
+        log.warning("Not analysed, since they lie on no horizontal grid: %s.", listed(skipped))
+    whole = [name for name in on_grid if not _comes_and_goes(mosaic, name)]
+    if whole and (skipped := [name for name in on_grid if name not in whole]):
+        log.warning("Not analysed, since some times or members lack them: %s.", listed(skipped))
+    return _on_one_kind_of_grid(whole or on_grid, detector) or differing
+
+
+def _on_one_kind_of_grid(names: list[str], detector: FieldDetector) -> list[str]:
+    spaces = {name: detector.field(name).grid.space for name in names}
+    usual = [space for space, _ in Counter(spaces.values()).most_common(1)]
+    is_only_a_line = {name: len(space.axes) < len(usual[0].axes) for name, space in spaces.items()}
+    if skipped := [name for name in names if is_only_a_line[name]]:
+        log.warning("Not analysed, since they lie along only one axis: %s.", listed(skipped))
+    return [name for name in names if name not in skipped]
+
+
+def _runs_along_members(mosaic: Mosaic, name: str) -> bool:
+    slab = mosaic.pieces[0].slab(name)
+    return bool(slab.time_dim if mosaic.timeline.serves_any_time else slab.member_dim)
+
+
+def _comes_and_goes(mosaic: Mosaic, name: str) -> bool:
+    """Whether no member has it at some time, or a GRIB file has it for only some members."""
+    variables = [piece.finder.dataset.variables.get(name) for piece in mosaic.pieces]
+    is_held = np.array([variable is not None for variable in variables])[mosaic.slots[..., 0]]
+    is_marked = any(own is not None and INCOMPLETE in own.encoding for own in variables)
+    return is_marked or not is_held.any(axis=0).all()
+
+
+def may_differ(mosaic: Mosaic, members: Integers, name: str) -> bool:
+    """Compare the members a block of times at once, from the last: totals begin at zero."""
+    slots = mosaic.slots[members]
+    for number in np.unique(slots[..., 0]):
+        variable = mosaic.pieces[number].finder.dataset.variables.get(name)
+        # An absent one is for the check of agreement to report. A lazy one would be computed.
+        if variable is None or variable.chunks:
+            return True
+    size = mosaic.pieces[slots[0, 0, 0]].slab(name).at(0, 0).variable.size
+    end, step = slots.shape[1], 1
+    while end > 0:
+        times = np.s_[max(end - step, 0) : end]
+        reference = _values(mosaic, name, slots[0, times])
+        for row in slots[1:, times]:
+            if not np.array_equal(_values(mosaic, name, row), reference, equal_nan=True):
+                return True
+        end, step = end - step, _VALUES_AT_ONCE // max(size, 1) + 1
+    return False
+
+
+def _values(mosaic: Mosaic, name: str, slots: Integers) -> np.ndarray:
+    """Read one member at some times, with one read for each run of times in one piece."""
+    parts = []
+    for run in np.split(slots, np.flatnonzero(np.diff(slots[:, :2], axis=0).any(axis=1)) + 1):
+        slab = mosaic.pieces[run[0, 0]].slab(name)
+        index = {slab.member_dim: run[0, 1], slab.time_dim: as_slice(run[:, 2])}
+        with reading(slab.origin, f"variable '{name}'"):
+            variable = slab.variable.isel(index, missing_dims="ignore").compute()
+        values = variable.transpose(slab.time_dim, ..., missing_dims="ignore").values
+        parts.append(values.ravel() if slab.time_dim else np.tile(values.ravel(), len(run)))
+    return np.concatenate(parts)

@@ -1,0 +1,130 @@
+"""Choosing among the starts and leads of some forecasts, and making a lagged ensemble of them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.ensemble.pieces import Piece, label_from_path
+from da_pipeline.errors import InputError, SettingError, listed, log
+from da_pipeline.geometry.calendars import Calendar, microseconds
+from da_pipeline.geometry.windows import months_in, resolve_times
+from da_pipeline.options import parse_duration
+
+
+def chosen_forecasts(pieces: Sequence[Piece], layout: Layout) -> list[Piece]:
+    """Cut the pieces down to the times, starts and leads that the layout asks for."""
+    kept = list(pieces)
+    calendar = next((piece.timeline.calendar for piece in pieces if piece.timeline), Calendar())
+    for key in layout.given("starts", "leads") if kept else ():
+        for piece in (piece for piece in kept if piece.starts is None):
+            cause = f"{piece.origin} does not say when its forecasts started"
+            remedy = "Name its `start` or its `lead` in `background.coordinates`."
+            raise SettingError(f"background.{key}", cause, remedy)
+    if layout.starts is not None:
+        wanted = resolve_times(layout.starts, calendar, "background.starts")
+        _check_held(wanted, [piece.starts for piece in kept], calendar, "starts")
+        kept = _cut(kept, [np.isin(_starts(piece), wanted) for piece in kept])
+    if layout.leads is not None:
+        found = [np.array([_has_lead(piece, lead) for lead in layout.leads]) for piece in kept]
+        for lead in np.array(layout.leads)[~np.hstack(found).any(axis=1)]:
+            hours = np.unique(np.hstack([piece.times - _starts(piece) for piece in kept])) / 3.6e9
+            remedy = f"They have {listed(f'{own:g}h' for own in hours)}."
+            raise SettingError("background.leads", f"the files have no lead of {lead}", remedy)
+        kept = _cut(kept, [own.sum(axis=0) > 0 for own in found])
+    if layout.times is not None:
+        wanted = resolve_times(layout.times, calendar, "background.times")
+        _check_held(wanted, [piece.times for piece in kept], calendar, "times")
+        kept = _cut(kept, [np.isin(piece.times, wanted) for piece in kept])
+    if layout.lagged:
+        return _at_common_times(_one_member_for_each_start(kept, calendar))
+    return _at_common_times(kept) if _is_lagged(kept) else kept
+
+
+def _starts(piece: Piece) -> Integers:
+    assert piece.starts is not None
+    return piece.starts
+
+
+def _has_lead(piece: Piece, lead: str) -> np.ndarray:
+    assert piece.timeline
+    if months := months_in(lead):
+        counts = np.full(len(piece.times), float(months))
+        return piece.times == piece.timeline.calendar.after_months(_starts(piece), counts)
+    return piece.times - _starts(piece) == microseconds(parse_duration(lead))
+
+
+def _check_held(
+    wanted: Integers, held: Sequence[Integers | None], calendar: Calendar, key: str
+) -> None:
+    found = np.unique(np.hstack([own for own in held if own is not None]))
+    for time in np.setdiff1d(wanted, found):
+        remedy = f"They have {listed(map(calendar.text, found)) or 'no times'}."
+        raise SettingError(f"background.{key}", f"the files have no {calendar.text(time)}", remedy)
+
+
+def _cut(pieces: Sequence[Piece], keep: Sequence[np.ndarray]) -> list[Piece]:
+    pairs = zip(pieces, keep, strict=True)
+    return [piece.at_times(np.flatnonzero(own)) for piece, own in pairs if own.any()]
+
+
+def _is_lagged(pieces: Sequence[Piece]) -> bool:
+    """Whether each member has one start, and not all the same one."""
+    starts: dict[str, set[int]] = {}
+    for piece in pieces:
+        if piece.starts is None or piece.labels is None:
+            return False
+        for label in piece.labels:
+            starts.setdefault(label, set()).update(piece.starts.tolist())
+    return all(len(own) == 1 for own in starts.values()) and len(set().union(*starts.values())) > 1
+
+
+def _one_member_for_each_start(pieces: Sequence[Piece], calendar: Calendar) -> list[Piece]:
+    pieces = [part for piece in pieces for part in _by_start(piece)]
+    has_starts = all(piece.starts is not None for piece in pieces)
+    if any(piece.labels is None for piece in pieces):
+        records = (
+            [(_starts(own)[0], time) for own in pieces for time in own.times] if has_starts else []
+        )
+        if has_starts and len(set(records)) == len(records):
+            return [replace(own, labels=[calendar.text(_starts(own)[0])]) for own in pieces]
+        paths = list({Path(piece.origin) for piece in pieces})
+        pieces = [label_from_path(piece, paths) for piece in pieces]
+    if not has_starts or _is_lagged(pieces):
+        return list(pieces)
+    return [
+        replace(
+            own, labels=[f"{calendar.text(_starts(own)[0])}/{label}" for label in own.labels or []]
+        )
+        for own in pieces
+    ]
+
+
+def _by_start(piece: Piece) -> Iterator[Piece]:
+    if piece.starts is None:
+        yield piece
+    else:
+        yield from (
+            piece.at_times(np.flatnonzero(piece.starts == own)) for own in set(piece.starts)
+        )
+
+
+def _at_common_times(pieces: Sequence[Piece]) -> list[Piece]:
+    times: dict[str, Integers] = {}
+    for piece in pieces:
+        for label in piece.labels or []:
+            times[label] = np.union1d(times.get(label, piece.times), piece.times)
+    common = reduce(np.intersect1d, times.values())
+    if not len(common):
+        raise InputError(
+            pieces[0].origin,
+            "the members of this lagged ensemble have no time in common",
+            "Choose starts that overlap in `background.starts`, or one time in `background.times`.",
+        )
+    if any(len(own) > len(common) for own in times.values()):
+        log.info("The members start at different times. Only the times that all have are used.")
+    return _cut(pieces, [np.isin(piece.times, common) for piece in pieces])

@@ -1,0 +1,228 @@
+"""GRIB files as lazy Datasets, whatever mix of members, steps, levels and grids they hold."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.errors import InputError, log
+from da_pipeline.files.grib_messages import Message, list_messages, read_values, reading_grib
+from da_pipeline.files.grib_names import Fields, Identity, Naming, grouped
+from da_pipeline.files.unread import read_on_demand
+
+NUMBERED_NAME = "GRIB_numbered_name"  # an attribute with a field's other name
+INCOMPLETE = "is_incomplete"  # a mark in the encoding of a field that some members lack
+_DATES = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+
+def open_grib(paths: Sequence[Path]) -> list[list[xr.Dataset]]:
+    """Give each file's Datasets: one for each centre's members that have the same times."""
+    files = [_forecasts(path, list_messages(path)) for path in paths]
+    fields, samples = Fields(files), _Samples()
+    return [
+        [
+            _dataset(path, members, shared, fields, samples)
+            for members, shared in _ensembles(messages)
+        ]
+        for path, messages in zip(paths, files, strict=True)
+    ]
+
+
+def _forecasts(path: Path, messages: list[Message]) -> list[Message]:
+    """Leave out an ensemble's statistics, and number the forecasts that have no number."""
+    kept = [own for own in messages if not own.is_statistic] or messages
+    if len(kept) < len(messages):
+        log.warning("%s: its ensemble means, spreads and probabilities are passed over.", path)
+    numbered = {(own.centre, own.name, own.level_type) for own in kept if own.member is not None}
+    controls = {
+        (own.centre, own.name, own.level_type)
+        for own in kept
+        if own.details["dataType"] == "cf" or (own.member == 0 and own.details["dataType"] != "fc")
+    }
+
+    def number(own: Message) -> int | None:
+        field = own.centre, own.name, own.level_type
+        if own.member or field not in numbered:
+            return own.member
+        # A deterministic forecast is the control, unless there is another.
+        is_deterministic = own.member is None or own.details["dataType"] == "fc"
+        return -1 if is_deterministic and field in controls else 0
+
+    return [own._replace(member=number(own)) for own in kept]
+
+
+def _ensembles(messages: list[Message]) -> Iterator[tuple[list[Message], list[Message]]]:
+    """Give the messages of members with the same times, and those that belong to no member."""
+    for of_centre in grouped(messages, lambda own: own.centre).values():
+        members = grouped(of_centre, lambda own: own.member)
+        shared = members.pop(None, []) if len(members) > 1 else []
+        times = grouped(
+            members.values(), lambda own: frozenset((one.start, one.valid) for one in own)
+        )
+        for group in times.values():
+            yield [one for own in group for one in own], shared
+
+
+class _Samples:
+    """What cfgrib makes of one message, for each field and each grid."""
+
+    def __init__(self) -> None:
+        self._made: dict[Any, xr.Dataset] = {}
+
+    def of(self, path: Path, message: Message, key: Any, *aspects: str) -> xr.Dataset:
+        if key not in self._made:
+            with reading_grib(path) as stream, warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)
+                keys: Any = [stream[message.offset]]
+                options = {"encode_cf": aspects, "errors": "ignore", "read_keys": ["pv"]}
+                self._made[key] = xr.open_dataset(
+                    keys, engine="cfgrib", decode_cf=False, backend_kwargs=options
+                )
+        return self._made[key]
+
+
+def _dataset(
+    path: Path, messages: list[Message], shared: list[Message], fields: Fields, samples: _Samples
+) -> xr.Dataset:
+    numbers = sorted({own.member or 0 for own in messages})
+    records = _records(messages, fields)
+    starts, valid = np.array(sorted(set(records.values()))).T
+    coordinates: dict[Any, Any] = {
+        "valid_time": xr.Variable("record", valid, _DATES | {"standard_name": "time"}),
+        "time": xr.Variable(
+            "record", starts, _DATES | {"standard_name": "forecast_reference_time"}
+        ),
+    }
+    if messages[0].member is not None:
+        labels = numbers if numbers[0] >= 0 else ["deterministic", *map(str, numbers[1:])]
+        coordinates["number"] = xr.Variable("number", labels, {"standard_name": "realization"})
+    positions = {record: index for index, record in enumerate(zip(starts, valid, strict=True))}
+    held, variables = grouped([*messages, *shared], fields.identity), {}
+    for field, naming in fields.namings.items():
+        if not (own := held.get(field)):
+            continue
+        # Along each axis, where each message goes.
+        axes = (
+            {"number": [numbers.index(one.member or 0) for one in own]}
+            if own[0].member is not None
+            else {}
+        )
+        if (axes or not shared) or len({one.valid for one in own}) > 1:
+            own = [one for one in own if (one.start, one.valid) in records]
+            axes["record"] = [positions[records[one.start, one.valid]] for one in own]
+        if len(naming.levels) > 1:
+            axes[naming.level_name] = [naming.levels.index(one.level) for one in own]
+        if own:
+            sizes = {
+                "number": len(numbers),
+                "record": len(valid),
+                naming.level_name: len(naming.levels),
+            }
+            offsets = _offsets(path, own, axes, sizes)
+            variables[naming.name] = _field(
+                path, own[0], field, naming, samples, coordinates, list(axes), offsets
+            )
+    for name in (name for name in coordinates if f"{name}_a" in coordinates and "sp" in variables):
+        terms = {"formula_terms": f"ap: {name}_a b: {name}_b ps: sp"}
+        coordinates[name].attrs = coordinates[name].attrs | terms
+    attributes = {"GRIB_centre": messages[0].centre}
+    return xr.Dataset(variables, xr.Coordinates(coordinates, indexes={}), attributes)
+
+
+def _records(messages: list[Message], fields: Fields) -> dict[tuple[int, int], tuple[int, int]]:
+    """Map each start and valid time to its record's. An analysis and a total may share one."""
+    records: dict[tuple[int, int], tuple[int, int]] = {}
+    for valid, own in grouped(messages, lambda one: one.valid).items():
+        by_field = grouped(own, fields.identity).values()
+        is_one = all(len({one.start for one in field}) == 1 for field in by_field)
+        starts = {one.start for one in own}
+        records |= {(start, valid): (max(starts) if is_one else start, valid) for start in starts}
+    return records
+
+
+def _offsets(
+    path: Path, messages: list[Message], axes: dict[str, list[int]], sizes: dict[str, int]
+) -> np.ndarray:
+    offsets = np.full([sizes[dim] for dim in axes], None, object)
+    for row, message in enumerate(messages):
+        index = tuple(own[row] for own in axes.values())
+        if offsets[index] is not None:
+            with reading_grib(path) as stream:
+                first, second = (stream[own]["values"] for own in (offsets[index], message.offset))
+            if not np.array_equal(first, second):
+                raise InputError(
+                    f"{path}, byte {message.offset}",
+                    f"a second, different '{message.name}' has the same member, time and level",
+                    "Select one of them with grib_copy, or put each member in a file of its own.",
+                )
+        offsets[index] = message.offset
+    return offsets
+
+
+def _field(
+    path: Path,
+    message: Message,
+    field: Identity,
+    naming: Naming,
+    samples: _Samples,
+    coordinates: dict[Any, Any],
+    dims: list[str],
+    offsets: np.ndarray,
+) -> xr.Variable:
+    """Make a field's variable, and add its grid and its levels to the `coordinates`."""
+    grid = samples.of(path, message, field.grid, "geography")
+    sample = samples.of(path, message, field, "parameter", "vertical")
+    plane = _the_field(grid)
+    plane_dims = [f"{dim}{naming.grid_suffix}" for dim in plane.dims]
+    own = {
+        f"{name}{naming.grid_suffix}": xr.Variable(
+            [f"{dim}{naming.grid_suffix}" for dim in grid[name].dims],
+            grid[name].values,
+            grid[name].attrs,
+        )
+        for name in ("latitude", "longitude")
+        if name in grid.variables
+    }
+    levels, attributes = np.array(naming.levels), dict(_the_field(sample).attrs)
+    own[naming.level_name] = xr.Variable(
+        [naming.level_name] * (len(levels) > 1),
+        levels.squeeze(),
+        sample[field.level_type].attrs if field.level_type in sample.variables else {},
+    )
+    coordinates |= own | _hybrid_terms(attributes.pop("GRIB_pv", None), field, naming)
+    attributes.pop("coordinates", None)
+    read = partial(read_values, path, offsets, plane.shape)
+    variable = read_on_demand(
+        (*dims, *plane_dims), (*offsets.shape, *plane.shape), np.float32, read
+    )
+    variable.attrs = attributes | (
+        {NUMBERED_NAME: naming.numbered_name} if naming.numbered_name else {}
+    )
+    variable.encoding = {"coordinates": " ".join(own)}
+    is_held = np.not_equal(offsets, None)  # type: ignore[call-overload]
+    if "number" in dims and not is_held.reshape(len(offsets), -1).any(axis=1).all():
+        variable.encoding[INCOMPLETE] = True
+    return variable
+
+
+def _the_field(sample: xr.Dataset) -> xr.Variable:
+    return next(own for own in sample.variables.values() if "GRIB_gridType" in own.attrs)
+
+
+def _hybrid_terms(pv: Any, field: Identity, naming: Naming) -> dict[str, xr.Variable]:
+    """Give a and b at the levels' middles. The message lists them at every interface."""
+    if pv is None or field.level_type != "hybrid" or len(naming.levels) < 2:
+        return {}
+    interfaces, below = np.reshape(pv, (2, -1)), np.array(naming.levels, int)
+    if below.min() < 1 or below.max() >= interfaces.shape[1]:
+        return {}
+    a, b = (interfaces[:, below - 1] + interfaces[:, below]) / 2
+    dim = naming.level_name
+    return {
+        f"{dim}_a": xr.Variable(dim, a, {"long_name": "hybrid coefficient a", "units": "Pa"}),
+        f"{dim}_b": xr.Variable(dim, b, {"long_name": "hybrid coefficient b", "units": "1"}),
+    }

@@ -1,0 +1,138 @@
+"""Listing the messages of a GRIB file, and reading their values."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from da_pipeline.errors import InputError
+from da_pipeline.files.extras import import_extra
+
+_ONE_THREAD_IN_ECCODES = threading.RLock()  # its switch for multi-field messages is global
+_STATISTICS = ("em", "es", "ep", "efi", "sot", "pb", "pd")  # of an ensemble, and so no members
+# These tell apart two fields of one name, on one level, at one time.
+_DETAILS = (
+    *("stepType", "lengthOfTimeRange", "bottomLevel:float", "directionNumber", "frequencyNumber"),
+    *("constituentType", "aerosolType", "tileIndex", "dataType"),
+)
+
+
+class Message(NamedTuple):
+    offset: Any
+    name: str
+    parameter: int
+    level_type: str
+    level: float
+    grid: str  # a digest of its description
+    centre: str
+    member: int | None
+    start: int  # in seconds since 1970
+    valid: int
+    details: Mapping[str, Any]
+    is_statistic: bool
+
+
+@contextmanager
+def reading_grib(path: Path) -> Iterator[Any]:
+    """Give the file's messages, by their offsets. A broken one is never skipped."""
+    cfgrib, eccodes = (import_extra(name, "grib", path) for name in ("cfgrib", "eccodes"))
+    try:
+        with _ONE_THREAD_IN_ECCODES:
+            yield cfgrib.FileStream(str(path), errors="raise")
+    except InputError:
+        raise
+    except (eccodes.CodesInternalError, EOFError, KeyError, ValueError) as error:
+        cause = f"the GRIB file is truncated, damaged, or no regular set of fields ({error})"
+        raise InputError(path, cause, "Copy it again, or select fields with grib_copy.") from error
+
+
+def list_messages(path: Path) -> list[Message]:
+    with reading_grib(path) as stream:
+        return [_described(offset, keys) for offset, keys in stream.items()]
+
+
+def _described(offset: Any, keys: Any) -> Message:
+    name = next(
+        (
+            own
+            for own in map(keys.get, ("cfVarName", "shortName"))
+            if own not in ("unknown", "~", None)
+        ),
+        None,
+    )
+    code = (
+        ("discipline", "parameterCategory", "parameterNumber")
+        if keys["edition"] == 2
+        else ("table2Version", "indicatorOfParameter")
+    )
+    return Message(
+        offset,
+        name or "_".join(["unknown", *(str(keys.get(f"{key}:int")) for key in code)]),
+        keys.get("paramId", 0),
+        keys.get("typeOfLevel", "unknown"),
+        keys.get("level:float", 0.0),
+        keys["md5GridSection"] if keys["edition"] == 2 else _first_edition_grid(keys),
+        str(keys.get("centre")),
+        keys.get("number"),
+        _seconds(keys["dataDate"], keys["dataTime"]),
+        _seconds(keys["validityDate"], keys["validityTime"]),
+        {key: keys.get(key) for key in _DETAILS},
+        keys.get("dataType") in _STATISTICS
+        or any(keys.get(key) is not None for key in ("derivedForecast", "probabilityType")),
+    )
+
+
+def _first_edition_grid(keys: Any) -> str:
+    """There, the grid's section also holds the hybrid levels, so its digest is of no use."""
+    corners = (
+        f"{axis}Of{end}GridPoint" for axis in ("latitude", "longitude") for end in ("First", "Last")
+    )
+    names = (
+        "gridType",
+        "numberOfPoints",
+        "Nx",
+        "scanningMode",
+        "DxInMetres",
+        "LoV",
+        "longitudeOfSouthernPole",
+        *corners,
+    )
+    return str([keys.get(name) for name in names])
+
+
+def _seconds(date: int, clock: int) -> int:
+    moment = datetime(date // 10000, date // 100 % 100, date % 100, *divmod(clock, 100))
+    return (moment - datetime(1970, 1, 1)) // timedelta(seconds=1)
+
+
+def read_values(
+    path: Path, offsets: np.ndarray, plane: tuple[int, ...], key: tuple[slice, ...]
+) -> np.ndarray:
+    """Read a block of a field, given an offset for each of its planes. An absent one is NaN."""
+    wanted, within = offsets[key[: offsets.ndim]], key[offsets.ndim :]
+    sizes = (len(range(size)[part]) for size, part in zip(plane, within, strict=True))
+    block = np.full((*wanted.shape, *sizes), np.nan, np.float32)
+    for index, offset in np.ndenumerate(wanted):
+        if offset is not None:
+            with reading_grib(path) as stream:
+                block[index] = _plane(stream[offset], plane)[within]
+    return block
+
+
+def _plane(keys: Any, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.array(keys["values"], np.float32)
+    values[values == np.finfo(np.float32).max] = np.nan  # as cfgrib marks them
+    if (
+        len(shape) == 2
+        and keys["gridType"].startswith("regular_")
+        and keys.get("jPointsAreConsecutive")
+    ):
+        return values.reshape(shape[::-1]).T
+    values = values.reshape(shape)
+    if len(shape) == 2 and keys.get("alternativeRowScanning"):
+        values[1::2] = values[1::2, ::-1]
+    return values

@@ -1,0 +1,118 @@
+"""Sorting GRIB messages into fields, and naming those alike in every file."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from da_pipeline.files.grib_messages import Message
+
+_Item = TypeVar("_Item")
+_Key = TypeVar("_Key", bound=Hashable)
+
+
+class Identity(NamedTuple):
+    """What the messages of one field have in common."""
+
+    name: str
+    level_type: str
+    grid: str
+    details: tuple[Any, ...]
+
+
+class Naming(NamedTuple):
+    name: str
+    numbered_name: str  # as cfgrib's parts would number it, which recipes may also use
+    level_name: str
+    levels: tuple[float, ...]
+    grid_suffix: str
+
+
+def grouped(items: Iterable[_Item], key: Callable[[_Item], _Key]) -> dict[_Key, list[_Item]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return groups
+
+
+class Fields:
+    """The fields of some files, each given as its list of messages."""
+
+    def __init__(self, files: Sequence[Sequence[Message]]) -> None:
+        self._telling: dict[tuple[str, ...], set[str]] = defaultdict(set)
+        for messages in files:
+            for place, alike in grouped(
+                messages,
+                lambda own: (
+                    *_kind(own),
+                    own.level,
+                    own.centre,
+                    own.member or 0,
+                    own.start,
+                    own.valid,
+                ),
+            ).items():
+                differing = [
+                    key for key in alike[0].details if len({own.details[key] for own in alike}) > 1
+                ]
+                # The length of a period changes from step to step, so it is used only if need be.
+                self._telling[place[:3]].update(key for key in differing[:1] if key != "dataType")
+        self.namings = _named(
+            grouped((own for messages in files for own in messages), self.identity)
+        )
+
+    def identity(self, message: Message) -> Identity:
+        details = (message.details[key] for key in sorted(self._telling[_kind(message)]))
+        return Identity(*_kind(message), tuple(details))
+
+
+def _kind(message: Message) -> tuple[str, str, str]:
+    return message.name, message.level_type, message.grid
+
+
+def _named(fields: Mapping[Identity, Sequence[Message]]) -> dict[Identity, Naming]:
+    levels = {
+        field: tuple(
+            sorted({own.level for own in messages}, reverse=field.level_type.startswith("isobaric"))
+        )
+        for field, messages in fields.items()
+    }
+    order = sorted(fields, key=lambda field: (field.level_type, fields[field][0].parameter))
+    parts = list(dict.fromkeys((field.level_type, levels[field]) for field in order))
+    grids = list(dict.fromkeys(field.grid for field in fields))
+    namings = {}
+    for namesakes in grouped(order, lambda field: field.name).values():
+        plain = _holder_of_the_name(namesakes, levels)
+        for field in namesakes:
+            part = parts.index((field.level_type, levels[field]))
+            is_first = part == 0 or parts[part - 1][0] != field.level_type
+            on_grid = f"_grid{grids.index(field.grid) + 1}" if field.grid != grids[0] else ""
+            words = [field.name]
+            words += [field.level_type] * (len({own.level_type for own in namesakes}) > 1)
+            words += [f"grid{grids.index(field.grid) + 1}"] * (
+                len({own.grid for own in namesakes}) > 1
+            )
+            namings[field] = Naming(
+                field.name
+                if field == plain
+                else re.sub(r"\W", "_", "_".join(map(str, [*words, *field.details]))),
+                f"{field.name}_{part}" if field != namesakes[0] else "",
+                field.level_type if is_first else f"{field.level_type}_{part}",
+                levels[field],
+                on_grid,
+            )
+    return {field: namings[field] for field in order}
+
+
+def _holder_of_the_name(
+    namesakes: list[Identity], levels: Mapping[Identity, tuple[float, ...]]
+) -> Identity | None:
+    """The plain name goes to the field on pressure levels, or to the only one with any levels."""
+    for found in (
+        namesakes,
+        [field for field in namesakes if field.level_type == "isobaricInhPa"],
+        [field for field in namesakes if len(levels[field]) > 1],
+    ):
+        if len(found) == 1:
+            return found[0]
+    return None

@@ -1,0 +1,31 @@
+"""Variables whose values are read only when a part of them is asked for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+Read = Callable[[tuple[slice, ...]], np.ndarray]
+
+
+class _Unread(BackendArray):
+    def __init__(self, read: Read, shape: tuple[int, ...], dtype: Any) -> None:
+        self._read, self.shape, self.dtype = read, shape, np.dtype(dtype)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read_slices)
+
+    def _read_slices(self, key: tuple[Any, ...]) -> np.ndarray:
+        slices = tuple(part if isinstance(part, slice) else slice(part, part + 1) for part in key)
+        return self._read(slices)[tuple(np.s_[:] if isinstance(part, slice) else 0 for part in key)]
+
+
+def read_on_demand(
+    dims: tuple[Any, ...], shape: tuple[int, ...], dtype: Any, read: Read
+) -> xr.Variable:
+    """Make a variable that calls `read` with a slice for each of its axes."""
+    return xr.Variable(dims, indexing.LazilyIndexedArray(_Unread(read, shape, dtype)))

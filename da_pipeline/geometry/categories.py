@@ -1,0 +1,94 @@
+"""A field's dimensions besides its grid and its levels: ice categories, plant types, size bins."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Integers, Texts
+from da_pipeline.geometry.hints import Finder
+
+_CATEGORY_WORDS = re.compile(
+    r"cat(?!ch)|^nc$|pft|veg|tile|patch|type|bin|size|band|species|tracer|class|freq|direction"
+)
+_GROUND_WORDS = re.compile(r"soil|sno|grnd|ground|^levlak|ice|^nk[is]$")
+
+
+def sounds_like_categories(dim: str) -> bool:
+    return bool(_CATEGORY_WORDS.search(dim.lower()))
+
+
+def sounds_like_ground(dim: str) -> bool:
+    """Whether a dimension is named as layers of soil, snow or ice are."""
+    name = dim.lower()
+    return bool(_GROUND_WORDS.search(name)) and "above" not in name
+
+
+def holds_text(finder: Finder, name: str) -> bool:
+    return finder.variable(name).dtype.kind in "OSUT"
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """Every combination of the labels is one category. They are numbered in C order."""
+
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)  # by dimension
+
+    @classmethod
+    def along(cls, finder: Finder, dims: Sequence[str]) -> "Categories":
+        """Label each by its coordinate, or from 0 if that does not tell them apart."""
+        labels = {}
+        for dim in dims:
+            values = finder.variable(dim).values
+            if holds_text(finder, dim):
+                texts = (
+                    own.decode(errors="replace") if isinstance(own, bytes) else own
+                    for own in values
+                )
+                values = np.array([str(text).strip() for text in texts], object)
+            is_usable = values.dtype.kind in "Ofiu" and not pd.isna(values).any()
+            is_usable = is_usable and len(set(values)) == len(values)
+            labels[dim] = values if is_usable else np.arange(len(values))
+        return cls(labels)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(own) for dim, own in self.labels.items()}
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def without(self, dims: Sequence[str]) -> "Categories":
+        return Categories({dim: own for dim, own in self.labels.items() if dim not in dims})
+
+    def index_of(self, dim: str, texts: Texts) -> Integers:
+        """Find the labels that a table gives along one dimension. An unknown one gives −1."""
+        labels, (codes, words) = self.labels[dim], pd.factorize(texts)
+        numbers = pd.to_numeric(pd.Series(words), errors="coerce").to_numpy(float)[:, None]
+        if labels.dtype == object:
+            matches = np.asarray(words)[:, None] == labels
+            matches |= (numbers == np.arange(len(labels))) & ~matches.any(axis=1, keepdims=True)
+        else:
+            misses = np.abs(numbers - labels)
+            matches = (misses <= 1e-4 * np.abs(labels)) & (misses == misses.min(axis=1)[:, None])
+        return np.where(matches.any(axis=1), matches.argmax(axis=1), -1)[codes]
+
+    @property
+    def words(self) -> Texts:
+        """Name every category in turn, as in `ncat=2 pft=grass`."""
+        named = (
+            [f"{dim}={label}".removesuffix(".0") for label in own]
+            for dim, own in self.labels.items()
+        )
+        return np.array([" ".join(own) for own in itertools.product(*named)], object)
+
+    def describe(self) -> str:
+        return " × ".join(f"{dim} {size}" for dim, size in self.sizes.items())
+
+
+NO_CATEGORIES = Categories()

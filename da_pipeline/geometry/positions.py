@@ -1,0 +1,81 @@
+"""Reading a grid's coordinates as numbers that can be trusted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import maximum_filter, uniform_filter
+
+from da_pipeline.arrays import Booleans, Floats
+from da_pipeline.errors import InputError, listed
+from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.hints import Finder
+
+NAME_THE_GRID = (
+    "Name them in `background.coordinates`: `latitude` and `longitude`, "
+    "or `x` and `y` for a non-geographic grid. `background.grid_file` can supply them."
+)
+
+
+def in_degrees(finder: Finder, names: Sequence[str], values: Sequence[Floats]) -> list[Floats]:
+    """Give latitudes and longitudes, with NaN for the points that have none."""
+    place = f"{finder.origin}, coordinates {listed(names)}"
+    if not any(finder.attribute(name, "units") for name in names) and _may_be_radians(*values):
+        example = ", ".join(f"{name}: radians" for name in names)
+        raise InputError(
+            place,
+            "they have no units, and are small enough to be radians",
+            f"State radians or degrees in `background.units`, as in {{{example}}}.",
+        )
+    latitude, longitude = values
+    if latitude.shape == longitude.shape and latitude.size > 1:
+        is_blank = _placeholders(latitude, longitude)
+        latitude, longitude = (np.where(is_blank, np.nan, own) for own in values)
+    latitude, longitude = (
+        np.degrees(own) if finder.is_in_radians(name) else own
+        for name, own in zip(names, (latitude, longitude), strict=True)
+    )
+    if (np.abs(latitude) > 90.001).any():
+        raise InputError(place, "there are latitudes beyond ±90°", NAME_THE_GRID)
+    return [latitude, longitude]
+
+
+def _may_be_radians(latitude: Floats, longitude: Floats) -> bool:
+    """Degrees this near to 0° N, 0° E are rare, and are usually round numbers."""
+    if (np.abs(latitude) > 1.001 * np.pi / 2).any() or (np.abs(longitude) > 2.001 * np.pi).any():
+        return False
+    is_round = all(np.allclose(own, own.round(3), 0, 1e-6, True) for own in (latitude, longitude))
+    is_regular = latitude.shape != longitude.shape
+    return not is_round and (not is_regular or bool(np.ptp(longitude) > np.pi))
+
+
+def _placeholders(latitude: Floats, longitude: Floats) -> Booleans:
+    """Find where a model that left out its land wrote 0, −1 or −999 for both coordinates."""
+    is_same = latitude == longitude
+    found = is_same & (np.abs(latitude) > 360)
+    suspects = is_same & ((latitude == 0) | (latitude == -1))
+    if min(latitude.shape[-2:]) < 3 or latitude.ndim < 2 or suspects.all() or not suspects.any():
+        return found
+    # A true point at 0° N, 0° E has neighbours about as near to it as they are to each other.
+    positions = Space().positions(np.stack([latitude, longitude], axis=-1))
+    positions[suspects | found] = np.nan
+    steps = [np.linalg.norm(np.diff(positions, axis=axis), axis=-1) for axis in (-2, -3)]
+    known = np.concatenate([own[np.isfinite(own)] for own in steps])
+    around = (*(1,) * (latitude.ndim - 2), 3, 3)
+    for value in (0.0, -1.0) if len(known) else ():
+        distances = np.linalg.norm(positions - Space().positions(np.full(2, value)), axis=-1)
+        is_far = maximum_filter(np.nan_to_num(distances), around) > 4 * known.max()
+        own = suspects & (latitude == value)
+        found |= own & (
+            is_far | (uniform_filter(own.astype(float), around, mode="constant") > 0.15)
+        )
+    return found
+
+
+def is_ordered(positions: Floats) -> bool:
+    """Whether a two-dimensional array of points makes cells, and is not just a folded list."""
+    step = max(len(positions) // 200, 1)
+    low, high = positions[:-1:step], positions[1::step]
+    first = np.cross(low[:, 1:] - low[:, :-1], high[:, :-1] - low[:, :-1])
+    opposite = np.cross(high[:, 1:] - high[:, :-1], high[:, 1:] - low[:, 1:])
+    turns = (first * opposite).sum(axis=-1)
+    return bool((turns < 0).sum() <= 0.2 * (turns > 0).sum())
