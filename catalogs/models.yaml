@@ -67,3 +67,77 @@ fesom:
   mask:
     - {where: nz1 < abs(zbar_n_bottom)}
     - {where: nz1 < abs(zbar_e_bottom)}
+
+mom6:
+  # Add `grid_file: ocean_static.nc`, since the files' own axes are nominal on a tripolar grid.
+  signature: [xh, yh]
+  allow_absent: true
+  levels:
+    zl: {thickness: h}
+    Layer: {thickness: h}
+  grid_vectors: [[u, v], [uo, vo], [ssu, ssv]]
+
+hycom:
+  # For files on the model's own layers. Those on fixed depths need no entry.
+  signature: [MT, Layer]
+  allow_absent: true
+  levels:
+    Layer: {thickness: layer_thickness}
+    lev: {thickness: h}
+
+mitgcm:
+  # MITgcm writes zeros on land. If the members' files have no `hFacC`, add a `grid_file`.
+  signature: [hFacC]
+  allow_absent: true
+  mask:
+    - {where: hFacC > 0}
+    - {where: hFacW > 0}
+    - {where: hFacS > 0}
+  grid_vectors: [[U, V], [UVEL, VVEL]]
+
+schism:
+  # Name each member's `out2d` and `zCoordinates` files beside those of its fields.
+  signature: [nSCHISM_hgrid_node]
+  allow_absent: true
+  levels:
+    nSCHISM_vgrid_layers: {depth: -zCoordinates}
+
+cice:
+  # Restart files have no positions: add the model's grid as `grid_file`.
+  signature: [aicen]
+  allow_absent: true
+  units: {tlat: radians, tlon: radians, ulat: radians, ulon: radians}
+  categories: [ncat, nc]
+  surface: ["*"]
+  grid_vectors: [[uvel, vvel]]
+
+fv3:
+  # For history files. Add the static files, as in `grid_file: atmos_static.tile{tile}.nc`.
+  signature: [pfull, grid_xt]
+  allow_absent: true
+  levels:
+    pfull: {pressure: pk + bk * ps}
+
+mpas:
+  signature: [latCell, nCells]
+  allow_absent: true
+  units:
+    {latCell: rad, lonCell: rad, latEdge: rad, lonEdge: rad, latVertex: rad, lonVertex: rad}
+  levels:
+    nVertLevels: {height: zgrid}
+    nVertLevelsP1: {height: zgrid}
+
+clm:
+  signature: [levgrnd]
+  allow_absent: true
+  attributes:
+    levgrnd: {positive: down}
+    levsoi: {positive: down}
+    levlak: {positive: down}
+  categories: [natpft, cft, ltype, numrad]
+  point_weights: [pfts1d_wtgcell, cols1d_wtgcell, land1d_wtgcell]
+
+nwm:
+  # The river reaches of WRF-Hydro and the National Water Model.
+  signature: [feature_id, streamflow]
+  interpolation: nearest

@@ -38,6 +38,8 @@ from da_pipeline.window.observing import apply_h
 from da_pipeline.window.steps import analyse_window
 from da_pipeline.window.timetable import warn_if_empty
 
+_MOST_WINDOWS = 12  # to screen more would read much of the background
+
 
 def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str]]:
     """What was detected and what a run would do, as lines under headings. Nothing is written."""
@@ -57,7 +59,12 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
         scratch = resources.enter_context(temporary_folder(folder.path))
         workers = resources.enter_context(scheduler(options))
         inputs = open_inputs(
-            recipe, folder, scratch, files, queued_workers(recipe.compute) if script else workers
+            recipe,
+            folder,
+            scratch,
+            files,
+            queued_workers(recipe.compute) if script else workers,
+            is_quick=True,
         )
         resources.enter_context(limited_to(workers, inputs.plan.workers))
         ensemble, windows = inputs.ensemble, inputs.timetable.windows
@@ -105,8 +112,14 @@ def _describe_observations(inputs: Inputs, progress: Progress) -> Iterator[str]:
         first_estimates(scheme.estimators),
     )
     departures.count(timetable.outside, NO_WINDOW)
-    for number, window in enumerate(timetable.windows):
-        progress("Screening the observations", number / len(timetable.windows))
+    windows = timetable.windows
+    if len(windows) > _MOST_WINDOWS:
+        windows = sorted({windows[0], timetable.busiest})
+        rest = timetable.within([own for own in timetable.windows if own not in windows])
+        departures.count(rest.take(~rest.is_usable))
+        departures.count(rest.take(rest.is_usable), "not yet screened")
+    for number, window in enumerate(windows):
+        progress("Screening the observations", number / len(windows))
         if models:  # no model is run, so the first state stands in for the forecasts
             table = Table.of_dataset(timetable.observations(window))
             observed = apply_h(ensemble, scheme.split(table), scheme.operator.by_source)
@@ -122,6 +135,8 @@ def _describe_observations(inputs: Inputs, progress: Progress) -> Iterator[str]:
         yield f"{source.name}: {describe_source(source, calendar)}"
         for variable, figures in variables.items():
             yield f"  {variable}: {describe_counts(figures['counts'])}"
+    if len(windows) < len(timetable.windows):
+        yield f"Of {len(timetable.windows):,} windows, only the first and the busiest were screened"
     if models:
         yield "Checks against the background wait for the forecasts"
 

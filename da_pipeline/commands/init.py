@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from da_pipeline.commands.describing import describe_counts, describe_ensemble
-from da_pipeline.commands.sorting import first_file, sorted_files
+from da_pipeline.commands.sorting import by_folders, first_file, sorted_files
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import open_background
 from da_pipeline.ensemble.options import Background
@@ -31,11 +31,9 @@ def starter_recipe(arguments: Sequence[str]) -> str:
     """For these members' files, any file of their grid, and tables, by the paths given."""
     try:
         settings, tables = sorted_files(arguments)
-        section = dict(settings)
-        Catalogs([]).fill(section, "background", Document("init"))
         with ExitStack() as files:
             try:
-                ensemble = open_background(Background.parse(section), 0, files)
+                settings, ensemble = _opened(settings, files)
             except InputError as error:
                 if not re.search(r"`background\.(?!files)", error.remedy):
                     raise
@@ -44,6 +42,22 @@ def starter_recipe(arguments: Sequence[str]) -> str:
             return "\n".join(_lines(ensemble, settings, tables)) + "\n"
     except SettingError as error:
         raise InputError("init", error.cause, error.remedy) from None
+
+
+def _opened(settings: dict[str, Any], files: ExitStack) -> tuple[dict[str, Any], Ensemble]:
+    """If the files cannot be told apart by what they hold, each folder may be one member's."""
+
+    def attempt(keys: dict[str, Any]) -> tuple[dict[str, Any], Ensemble]:
+        section = dict(keys)
+        Catalogs([]).fill(section, "background", Document("init"))
+        return keys, open_background(Background.parse(section), 0, files)
+
+    try:
+        return attempt(settings)
+    except InputError as error:
+        if "{member}" not in error.remedy or not (template := by_folders(settings["files"])):
+            raise
+    return attempt(settings | {"files": template})
 
 
 def _setting(indent: int, key: str, value: object, comment: str = "") -> str:

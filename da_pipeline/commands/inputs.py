@@ -91,8 +91,12 @@ def open_inputs(
     resources: ExitStack,
     workers: Workers,
     function: Callable[..., Any] | None = None,
+    is_quick: bool = False,
 ) -> Inputs:
-    """The files stay open until `resources` closes. A `function` replaces `model.python`."""
+    """The files stay open until `resources` closes. A `function` replaces `model.python`.
+
+    If it `is_quick`, the fields that no source names are compared at only some of their times.
+    """
     options, needs = (
         recipe.analysis,
         needs_of(
@@ -101,6 +105,11 @@ def open_inputs(
             recipe.analysis.localization.cutoff_map,
         ),
     )
+    if is_quick:
+        named = (
+            name for own in recipe.observations for name in (own.variable, *own.variables.values())
+        )
+        needs = needs._replace(compared_whole={*filter(None, named), *needs.variables})
     if recipe.background.from_model and recipe.model:
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
     else:

@@ -40,6 +40,18 @@ def sorted_files(arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
     return settings, [own for own in arguments if own not in (*members, *grid)]
 
 
+def by_folders(files: str | list[str]) -> list[str]:
+    """Give a template for each file of a member, if sibling folders hold files of one name."""
+    paths = {match.path for match in Location.parse({"files": files}).find("init")}
+    folders, names = {path.parent for path in paths}, sorted({path.name for path in paths})
+    parents = {folder.parent for folder in folders}
+    if len(folders) < 2 or len(parents) > 1 or len(paths) != len(folders) * len(names):
+        return []
+    parent = parents.pop()
+    parent = parent.relative_to(Path.cwd()) if parent.is_relative_to(Path.cwd()) else parent
+    return [str(parent / "{member}" / name) for name in names]
+
+
 def first_file(pattern: str) -> Path:
     return Location.parse({"files": pattern}).find("init")[0].path
 

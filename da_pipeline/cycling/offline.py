@@ -10,26 +10,39 @@ from da_pipeline.cycling.outcome import FieldsAtTime, Outcome, Restart
 from da_pipeline.cycling.proactive_qc import without_harmful
 from da_pipeline.cycling.verification import Verification, with_impact
 from da_pipeline.diagnostics.impact import Impact, impact_of
-from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.ensemble import Ensemble, with_times
+from da_pipeline.ensemble.values import field_variable
 from da_pipeline.geometry.windows import Window, background_index, times_around
+from da_pipeline.lazy import is_split
 from da_pipeline.observations.table import Table
 from da_pipeline.window.observing import h_of_table
 from da_pipeline.window.scheme import Scheme
 from da_pipeline.window.steps import WindowResult, analyse_window
 from da_pipeline.window.timetable import Timetable
 
+_TOO_SMALL_FOR_TASKS = 4_000  # bytes, as in a single column
+
 
 def window_inputs(
     window: Window, truth: Ensemble | None, timetable: Timetable, scheme: Scheme
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Give a window's background, which is not yet read, and its observations."""
+    """Give a window's background, which is not yet read unless it is tiny, and its observations."""
     operators, scratch = scheme.operator.by_source, scheme.scratch
     observe_truth = (
         partial(h_of_table, truth, operators=operators, scratch=scratch) if truth else None
     )
     observations = timetable.observations(window, observe_truth)
     times = times_around(scheme.like.timeline, window, Table.of_dataset(observations).period_edges)
-    return scheme.like.dataset(times), observations
+    like, background = scheme.like, scheme.like.dataset(times)
+    is_one_tile = not any(is_split(like.tiles(name)) for name in like.fields)
+    if is_one_tile and like.bytes_per_time * len(times) <= _TOO_SMALL_FOR_TASKS:
+        names = [*like.fields, *like.auxiliaries]
+        fields = {
+            name: field_variable(like.field(name), background.variables[name].values)
+            for name in names
+        }
+        background = with_times(fields, like.timeline.take(times))
+    return background, observations
 
 
 def offline_run(

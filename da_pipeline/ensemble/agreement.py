@@ -14,6 +14,11 @@ from da_pipeline.errors import InputError, listed
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.hints import Finder
 
+_IF_MISSING = (
+    "Leave the field out of `background.variables`. If a member has several files, "
+    "say whose each is, as in `files: 'run/{member}/*.nc'`."
+)
+
 
 def check_one_space(fields: Iterable[Field], origin: str) -> None:
     first, *others = fields
@@ -38,7 +43,7 @@ def check_agreement(first: Piece, other: Piece, fields: Iterable[Field]) -> None
     for field in fields:
         place = f"{other.origin}, variable '{field.name}'"
         if field.name not in other.finder.known:
-            raise InputError(place, f"it is missing, though {first.origin} has it", remedy)
+            raise InputError(place, f"it is missing, though {first.origin} has it", _IF_MISSING)
         sizes = dict(other.finder.variable(field.name).sizes)
         sizes = {dim: size for dim, size in sizes.items() if dim not in other.outer_dims}
         if sizes != dict(field.sizes):

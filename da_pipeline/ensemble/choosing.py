@@ -1,6 +1,8 @@
 """Choosing the fields to analyse, where a recipe does not name them."""
 
 from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,14 +10,20 @@ from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.describing import FieldDetector
 from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.values import as_slice
-from da_pipeline.errors import InputError, listed, log
+from da_pipeline.errors import InputError, SettingError, listed, log
 from da_pipeline.files.grib import INCOMPLETE
 from da_pipeline.files.netcdf import reading
 
 _VALUES_AT_ONCE = 2_000_000
+_MANY_TIMES = 50
 
 
-def default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) -> list[str]:
+def default_names(
+    mosaic: Mosaic,
+    members: Integers,
+    detector: FieldDetector,
+    compared_whole: Collection[str] | None,
+) -> list[str]:
     """List the fields that differ between members, and warn of any that cannot be analysed."""
     per_member = [
         name
@@ -27,18 +35,57 @@ def default_names(mosaic: Mosaic, members: Integers, detector: FieldDetector) ->
         raise InputError(mosaic.pieces[0].origin, cause, "Check that these are the members' files.")
     sound = [name for name in per_member if not detector.is_too_large(name)]
     # Identical members are a legitimate ensemble, if a poor one.
-    differing = [name for name in sound if may_differ(mosaic, members, name)] or per_member
+    differing = _differing(mosaic, members, sound, compared_whole) or per_member
     on_grid = [name for name in differing if detector.grids.coordinates_of(name) is not None]
     if on_grid and (skipped := [name for name in differing if name not in on_grid]):
         log.warning("Not analysed, since they lie on no horizontal grid: %s.", listed(skipped))
     whole = [name for name in on_grid if not _comes_and_goes(mosaic, name)]
     if whole and (skipped := [name for name in on_grid if name not in whole]):
         log.warning("Not analysed, since some times or members lack them: %s.", listed(skipped))
-    return _on_one_kind_of_grid(whole or on_grid, detector) or differing
+    return _describable(whole or on_grid, detector) or differing
 
 
-def _on_one_kind_of_grid(names: list[str], detector: FieldDetector) -> list[str]:
-    spaces = {name: detector.field(name).grid.space for name in names}
+def _differing(
+    mosaic: Mosaic, members: Integers, names: list[str], compared_whole: Collection[str] | None
+) -> list[str]:
+    count, finder = len(mosaic.timeline), mosaic.pieces[0].finder
+    if compared_whole is None or count <= _MANY_TIMES:
+        return [name for name in names if may_differ(mosaic, members, name)]
+    few = replace(mosaic, slots=mosaic.slots[:, [count // 2, count - 1]])
+    whole = [
+        name
+        for name in names
+        if {name, finder.attribute(name, "standard_name")} & set(compared_whole)
+    ]
+    found = [name for name in names if may_differ(mosaic if name in whole else few, members, name)]
+    if alike := [
+        name
+        for name in names
+        if name not in (*found, *whole) and mosaic.pieces[0].slab(name).time_dim
+    ]:
+        log.warning(
+            "Left out, since they are the same in every member at two times: %s. A run compares "
+            "every time, and analyses those that differ, unless `background.variables` lists them.",
+            listed(alike),
+        )
+    return found
+
+
+def _describable(names: list[str], detector: FieldDetector) -> list[str]:
+    """Leave out the fields whose geometry is in doubt, or is only a section of the others'."""
+    spaces, faults = {}, {}
+    for name in names:
+        try:
+            spaces[name] = detector.field(name).grid.space
+        except SettingError:
+            raise
+        except InputError as error:
+            faults[name] = error
+    if faults and not spaces:
+        raise next(iter(faults.values()))
+    if faults:
+        log.warning("Not analysed: %s. %s", listed(faults), next(iter(faults.values())))
+    names = list(spaces)
     usual = [space for space, _ in Counter(spaces.values()).most_common(1)]
     is_only_a_line = {name: len(space.axes) < len(usual[0].axes) for name, space in spaces.items()}
     if skipped := [name for name in names if is_only_a_line[name]]:

@@ -125,6 +125,9 @@ class FieldDetector:
         if self.grids.check_choice(name, horizontal):
             self._assumed.setdefault(horizontal, {})[name] = None
         grid, own = self.grids.grid(horizontal), self._coordinates(name)
+        if grid.space.is_geographic:  # a staggered field may share its dimensions with others
+            positions = {*finder.candidates("latitude"), *finder.candidates("longitude")}
+            own = [one for one in own if one not in positions - set(dims)]
         others = [dim for dim in dims if dim not in grid.dims and finder.dataset.sizes[dim] > 1]
         upright = level_dim(
             finder, [dim for dim in others if dim not in self._categories], self._levels

@@ -13,6 +13,7 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.formulas import LEVEL_NUMBER, Formula
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.levels import Kind, upward
+from da_pipeline.geometry.unstructured import UnstructuredGrid
 from da_pipeline.lazy import map_tiles
 
 
@@ -77,12 +78,25 @@ def _restaggered(heights: Array, count: int) -> Array:
 
 @lru_cache(maxsize=8)
 def _neighbours(source: Grid, target: Grid) -> tuple[Integers, Floats]:
-    """The up to four source points nearest to each target point, if they are about equally near."""
+    """Give the source points that each target point takes its heights from, and their weights.
+
+    They are the corners of its triangle on a mesh. Elsewhere they are the up to four nearest, if
+    those are about equally near.
+    """
     positions = np.nan_to_num(source.positions.reshape(-1, 3))
     distances, index = cKDTree(positions).query(np.nan_to_num(target.positions.reshape(-1, 3)), k=4)
     near = distances <= 1.25 * distances[:, :1]
-    columns = int(near.sum(axis=1).max())
-    return index[:, :columns].T, near[:, :columns].T.astype(float)
+    weights = near.astype(float)
+    if isinstance(source, UnstructuredGrid) and not source.is_shared:
+        points, shares, inside = source.stencil(
+            np.nan_to_num(target.places.reshape(target.size, -1))
+        )
+        index[inside, :3], weights[inside] = (
+            points[inside, :3],
+            np.pad(shares[inside, :3], [(0, 0), (0, 1)]),
+        )
+    columns = int(np.flatnonzero(weights.any(axis=0)).max()) + 1
+    return index[:, :columns].T, weights[:, :columns].T
 
 
 def _regridded(heights: Array, source: Grid, target: Grid) -> Array:

@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from da_pipeline.arrays import Integers
-from da_pipeline.ensemble.completion import FROM_GRID_FILE
+from da_pipeline.ensemble.joining import own_fields, with_variables_joined
 from da_pipeline.ensemble.pieces import Piece, label_from_path
 from da_pipeline.errors import InputError, listed
 from da_pipeline.files.locations import natural_order
-from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.timeline import Timeline
 
 _USE_TEMPLATE = "Say which file is which with a template, as in `files: run/{member}/{time}.nc`."
@@ -31,7 +30,7 @@ class Mosaic:
 
 
 def fit_together(pieces: Sequence[Piece]) -> Mosaic:
-    pieces = _with_variables_joined(_with_models_apart(pieces))
+    pieces = with_variables_joined(_with_models_apart(pieces))
     timeline = _joint_timeline(pieces)
     if any(piece.labels is None for piece in pieces):
         pieces = _one_member_each(pieces, timeline)
@@ -123,63 +122,10 @@ def _overlap(pieces: Sequence[Piece], models: Sequence[str]) -> bool:
     """Whether two models hold one field at one time. If not, they may be parts of one system."""
     firsts = list(dict(zip(models[::-1], pieces[::-1], strict=True)).values())
     return any(
-        _own_fields(one) & _own_fields(other)
+        own_fields(one) & own_fields(other)
         and (not one.timeline or np.isin(one.times, other.times).any())
         for one, other in itertools.combinations(firsts, 2)
     )
-
-
-def _with_variables_joined(pieces: Sequence[Piece]) -> list[Piece]:
-    """Files of the same members and times, but of other fields, are one piece."""
-    joined: dict[object, Piece] = {}
-    for number, piece in enumerate(pieces):
-        key = (
-            (tuple(piece.labels), piece.timeline and tuple(piece.timeline.times))
-            if piece.labels
-            else number
-        )
-        earlier = joined.get(key)
-        if (
-            earlier
-            and earlier.origin != piece.origin
-            and not _own_fields(earlier) & _own_fields(piece)
-        ):
-            joined[key] = _joined(earlier, piece)
-        else:
-            joined[number if earlier else key] = piece
-    return list(joined.values())
-
-
-def _own_fields(piece: Piece) -> set[object]:
-    finder = piece.finder
-    variables = finder.dataset.data_vars
-    described = {finder.attribute(name, "bounds") for name in finder.known}
-    described |= {
-        term for name in finder.known for term in finder.attribute(name, "formula_terms").split()
-    }
-    return {
-        name
-        for name, one in variables.items()
-        if one.ndim > 1 and name not in described and FROM_GRID_FILE not in one.encoding
-    }
-
-
-def _joined(first: Piece, other: Piece) -> Piece:
-    ours, theirs = first.finder.dataset, other.finder.dataset
-    for name in {*ours.coords, *ours.sizes} & {*theirs.coords, *theirs.sizes} - set(
-        first.outer_dims
-    ):
-        a, b = first.finder.variable(str(name)), other.finder.variable(str(name))
-        if a.shape != b.shape or (
-            a.dtype.kind == "f" and not np.allclose(a.values, b.values, equal_nan=True)
-        ):
-            cause = f"its '{name}' differs from that of {first.origin}"
-            raise InputError(
-                other.origin, cause, "Give each field's coordinates names of their own."
-            )
-    new = {name: one for name, one in theirs.variables.items() if name not in ours.variables}
-    dataset = ours.assign(new).set_coords([name for name in new if name in theirs.coords])
-    return replace(first, finder=Finder(dataset, first.finder.names, first.origin))
 
 
 def _at(timeline: Timeline, index: int) -> str:

@@ -1,6 +1,6 @@
 """From files or a Dataset to an Ensemble."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class Needs(NamedTuple):
     variables: Mapping[str, str] = {}  # that operators read, each with the key that names it
     fewest_members: int = 2
     fields: Sequence[str] = ()  # to analyse too, if the files have them
+    compared_whole: Collection[str] | None = None  # between members, at every time; None for all
 
 
 _ENSEMBLE = Needs()
@@ -144,7 +145,7 @@ def _assemble(
         if layout.variables:
             names = [detector.resolve(name) for name in layout.variables]
         else:
-            names = default_names(mosaic, members, detector)
+            names = default_names(mosaic, members, detector, needs.compared_whole)
     names += [one for one in detector.floating_names() if one in needs.fields and one not in names]
     with reading(first.origin):
         fields = {name: detector.field(name) for name in names}

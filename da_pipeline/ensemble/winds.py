@@ -50,6 +50,7 @@ def _by_attributes(finder: Finder) -> Iterator[tuple[str, Vector]]:
 def _component(finder: Finder, name: str) -> tuple[_Quantity, int] | None:
     """Give the quantity and the axis, if a variable is a component along the grid."""
     standard_name, axes = finder.attribute(name, "standard_name"), dict(_AXES)
+    standard_name = re.sub("_at_[uv]_location$", "", standard_name)  # as CROCO and SGRID add
     words = re.sub("grid_(east|north)ward", r"grid-\1ward", standard_name).split("_")
     if finder.attribute(name, "GRIB_uvRelativeToGrid") == "1":
         axes |= {"eastward": 0, "northward": 1}

@@ -132,6 +132,8 @@ def holds_times(variable: xr.Variable) -> bool:
             hasattr(first[0], "year") or bool(re.match(r"(b')?\d{4}-\d\d-\d\d", str(first[0])))
         )
     units = str(variable.attrs.get("units", "")).lower()
+    if "since 0000-00-00" in units:  # as FMS writes for a run that has no calendar
+        return False
     return variable.dtype.kind == "M" or " since " in units or units.startswith(_DAY_AS_DIGITS)
 
 
@@ -170,7 +172,8 @@ def decode_times(
         cause = f"the time units '{units}' in the {calendar.name} calendar cannot be read ({error})"
         remedy = (
             "Give units such as 'days since 1850-01-01' in `background.units`, "
-            "and a CF `calendar` in `background.attributes`."
+            "or a CF `calendar` in `background.attributes`. A year 0 needs one such as "
+            "{calendar: proleptic_gregorian}."
         )
         raise InputError(place, cause, remedy) from error
     step = microseconds(next_one - origin)

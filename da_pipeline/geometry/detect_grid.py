@@ -44,6 +44,7 @@ class GridDetector:
     def __init__(self, finder: Finder, outer_dims: Sequence[str], options: GridOptions) -> None:
         self.finder, self.outer_dims, self.options = finder, outer_dims, options
         self._grids: dict[tuple[str, ...], Grid] = {}
+        self._spaces: list[Space] = []
 
     def dims(self, name: str) -> tuple[str, ...]:
         """A variable's dimensions, but for member and time."""
@@ -109,9 +110,16 @@ class GridDetector:
         if finder.names.given("x", "y"):
             return False
         return all(
-            any(self.dims(name) for name in finder.candidates(role))
+            any(self.dims(name) and self._has_values(name) for name in finder.candidates(role))
             for role in ("latitude", "longitude")
         )
+
+    def _has_values(self, name: str) -> bool:
+        """A model on a plane may write latitudes that are all missing."""
+        variable = self.finder.variable(name)
+        if variable.dtype.kind != "f" or variable.size > LARGEST_GRID:
+            return True
+        return bool(np.isfinite(self._values(name, self.dims(name))).any())
 
     def _is_numeric(self, name: str) -> bool:
         variables = self.finder.dataset.variables
@@ -186,6 +194,16 @@ class GridDetector:
             axes = tuple(axis.ravel() for axis in values)
             if not all(np.isfinite(axis).all() and len(set(axis)) == len(axis) for axis in axes):
                 raise InputError(place, "some values are missing or repeated", NAME_THE_GRID)
+            if (
+                is_geographic
+                and axes[0].max() > 65
+                and "nominal" in finder.attribute(names[0], "long_name")
+            ):
+                log.warning(
+                    "%s are nominal, and wrong in the Arctic if the grid is tripolar. "
+                    "`background.grid_file` can supply the true positions.",
+                    place,
+                )
             if is_geographic:
                 return LatitudeLongitudeGrid(self._space(names, ()), dims, axes)
             return CartesianGrid(self._space(names, axes), dims, axes)
@@ -251,21 +269,18 @@ class GridDetector:
             place = f"{self.finder.origin}, coordinates {listed(names)}"
             cause = f"distances cannot mix their units, {first} and {last}"
             raise InputError(place, cause, f"Convert one of them. {NAME_THE_GRID}")
-        for other in self._grids.values():  # as on a C grid, whose axes have several names
-            roles = [list(map(self._role, own)) for own in (names, other.space.axes)]
-            if (
-                roles[0] == roles[1]
-                and all(roles[0])
-                and self._have_one_unit(names, other.space.axes)
-            ):
-                return other.space
+        for other in self._spaces:  # as on a C grid, whose axes have several names
+            roles = [list(map(self._role, own)) for own in (names, other.axes)]
+            if roles[0] == roles[1] and all(roles[0]) and self._have_one_unit(names, other.axes):
+                return other
         for name in set(self.options.periodic) - set(names):
             raise SettingError(key, f"'{name}' is no axis of the grid", suggestion(name, names))
         periods = [0.0] * len(names)
         for index, axis in enumerate(axes):
             if names[index] in self.options.periodic:
                 periods[index] = float(np.ptp(axis) * len(axis) / max(len(axis) - 1, 1))
-        return Space(names, is_geographic=False, periods=tuple(periods))
+        self._spaces.append(Space(names, is_geographic=False, periods=tuple(periods)))
+        return self._spaces[-1]
 
     def _role(self, name: str) -> str | None:
         roles = [role for role in "xy" if name in self.finder.candidates(role)]

@@ -24,6 +24,7 @@ _SURFACE_NAMES = ("surface_", "sea_surface_", "air_pressure_at_mean_sea", "air_p
 _LAYERS = re.compile(r"lev|lay|^n?[kz]|depth|^s_|bottom_top")
 _THICKNESSES = {"cell_thickness", "ocean_layer_thickness", "layer thickness"}
 _NOMINAL = re.compile(r"pseudo|nominal|z-rho|target|z\*")  # depths that only label the layers
+_FOLLOWS_THE_GROUND = re.compile(r"hybrid|sigma|ref (full|half) pressure")  # the last is FV3's
 _NEAR_SURFACE_M = 20.0
 _FIELDS_OF_HEIGHT: dict[str, Role] = {
     "air_pressure": "pressure",
@@ -57,7 +58,7 @@ def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
     words = f"{name} {finder.attribute(name, 'standard_name')}".lower()
     # The values of a hybrid or sigma coordinate are nominal, even where they bear units.
     described = f"{words} {finder.attribute(name, 'long_name').lower()} {unit.lower()}"
-    if finder.attribute(name, "formula_terms") or "hybrid" in described or "sigma" in described:
+    if finder.attribute(name, "formula_terms") or _FOLLOWS_THE_GROUND.search(described):
         return None
     if scale := units.scale_to(unit, "Pa"):
         return "pressure", scale
@@ -66,7 +67,10 @@ def _physical_kind(finder: Finder, name: str) -> tuple[Kind, float] | None:
         positive or name in finder.candidates("level") or "depth" in words or "height" in words
     )
     if is_level and (scale := units.scale_to(unit, "m")):
-        is_depth = "depth" in words and not (finder.variable(name).values < 0).any()
+        values = finder.variable(name).values
+        if "depth" in words and (values <= 0).all() and (values < 0).any():
+            return "height", scale  # xmitgcm calls such depths positive down
+        is_depth = "depth" in words and not (values < 0).any()
         return "height", -scale if positive == "down" or (is_depth and not positive) else scale
     return None
 
@@ -204,19 +208,25 @@ def _formula(
         if found := cf_formula(name, finder):
             if absent := sorted(set(found.variables) - set(finder.known)):
                 log.warning(
-                    "%s lacks %s, so '%s' counts as model levels.",
+                    "%s lacks %s, so '%s' counts as model levels. "
+                    "`background.levels` can place them.",
                     finder.origin,
                     listed(absent),
                     dim,
                 )
                 return None
             return found
+    if {f"{dim}_a", f"{dim}_b", "lnsp"} <= set(finder.known):  # as ECMWF's GRIB files have them
+        terms = {"a": f"{dim}_a", "b": f"{dim}_b", "lnsp": "lnsp"}
+        return Formula.of("a + b*exp(lnsp)", terms, "pressure", finder)
+    if own := _stated_at_points(finder, at_points(dim)):
+        return own
     is_physical = any(_physical_kind(finder, name) for name in coordinates)
     if not is_physical or _NOMINAL.search(finder.attribute(dim, "long_name").lower()):
         thicknesses = [
             name for name in finder.known if is_on_levels(name) and _is_sea_thickness(finder, name)
         ]
-        if thicknesses:
+        if thicknesses and _counts_from_the_top(finder, dim):
             name = max(thicknesses, key=lambda own: finder.dims(own) == finder.dims(field))
             return defined_formula(LevelDefinition(thickness=name), finder)
     if is_physical:
@@ -226,6 +236,27 @@ def _formula(
             if finder.attribute(name, "standard_name") == standard_name and is_on_levels(name):
                 return Formula.of("-z" if role == "depth" else "z", {"z": name}, role, finder)
     return None
+
+
+def _stated_at_points(finder: Finder, name: str) -> Formula | None:
+    """Read a level coordinate that gives a depth at every point, as GOTM's does."""
+    words = " ".join(finder.attribute(name, key) for key in ("standard_name", "long_name")).lower()
+    if "depth" not in words or not units.scale_to(finder.attribute(name, "units"), "m"):
+        return None
+    variable, positive = finder.variable(name), finder.attribute(name, "positive").lower()
+    if not positive:
+        first = variable.isel({dim: 0 for dim in variable.dims if "time" in str(dim).lower()})
+        positive = "up" if np.nansum(first.values) < 0 else "down"
+    return Formula.of("z" if positive == "up" else "-z", {"z": name}, "depth", finder)
+
+
+def _counts_from_the_top(finder: Finder, dim: str) -> bool:
+    """Some models count their layers from the floor, so the file has to show that this does not."""
+    if dim not in finder.dataset.variables:
+        return dim == "nVertLevels"  # MPAS
+    labels, words = finder.variable(dim).values, finder.attribute(dim, "long_name").lower()
+    is_downward = finder.attribute(dim, "positive").lower() == "down" or _NOMINAL.search(words)
+    return bool(is_downward and labels[0] >= 0 and (np.diff(labels) > 0).all())
 
 
 def _is_sea_thickness(finder: Finder, name: str) -> bool:

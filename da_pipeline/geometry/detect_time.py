@@ -20,6 +20,7 @@ _LEAD = re.compile(
     r"step|lead(_?(time|hours?|days?))?|prediction_timedelta|timedelta|fhr|fhour"
     r"|(forecast|fcst)_?(period|time|hour|step|lead_time)\d*"
 )
+_SECONDS = ("s", "sec", "second")
 
 
 class Dating(NamedTuple):
@@ -107,13 +108,19 @@ def _lead_name(finder: Finder, has_start: bool) -> str | None:
         variable, unit = finder.variable(name), finder.attribute(name, "units")
         is_named = finder.attribute(name, "standard_name") == "forecast_period"
         is_named |= bool(_LEAD.fullmatch(name.lower()))
-        if variable.dtype.kind == "m" and name in finder.dataset.sizes:
+        is_duration = variable.dtype.kind == "m" or months_in(unit) or units.scale_to(unit, "s")
+        # Beside a start, an axis of durations is the lead, unless it is of waves' periods.
+        is_beside = has_start and is_duration and unit not in _SECONDS
+        if name in finder.dataset.sizes and (variable.dtype.kind == "m" or is_beside):
             return name
-        if is_named and (has_start or name in finder.dataset.coords):
-            is_duration = variable.dtype.kind == "m" or months_in(unit) or units.scale_to(unit, "s")
-            # A `step` with no units counts the model's steps. Any other lead just lacks them.
-            if is_duration or (not unit and name != "step" and variable.dtype.kind in "fiu"):
-                return name
+        # A `step` with no units counts the model's steps. Any other lead just lacks them.
+        lacks_units = not unit and name != "step" and variable.dtype.kind in "fiu"
+        if (
+            is_named
+            and (has_start or name in finder.dataset.coords)
+            and (is_duration or lacks_units)
+        ):
+            return name
     return None
 
 
@@ -215,7 +222,16 @@ def _bounds(finder: Finder, name: str, times: xr.Variable) -> xr.Variable | None
 
 def undated_dims(finder: Finder) -> tuple[str, ...]:
     """A time dimension with no dates is harmless while it has one entry."""
-    for name in [*finder.candidates("time"), *filter(None, [_lead_name(finder, False)])]:
+    lead = _lead_name(finder, False)
+    for start in (name for name in finder.known if lead and _START.fullmatch(name.lower())):
+        raise InputError(
+            f"{finder.origin}, '{start}'",
+            "these starts are not dates",
+            f"State the units of start and lead in `background.units`, as in "
+            f"{{{start}: days since 2000-01-01, {lead}: days}}. Starts that are plain years may "
+            "be 'years since 0000-01-01', with a `calendar` in `background.attributes`.",
+        )
+    for name in [*finder.candidates("time"), *filter(None, [lead])]:
         if name in finder.dataset.sizes or finder.names.time:
             if finder.variable(name).size > 1:
                 raise InputError(

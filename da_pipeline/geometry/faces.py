@@ -31,12 +31,12 @@ def has_faces(positions: Floats) -> bool:
     if min(positions.shape[:2]) < 4:
         return False
     for axis in (0, 1):
-        torn = jumps(positions, axis)
-        line = np.moveaxis(positions, axis, 0)[np.argmax(torn.mean(axis=1 - axis)) :][:2]
-        gaps = np.linalg.norm(line[1] - line[0], axis=-1)
+        torn = np.flatnonzero(jumps(positions, axis).mean(axis=1 - axis) > 0.5)
+        lines = np.moveaxis(positions, axis, 0)
         # On a grid that is only unevenly spaced, the two sides of the step are parallel.
-        if torn.mean(axis=1 - axis).max() > 0.5 and np.nanstd(gaps) > 0.05 * np.nanmean(gaps):
-            return True
+        for gaps in np.linalg.norm(lines[torn + 1] - lines[torn], axis=-1):
+            if np.nanstd(gaps) > 0.05 * np.nanmean(gaps):
+                return True
     return False
 
 

@@ -58,7 +58,9 @@ class LevelDefinition(Options):
     depth: Expression | None = None
     """In m, downwards."""
     thickness: Expression | None = None
-    """In place of those, the layers' thicknesses in m, from the sea's surface down."""
+    """In place of those, the layers' thicknesses in m. They are stacked from the sea's surface."""
+    first_layer: Literal["top", "bottom"] = "top"
+    """Which of those layers comes first in the files."""
     top_pa: Annotated[Number, Field(ge=0)] | None = None
     """With this, the thicknesses are in Pa, and are added to this pressure at the model's top."""
 
@@ -67,8 +69,9 @@ class LevelDefinition(Options):
         if len(self.given("pressure", "height", "depth", "thickness")) != 1:
             cause = "give exactly one of `pressure`, `height`, `depth` and `thickness`"
             raise Refusal(cause, "Choose one.")
-        if self.top_pa is not None and not self.thickness:
-            raise Refusal("this goes with a `thickness`", "Remove the key.", "top_pa")
+        for key in ("top_pa", "first_layer"):
+            if self.differs_from_default(key) and not self.thickness:
+                raise Refusal("this goes with a `thickness`", "Remove the key.", key)
         return self
 
 
@@ -79,7 +82,8 @@ class Formula:
     expression: str  # or the standard name of a kind that cf_xarray computes
     terms: Mapping[str, tuple[str, float]]  # symbol: its variable, and the factor to Pa or m
     role: Role  # `depth` for levels in the sea, though the formula still gives heights
-    top: float | None = None  # if the expression gives thicknesses, where the first layer begins
+    top: float | None = None  # if the expression gives thicknesses, where the top layer begins
+    downwards: int = 1  # and the step in index from a layer to the one below
 
     @classmethod
     def of(
@@ -109,7 +113,8 @@ class Formula:
         if self.top is None:
             return values
         thicknesses = np.maximum(values, 0)
-        middles = np.nancumsum(thicknesses, axis=level_axis) - thicknesses / 2
+        order: Any = (..., np.s_[:: self.downwards], *[np.s_[:]] * (-level_axis - 1))
+        middles = np.nancumsum(thicknesses[order], axis=level_axis)[order] - thicknesses / 2
         return -middles if self.role == "depth" else self.top + middles
 
 
@@ -139,7 +144,10 @@ def defined_formula(definition: LevelDefinition, finder: Finder) -> Formula:
     role: Role = "pressure" if is_pressure else "height" if definition.height else "depth"
     variables = {name: name for name in names_in(text)}
     formula = Formula.of(f"-({text})" if definition.depth else text, variables, role, finder)
-    return replace(formula, top=definition.top_pa or 0.0) if definition.thickness else formula
+    if not definition.thickness:
+        return formula
+    downwards = 1 if definition.first_layer == "top" else -1
+    return replace(formula, top=definition.top_pa or 0.0, downwards=downwards)
 
 
 def parse_terms(text: str) -> dict[str, str]:
@@ -171,6 +179,11 @@ def cf_formula(coordinate: str, finder: Finder) -> Formula | None:
             return None
         terms["ap"] = terms.pop("a")
     text = _OLDER_SIGMA_Z if is_counted else known[kind]
+    absent = set(_symbols(text)) - set(terms) - {LEVEL_NUMBER}
+    if "depth" in absent or (
+        absent - {"a", "ap", "p0"} and set(terms) - {*_symbols(text), "nsigma"}
+    ):
+        return None  # it is a formula of the model's own, under one of CF's names
     variables = {symbol: terms[symbol] for symbol in _symbols(text) if symbol in terms}
     role: Role = (
         "depth"

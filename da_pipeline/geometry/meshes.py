@@ -68,6 +68,7 @@ def node_under(finder: Finder, dim: str) -> str | None:
 
 def with_mesh_positions(dataset: xr.Dataset, origin: str) -> xr.Dataset:
     """Say which of a mesh's coordinates are x and y, and place faces and edges that have none."""
+    dataset = _with_fvcom_mesh(dataset)
     for mesh in _meshes(dataset):
         finder = Finder(dataset, CoordinateNames(), origin)
         if len(nodes := _nodes(finder, mesh)) < 2:
@@ -101,6 +102,26 @@ def with_mesh_positions(dataset: xr.Dataset, origin: str) -> xr.Dataset:
                     attributes = {"axis": name.upper(), "units": unit or "1"}
                 dataset = dataset.assign_coords({f"{name}_{dim}": (dim, values, attributes)})
     return dataset
+
+
+def _with_fvcom_mesh(dataset: xr.Dataset) -> xr.Dataset:
+    """FVCOM lists its triangles in `nv`, counting from 1, and may leave out UGRID's attributes."""
+    nodes = [
+        names for names in (("lon", "lat"), ("x", "y")) if set(names) <= set(dataset.variables)
+    ]
+    if _meshes(dataset) or not nodes or "nv" not in dataset or "nele" not in dataset["nv"].dims:
+        return dataset
+    corners = dataset.variables["nv"]
+    if (
+        corners.ndim != 2
+        or corners.values.min() < 1
+        or corners.values.max() > dataset[nodes[0][0]].size
+    ):
+        return dataset
+    corners.attrs["start_index"] = 1
+    topology = {"cf_role": "mesh_topology", "face_dimension": "nele"}
+    topology |= {"node_coordinates": " ".join(nodes[0]), "face_node_connectivity": "nv"}
+    return dataset.assign(fvcom_mesh=((), 0, topology))
 
 
 def _geographic(finder: Finder, dims: tuple[str, ...]) -> list[str]:

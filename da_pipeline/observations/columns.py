@@ -67,7 +67,12 @@ def likely_names(names: Iterable[str | None]) -> frozenset[str]:
     return frozenset(
         one.lower()
         for name in given
-        for one in (name, *_SYNONYMS.get(name, ()), _WITH_UNITS.get(name, name))
+        for one in (
+            name,
+            *_SYNONYMS.get(name, ()),
+            _WITH_UNITS.get(name, name),
+            *re.findall("_([xy])$", name),
+        )
     )
 
 
@@ -134,7 +139,8 @@ def _by_name(sheet: Sheet, role: str) -> list[str]:
         return [
             column for name in (role, *_SYNONYMS[role]) for column in columns_called(sheet, name)
         ]
-    return columns_called(sheet, role, *_SYNONYMS.get(role, ()))
+    letter = re.findall("_([xy])$", role)  # a mesh's axis, such as `mesh2d_node_x`
+    return columns_called(sheet, role, *_SYNONYMS.get(role, ()), *letter)
 
 
 def _by_content(sheet: Sheet, role: str) -> list[str]:

@@ -26,7 +26,7 @@ class Columns(NamedTuple):
     """What a tile's task needs to know of a field's columns."""
 
     heights: Floats  # of its levels, if they are fixed
-    are_layers: bool  # whether they are stacked from thicknesses, which may vanish
+    downwards: int  # for layers that may vanish, the step in index to the one below; else 0
 
     @classmethod
     def of(cls, field: Field, variables: Mapping[str, Field]) -> "Columns":
@@ -35,7 +35,10 @@ class Columns(NamedTuple):
             variables[name] for name in (formula.variables if formula else ()) if name in variables
         ]
         at_middles = all(len(own.levels) in (1, count) for own in terms)
-        return cls(field.levels.upward, bool(formula and formula.stacks_sea_layers and at_middles))
+        return cls(
+            field.levels.upward,
+            formula.downwards if formula and formula.stacks_sea_layers and at_middles else 0,
+        )
 
 
 class _Corners(NamedTuple):
@@ -135,7 +138,7 @@ def share_of_tile(
         heights = None if heights is None else np.broadcast_to(heights[:, :, :, None], block.shape)
         corners = corners._replace(cells=np.vstack([corners.categories, corners.cells]))
     sums_of = partial(
-        _weighted_sums, block, columns.heights if heights is None else heights, columns.are_layers
+        _weighted_sums, block, columns.heights if heights is None else heights, columns.downwards
     )
     local = np.searchsorted(times, corners.times.points)
     corners = corners._replace(times=corners.times._replace(points=local))
@@ -148,16 +151,14 @@ def share_of_tile(
     return _Sums._make(np.concatenate(parts, axis=-1) for parts in zip(*sums, strict=True))
 
 
-def _weighted_sums(
-    block: np.ndarray, heights: Floats, are_layers: bool, corners: _Corners
-) -> _Sums:
+def _weighted_sums(block: np.ndarray, heights: Floats, downwards: int, corners: _Corners) -> _Sums:
     values = np.zeros((len(block), len(corners.rows)))
     for time, time_weight in zip(corners.times.points.T, corners.times.weights.T, strict=True):
         if time_weight.any():
             at_time = (
                 _at_fixed_levels(block, time, corners)
                 if heights.ndim == 1
-                else _in_columns(block, heights, are_layers, time, corners)
+                else _in_columns(block, heights, downwards, time, corners)
             )
             values += at_time * time_weight
     valid = np.isfinite(values.sum(axis=0))
@@ -190,9 +191,10 @@ def _at_fixed_levels(block: np.ndarray, time: Integers, corners: _Corners) -> Fl
 
 
 def _in_columns(
-    block: np.ndarray, heights: Floats, are_layers: bool, time: Integers, corners: _Corners
+    block: np.ndarray, heights: Floats, downwards: int, time: Integers, corners: _Corners
 ) -> Floats:
-    interpolate = interpolate_layers if are_layers else interpolate_columns
+    interpolate = interpolate_layers if downwards else interpolate_columns
+    block, heights = (own[:, :, :: downwards or 1] for own in (block, heights))
     parts, count = [], _VALUES_AT_ONCE // (len(block) * block.shape[2]) + 1
     for start in range(0, len(time), count):
         part = slice(start, start + count)

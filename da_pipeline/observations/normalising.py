@@ -34,7 +34,8 @@ from da_pipeline.observations.table import Status, Table
 from da_pipeline.observations.target import Target
 from da_pipeline.observations.times import read_times
 
-_OR_SUM = ". To observe their sum, give `operator.sum`"
+_OR_SUM = ". For their sum, give `operator.sum`"
+_OR_LEVELS = f"{_OR_SUM}. For pressures, heights or depths, give `background.levels`"
 
 
 def mapped_name(word: str, options: Reading) -> str | None:
@@ -320,7 +321,7 @@ class Normaliser:
                     self.sheet,
                     level_column(levels),
                     self.key,
-                    f": '{name}' has {levels.describe()}{_OR_SUM * (levels.kind == 'model')}",
+                    f": '{name}' has {levels.describe()}{_OR_LEVELS * (levels.kind == 'model')}",
                 )
         return columns
 

@@ -13,7 +13,7 @@ from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.products.attributes import cleaned, units_of
 from da_pipeline.products.coordinates import (
-    label_name,
+    LABEL,
     member_coordinates,
     static_coordinates,
     time_variable,
@@ -97,7 +97,7 @@ class AnalysisProduct:
         names = [
             *self.field_of[name].coordinates,
             *labels,
-            *map(label_name, self.field_of[name].sizes),
+            *(f"{dim}{LABEL}" for dim in self.dims[name]),
         ]
         return [
             one

@@ -14,6 +14,9 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.formulas import parse_terms
 from da_pipeline.geometry.hints import GEOGRAPHIC
 from da_pipeline.products.attributes import cleaned
+from da_pipeline.standard_names import is_standard_name
+
+LABEL = "_label"  # CF allows no text in a dimension's own coordinate
 
 
 def time_variable(dims: Any, times: Integers, calendar: Calendar, **attributes: str) -> xr.Variable:
@@ -80,7 +83,7 @@ def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
         terms = set(parse_terms(formula["formula_terms"] or "").values())
         is_whole = (
             terms
-            and all(formula.values())
+            and is_standard_name(str(formula["standard_name"]))
             and terms <= {*dataset.variables, *(ensemble.fields if has_members else ())}
         )
         if is_whole and key not in bounds:  # the product carries all that its levels depend on
@@ -93,10 +96,6 @@ def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     return dataset.set_coords(list(dataset.data_vars))
 
 
-def label_name(dim: str) -> str:
-    return f"{dim}_label"
-
-
 def _with_numbered_dimensions(dataset: xr.Dataset) -> xr.Dataset:
     """CF wants a dimension's own coordinate to be numbers in order. Any others become labels."""
     for dim in (str(dim) for dim in dataset.sizes if dim in dataset.variables):
@@ -105,7 +104,7 @@ def _with_numbered_dimensions(dataset: xr.Dataset) -> xr.Dataset:
         if is_text or len(np.unique(own.values[~np.isnan(own.values)])) < own.size:
             labels = own.copy(data=np.char.strip(own.values.astype(str))) if is_text else own
             numbers = np.arange(own.size, dtype=np.int32)
-            dataset = dataset.assign_coords({dim: numbers, label_name(dim): labels})
+            dataset = dataset.assign_coords({dim: numbers, f"{dim}{LABEL}": labels})
     return dataset
 
 

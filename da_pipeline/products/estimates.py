@@ -11,8 +11,7 @@ from da_pipeline.geometry.fields import in_input_order
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import cleaned, units_of
-
-LABEL = "_label"  # CF allows no text in a dimension's own coordinate
+from da_pipeline.products.coordinates import LABEL
 
 
 def estimates_dataset(

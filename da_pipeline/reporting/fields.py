@@ -10,7 +10,6 @@ import xarray as xr
 
 from da_pipeline.arrays import Floats
 from da_pipeline.products.analysis import AXES
-from da_pipeline.products.coordinates import label_name
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ class FieldView:
         words = [f"{self.levels.name} {text}" + ("" if units == "1" else f" {units}")]
         mean = self["mean"]
         words += [
-            f"{dim} {mean.coords.get(label_name(dim), mean[dim]).values[index]}".removesuffix(".0")
+            f"{dim} {mean[dim].values[index]}".removesuffix(".0")
             for dim, index in self._busiest_category.items()
         ]
         return ", ".join(words)

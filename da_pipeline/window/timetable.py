@@ -99,10 +99,16 @@ class Timetable:
     @cached_property
     def outside(self) -> Table:
         """The rows that fall in no window."""
-        unclaimed = np.ones(len(self.table), bool)
-        for window in self.windows:
-            unclaimed[self._rows(window)] = False
-        return self.table.take(unclaimed)
+        return self.table.take(~self._is_within(self.windows))
+
+    def within(self, windows: Sequence[Window]) -> Table:
+        return self.table.take(self._is_within(windows))
+
+    def _is_within(self, windows: Sequence[Window]) -> Booleans:
+        is_claimed = np.zeros(len(self.table), bool)
+        for window in windows:
+            is_claimed[self._rows(window)] = True
+        return is_claimed
 
 
 def _is_stated(table: Table) -> Booleans:

@@ -27,7 +27,11 @@ class Turning:
         u, v, _ = field.vector
         if u is None or v is None:
             cause = f"'{field.name}' is along the grid's axes, and its other component is unknown"
-            raise SettingError("background.grid_vectors", cause, "Give the pair, as in [[u, v]].")
+            remedy = (
+                "Give the pair, as in [[u, v]]. If the observations are along the grid too, say "
+                f"`background.attributes: {{{field.name}: {{standard_name: ''}}}}`."
+            )
+            raise SettingError("background.grid_vectors", cause, remedy)
         if fields[u].units != fields[v].units:
             raise SettingError(
                 "background.units", f"'{u}' and '{v}' differ in units", "Make them equal."

@@ -1,0 +1,103 @@
+"""Joining the files of a model that writes each variable, or each staggered grid, to its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.ensemble.completion import FROM_GRID_FILE
+from da_pipeline.ensemble.pieces import Piece
+from da_pipeline.errors import InputError
+from da_pipeline.geometry.hints import Finder
+
+_ROLES = ("latitude", "longitude")
+
+
+def with_variables_joined(pieces: Sequence[Piece]) -> list[Piece]:
+    """Files of the same members and times, but of other fields, are one piece."""
+    joined: dict[object, Piece] = {}
+    for number, piece in enumerate(pieces):
+        key = (
+            (tuple(piece.labels), piece.timeline and tuple(piece.timeline.times))
+            if piece.labels
+            else number
+        )
+        earlier = joined.get(key)
+        if (
+            earlier
+            and earlier.origin != piece.origin
+            and not own_fields(earlier) & own_fields(piece)
+        ):
+            joined[key] = _joined(earlier, piece)
+        else:
+            joined[number if earlier else key] = piece
+    return list(joined.values())
+
+
+def own_fields(piece: Piece) -> set[object]:
+    finder = piece.finder
+    variables = finder.dataset.data_vars
+    described = {finder.attribute(name, "bounds") for name in finder.known}
+    described |= {*finder.candidates("latitude"), *finder.candidates("longitude")}
+    described |= {
+        term for name in finder.known for term in finder.attribute(name, "formula_terms").split()
+    }
+    names = {
+        name
+        for name, one in variables.items()
+        if one.ndim > 1
+        and one.dtype.kind == "f"
+        and name not in described
+        and FROM_GRID_FILE not in one.encoding
+        if not one.attrs.get("cf_role")
+    }
+    # Each of a member's files may repeat its constant fields, such as the cells' areas.
+    return {name for name in names if set(variables[name].dims) & set(piece.time_dims)} or {*names}
+
+
+def _joined(first: Piece, other: Piece) -> Piece:
+    ours, theirs = first.finder.dataset, other.finder.dataset
+    positions = [name for role in _ROLES for name in other.finder.candidates(role)]
+    shared = {*ours.coords, *ours.sizes, *positions} & {*theirs.coords, *theirs.sizes, *positions}
+    differing = [
+        name
+        for name in sorted(map(str, shared - set(first.outer_dims)))
+        if name in first.finder.known
+        and _differ(first.finder.variable(name), other.finder.variable(name))
+    ]
+    are_staggered = set(differing) <= set(positions) - set(theirs.sizes) and len(positions) == 2
+    if differing and (not are_staggered or first.finder.names.given(*_ROLES)):
+        cause = f"its '{differing[0]}' differs from that of {first.origin}"
+        raise InputError(other.origin, cause, "Give each field's coordinates names of their own.")
+    if differing:
+        suffix = min(map(str, own_fields(other)))
+        ours = _placed_at(ours, {name: name for name in positions})
+        theirs = _placed_at(theirs, {name: f"{name}_{suffix}" for name in positions})
+    new = {name: one for name, one in theirs.variables.items() if name not in ours.variables}
+    dataset = ours.assign(new).set_coords([name for name in new if name in theirs.coords])
+    return replace(first, finder=Finder(dataset, first.finder.names, first.origin))
+
+
+def _differ(first: xr.Variable, other: xr.Variable) -> bool:
+    if first.shape != other.shape:
+        return True
+    return first.dtype.kind == "f" and not np.allclose(first.values, other.values, equal_nan=True)
+
+
+def _placed_at(dataset: xr.Dataset, names: Mapping[str, str]) -> xr.Dataset:
+    """Rename a file's latitude and longitude, and have its fields say that those are theirs."""
+    dataset = dataset.rename_vars(names).set_coords(list(names.values())).copy()
+    for role, name in zip(_ROLES, names.values(), strict=True):
+        dataset.variables[name].attrs["standard_name"] = role
+    placed = {
+        name for name, own in dataset.variables.items() if own.attrs.get("standard_name") in _ROLES
+    }
+    for field in (dataset.variables[name] for name in dataset.data_vars):
+        stated = str(
+            field.attrs.pop("coordinates", field.encoding.get("coordinates") or "")
+        ).split()
+        if not placed & set(stated) - set(names):  # those of an earlier file keep theirs
+            stated = [*(name for name in stated if name not in names), *names.values()]
+        field.encoding["coordinates"] = " ".join(stated)
+    return dataset
