@@ -47,6 +47,8 @@ ANALYSIS = {
     "bounds": [{"t": {"min": 269}}],
     "timing": ["fgat", "3d"],
     "screening.outlier_sigmas": [2],
+    "localization.fields": [{"t": {"cutoff_km": 7000}}, {"ps": {"vertical_cutoff_ln_p": 2}}],
+    "localization.cutoff_map": ["reach"],
 }
 CYCLING = {
     "smoother": [True],
@@ -69,7 +71,7 @@ OUTPUT = {"members": [False], "influence": [False], "times_per_file": [2], "form
 REFUSABLE = (
     *("weights_every", "hybrid", "recentre", "impact", "rotate", "outer_loop", "precipitation"),
     *("target", "estimate_error", "bias", "observations.0.localization"),
-    *("error_correlation", "superob", "thin", "withhold", "parameters"),
+    *("error_correlation", "superob", "thin", "withhold", "parameters", "localization.fields"),
 )
 
 
@@ -99,7 +101,8 @@ def write_drawn_case(is_cycled, random):
 
     members = at([0] if is_cycled else [0, 6, 12], 0)
     members.t[..., 0, 3, :2] = np.nan if not is_cycled else 270
-    members.to_netcdf("members.nc")
+    reach = 8000 + 10 * members.lat + 0 * members.lon
+    members.assign(reach=reach.assign_attrs(units="km")).to_netcdf("members.nc")
     at([0, 6], 20).to_netcdf("climate.nc")
     at([6, 12], 40).isel(member=0).to_netcdf("outside.nc")
     first = {"files": "first.csv", **draw(SOURCE, random, 0.2)}

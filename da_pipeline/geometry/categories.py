@@ -1,6 +1,5 @@
 """A field's dimensions besides its grid and its levels: ice categories, plant types, size bins."""
 
-import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -78,14 +77,13 @@ class Categories:
             matches = (misses <= 1e-4 * np.abs(labels)) & (misses == misses.min(axis=1)[:, None])
         return np.where(matches.any(axis=1), matches.argmax(axis=1), -1)[codes]
 
-    @property
-    def words(self) -> Texts:
-        """Name every category in turn, as in `ncat=2 pft=grass`."""
-        named = (
-            [f"{dim}={label}".removesuffix(".0") for label in own]
-            for dim, own in self.labels.items()
-        )
-        return np.array([" ".join(own) for own in itertools.product(*named)], object)
+    def texts_of(self, numbers: Integers) -> dict[str, Texts]:
+        """Give the labels of these categories along each dimension, as a table would have them."""
+        indices = np.unravel_index(numbers, tuple(self.sizes.values()))
+        return {
+            dim: np.array([str(label).removesuffix(".0") for label in own], object)[index]
+            for (dim, own), index in zip(self.labels.items(), indices, strict=True)
+        }
 
     def describe(self) -> str:
         return " × ".join(f"{dim} {size}" for dim, size in self.sizes.items())

@@ -18,7 +18,12 @@ from da_pipeline.geometry.faces import FacedGrid, has_faces
 from da_pipeline.geometry.grids import CartesianGrid, Grid, LatitudeLongitudeGrid, Space
 from da_pipeline.geometry.hints import Finder
 from da_pipeline.geometry.meshes import faces_over, node_under
-from da_pipeline.geometry.positions import NAME_THE_GRID, in_degrees, is_ordered
+from da_pipeline.geometry.positions import (
+    NAME_THE_GRID,
+    in_degrees,
+    is_ordered,
+    without_placeholders,
+)
 from da_pipeline.geometry.projections import map_axis
 from da_pipeline.geometry.unstructured import Column, UnstructuredGrid
 
@@ -187,6 +192,8 @@ class GridDetector:
         is_geographic = self.is_geographic or (self._is_column and bool(names))
         if is_geographic:
             values = in_degrees(finder, names, values)
+        else:
+            values = without_placeholders(values, Space(names, is_geographic=False))
         if size == 1 and (is_geographic or not names):
             space = Space() if names else Space((), is_geographic=False)
             return Column(space, dims or ("column",), tuple(values))

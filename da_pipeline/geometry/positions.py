@@ -26,10 +26,7 @@ def in_degrees(finder: Finder, names: Sequence[str], values: Sequence[Floats]) -
             "they have no units, and are small enough to be radians",
             f"State radians or degrees in `background.units`, as in {{{example}}}.",
         )
-    latitude, longitude = values
-    if latitude.shape == longitude.shape and latitude.size > 1:
-        is_blank = _placeholders(latitude, longitude)
-        latitude, longitude = (np.where(is_blank, np.nan, own) for own in values)
+    latitude, longitude = without_placeholders(values, Space())
     latitude, longitude = (
         np.degrees(own) if finder.is_in_radians(name) else own
         for name, own in zip(names, (latitude, longitude), strict=True)
@@ -48,21 +45,28 @@ def _may_be_radians(latitude: Floats, longitude: Floats) -> bool:
     return not is_round and (not is_regular or bool(np.ptp(longitude) > np.pi))
 
 
-def _placeholders(latitude: Floats, longitude: Floats) -> Booleans:
-    """Find where a model that left out its land wrote 0, −1 or −999 for both coordinates."""
+def without_placeholders(values: Sequence[Floats], space: Space) -> list[Floats]:
+    """Give NaN where a model that left out its land wrote 0, −1 or −999 for both coordinates."""
+    if len(values) != 2 or values[0].shape != values[1].shape or values[0].size == 1:
+        return list(values)
+    is_blank = _placeholders(values[0], values[1], space)
+    return [np.where(is_blank, np.nan, own) for own in values]
+
+
+def _placeholders(latitude: Floats, longitude: Floats, space: Space) -> Booleans:
     is_same = latitude == longitude
-    found = is_same & (np.abs(latitude) > 360)
+    found = is_same & (np.abs(latitude) > 360) & space.is_geographic
     suspects = is_same & ((latitude == 0) | (latitude == -1))
     if min(latitude.shape[-2:]) < 3 or latitude.ndim < 2 or suspects.all() or not suspects.any():
         return found
     # A true point at 0° N, 0° E has neighbours about as near to it as they are to each other.
-    positions = Space().positions(np.stack([latitude, longitude], axis=-1))
+    positions = space.positions(np.stack([latitude, longitude], axis=-1))
     positions[suspects | found] = np.nan
     steps = [np.linalg.norm(np.diff(positions, axis=axis), axis=-1) for axis in (-2, -3)]
     known = np.concatenate([own[np.isfinite(own)] for own in steps])
     around = (*(1,) * (latitude.ndim - 2), 3, 3)
     for value in (0.0, -1.0) if len(known) else ():
-        distances = np.linalg.norm(positions - Space().positions(np.full(2, value)), axis=-1)
+        distances = np.linalg.norm(positions - space.positions(np.full(2, value)), axis=-1)
         is_far = maximum_filter(np.nan_to_num(distances), around) > 4 * known.max()
         own = suspects & (latitude == value)
         found |= own & (

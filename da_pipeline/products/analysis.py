@@ -52,9 +52,8 @@ class AnalysisProduct:
 
     def _declare(self, field: Field) -> None:
         own = cleaned(field.name, field.attributes)
-        if not set(own.get("grid_mapping", "").replace(":", " ").split()) <= set(
-            self._static.variables
-        ):
+        names = own.get("grid_mapping", "").replace(":", " ").split()
+        if names and not (set(names) <= set(self._static.variables) and self._is_mapping(names[0])):
             del own["grid_mapping"]
         self._check_cell_methods(own, field)
         shared: dict[str, Any] = {
@@ -84,9 +83,16 @@ class AnalysisProduct:
                 )
             self.dims[name], self.attributes[name], self.field_of[name] = dims, attributes, field
 
+    def _is_mapping(self, name: str) -> bool:
+        return bool(re.fullmatch("[a-z_]+", self._static[name].attrs.get("grid_mapping_name", "")))
+
     @staticmethod
     def _check_cell_methods(attributes: dict[str, Any], field: Field) -> None:
         """They may name coordinates that the product lacks."""
+        if "cell_methods" in attributes:
+            attributes["cell_methods"] = re.sub(
+                r"(?<=[A-Za-z]):(?=\w)", ": ", str(attributes["cell_methods"])
+            )
         methods = re.sub(r"\(.*?\)", "", str(attributes.get("cell_methods", "")))
         if not set(re.findall(r"(\w+):", methods)) <= {"time", "area", *field.sizes}:
             attributes["original_cell_methods"] = attributes.pop("cell_methods")

@@ -1,5 +1,6 @@
 """The coordinates of the products."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,15 @@ def member_coordinates(labels: list[str]) -> dict[str, xr.Variable]:
 
 def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     """The input's own, with the attributes by which CF would recognise what we took them for."""
-    dataset = _with_numbered_dimensions(ensemble.coordinates.copy())
+    axes = {
+        name
+        for field in ensemble.fields.values()
+        for name in (
+            *field.coordinates[: len(field.grid.space.axes)],
+            field.levels.is_upright and field.levels.name,
+        )
+    }
+    dataset = _with_numbered_dimensions(ensemble.coordinates.copy(), axes)
     for field in ensemble.fields.values():
         _identify(field, dataset)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
@@ -78,7 +87,7 @@ def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     for key, variable in dataset.variables.items():
         formula = {name: variable.attrs.get(name) for name in ("formula_terms", "standard_name")}
         variable.attrs = {} if key in bounds else cleaned(str(key), variable.attrs)
-        if key not in dataset.dims:  # a dimension may bear the same axis
+        if key not in dataset.dims or key not in axes:  # a dimension may bear the same axis
             variable.attrs.pop("axis", None)
         terms = set(parse_terms(formula["formula_terms"] or "").values())
         is_whole = (
@@ -96,12 +105,13 @@ def static_coordinates(ensemble: Ensemble, has_members: bool) -> xr.Dataset:
     return dataset.set_coords(list(dataset.data_vars))
 
 
-def _with_numbered_dimensions(dataset: xr.Dataset) -> xr.Dataset:
+def _with_numbered_dimensions(dataset: xr.Dataset, axes: Collection[object]) -> xr.Dataset:
     """CF wants a dimension's own coordinate to be numbers in order. Any others become labels."""
     for dim in (str(dim) for dim in dataset.sizes if dim in dataset.variables):
         own = dataset.variables[dim].to_base_variable()
         is_text = own.dtype.kind in "OSUT"
-        if is_text or len(np.unique(own.values[~np.isnan(own.values)])) < own.size:
+        steps = set() if is_text else set(np.sign(np.diff(own.values.astype(float))))
+        if is_text or steps - {-1, 1} or (len(steps) > 1 and dim not in axes):
             labels = own.copy(data=np.char.strip(own.values.astype(str))) if is_text else own
             numbers = np.arange(own.size, dtype=np.int32)
             dataset = dataset.assign_coords({dim: numbers, f"{dim}{LABEL}": labels})
@@ -113,6 +123,10 @@ def _identify(field: Field, dataset: xr.Dataset) -> None:
     space, levels = field.grid.space, field.levels
     for axis, name in enumerate(field.coordinates[: len(space.axes)]):
         coordinate = dataset[name]
+        if coordinate.dims == field.grid.dims and np.isnan(field.grid.places).any():
+            is_blank = np.isnan(field.grid.places[..., axis])  # as placeholders are
+            dataset[name] = coordinate.variable.copy(data=np.where(is_blank, np.nan, coordinate))
+            coordinate = dataset[name]
         if not space.is_geographic:
             coordinate.attrs.setdefault("units", "1")
             if "standard_name" not in coordinate.attrs:  # checkers would take it for a longitude
@@ -122,8 +136,6 @@ def _identify(field: Field, dataset: xr.Dataset) -> None:
         values = (
             np.degrees(values) if str(coordinate.attrs.get("units")).startswith("rad") else values
         )
-        if coordinate.dims == field.grid.dims:  # placeholders are left out
-            values = np.where(np.isnan(field.grid.places[..., axis]), np.nan, values)
         if (
             axis == 1
             and len(field.grid.dims) == 2

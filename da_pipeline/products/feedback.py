@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from da_pipeline.arrays import Texts
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.hints import GEOGRAPHIC
@@ -106,19 +108,25 @@ def feedback_dataset(
     for name in PERIOD if "period" in extras else ():
         edges = np.where(table.cell_method == CellMethod.point, table.time, getattr(table, name))
         variables[name] = time_variable("obs", edges, calendar, long_name=name.replace("_", " "))
-    if any(field.categories.labels for field in observables.values()):
-        variables["category"] = text(_category_words(table, observables), "category observed")
     coordinates = position_variables(table, ensemble)
+    for dim, labels in _category_labels(table, observables).items():
+        if dim in coordinates:  # it counts another field's levels
+            numbers = np.where(labels == "", table.level, pd.to_numeric(labels, errors="coerce"))
+            coordinates[dim] = coordinates[dim].copy(data=numbers)
+        else:
+            variables.setdefault(dim, text(labels, f"category observed, along {dim}"))
     coordinates["time"] = time_variable("obs", table.time, calendar, standard_name="time")
     return xr.Dataset(variables, coordinates, {**attributes, "featureType": "point"})
 
 
-def _category_words(table: Table, observables: Mapping[str, Field]) -> np.ndarray:
-    words = np.full(len(table), "", object)
-    for name, rows in table.by_variable(table.status != Status.unknown_category):
+def _category_labels(table: Table, observables: Mapping[str, Field]) -> dict[str, Texts]:
+    dims = (dim for field in observables.values() for dim in field.categories.labels)
+    columns = {dim: np.full(len(table), "", object) for dim in dims}
+    for name, rows in table.by_variable(table.status != Status.unknown_category) if columns else ():
         if name in observables and observables[name].categories.labels:
-            words[rows] = observables[name].categories.words[table.category[rows]]
-    return words
+            for dim, labels in observables[name].categories.texts_of(table.category[rows]).items():
+                columns[dim][rows] = labels
+    return columns
 
 
 def position_variables(table: Table, ensemble: Ensemble) -> dict[str, xr.Variable]:

@@ -130,8 +130,10 @@ def _map(
 def draw_geography(axes: Axes, plane: Plane, has_coasts: bool) -> None:
     if has_coasts:
         axes.plot(*coastlines(*plane.extent).T, color="#222222", linewidth=0.6)
-    for axis, sides in ((axes.xaxis, "WE"), (axes.yaxis, "SN")):
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 3, 5, 6, 10]))
+    west, east, south, north = plane.extent
+    is_narrow = plane.aspect * (north - south) > 1.2 * (east - west)
+    for axis, sides, count in ((axes.xaxis, "WE", 3 if is_narrow else 6), (axes.yaxis, "SN", 6)):
+        axis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 3, 5, 6, 10]))
         axis.set_major_formatter(partial(_degrees, sides))
 
 

@@ -34,6 +34,11 @@ class Plane:
             nearest = rows[:, None] * x.shape[1] + columns
         else:
             west, east, south, north = np.nanmin(x), np.nanmax(x), np.nanmin(y), np.nanmax(y)
+            least = max(north - south, east - west) / 4  # points along a line need some width
+            if east - west < least / 100:
+                west, east = west - least, east + least
+            if north - south < least / 100:
+                south, north = south - least, north + least
             sides = np.array([north - south, east - west])
             shape = np.maximum(_PIXELS * 0.75 * sides / sides.max(), 2).astype(int)
             pixels = np.meshgrid(

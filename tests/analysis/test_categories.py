@@ -59,7 +59,7 @@ def test_categories_are_analysed_as_separate_fields_would_be(options):
     table = table.assign(variable="tice", ncat=[2, 3])
     found = dap.assimilate(background.chunk(lon=2), table, **options)
     np.testing.assert_allclose(found.feedback.analysis, expected.feedback.analysis)
-    assert found.feedback.category.values.tolist() == ["ncat=2", "ncat=3"]
+    assert found.feedback.ncat.values.tolist() == [2, 3]
     assert found.analysis.tice.dims[2:] == background.tice.dims[1:]
     for name in background:
         for n in (1, 2, 3):
@@ -77,6 +77,8 @@ def test_a_table_names_a_category_by_its_label_or_is_told_to(here):
     assert statuses(feedback) == ["assimilated", "unknown_category"]
     expected = at_reports(background.tice).sel(ncat="thick", depth=0.2).mean("member")[0]
     assert feedback.background[0] == pytest.approx(expected)
+    again = dap.observe(background, "out/feedback/20200101T120000.nc")
+    assert again.mean("realization")[0] == pytest.approx(expected)
     assert read().ncat.values.tolist() == ["thin", "mid", "thick"]
     assert_products_follow_cf()
 

@@ -120,3 +120,14 @@ def test_hybrid_levels_are_placed_by_the_messages_own_coefficients(here, name):
     table = pd.DataFrame({"lat": [30], "lon": 10, "pressure_pa": 1.5e4 + 0.35 * 9e4, "value": 0})
     found = dap.observe(dap.open_ensemble("e.grib"), {"data": table, "variable": "t"})
     np.testing.assert_allclose(found.values.ravel(), [220, 221], atol=1e-3)
+
+
+def test_workers_in_other_processes_read_the_same_messages(here):
+    write_mixed(here)
+    (here / "table.csv").write_text(
+        "time,lat,lon,pressure_hpa,value\n2007-03-23T18:00,30,10,500,259"
+    )
+    source = {"files": "table.csv", "variable": "t", "error_std": 1}
+    recipe = write_recipe(background={"files": "e.grib"}, observations=[source])
+    dap.run(recipe, overrides={"compute": {"scheduler": "processes", "chunks": {"latitude": 16}}})
+    assert read().t_increment.max() == pytest.approx(1)

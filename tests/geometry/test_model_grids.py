@@ -101,7 +101,15 @@ def test_a_file_for_each_tile_gives_the_analysis_of_the_whole_cube(here, name, f
     )
     table.to_csv("table.csv", index=False)
     background = {"files": files, "grid_file": "grid.tile{tile}.nc"}
-    dap.run(write_recipe(background=background, compute={"chunks": {"tile": 4, "x": 4}}))
+    dap.run(
+        write_recipe(
+            background=background,
+            compute={
+                "chunks": {"tile": 4, "x": 4},
+                "scheduler": "threads" if "tile" in name else "processes",
+            },
+        )
+    )
     expected = dap.assimilate(whole, table, localization={"cutoff_km": 5000}).analysis
     np.testing.assert_allclose(read().t, expected.t, atol=1e-12)
     assert_products_follow_cf()
@@ -292,3 +300,13 @@ def test_a_component_with_no_partner_is_observed_only_as_the_message_says():
         probe(background, lat=0.1, lon=10)
     layout = yaml.safe_load(caught.value.remedy.split("`")[1].removeprefix("background."))
     assert probe(background, layout, lat=0.1, lon=10).background == pytest.approx(1)
+
+
+def test_a_plane_grid_whose_land_lies_at_the_origin():
+    y, x = np.mgrid[5000:6000:100.0, 8000:9000:100.0]
+    values = y.copy()
+    values[:3, :3], y[:3, :3], x[:3, :3] = np.nan, 0, 0
+    field = xr.DataArray(values, {"y": (("n", "m"), y), "x": (("n", "m"), x)}, ("n", "m"))
+    feedback = probe(around(field), y=[5550, 4000], x=[8550, 6500])
+    assert feedback.background[0] == pytest.approx(5550)
+    assert statuses(feedback)[1] == "outside_grid"

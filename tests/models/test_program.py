@@ -188,3 +188,25 @@ def test_the_shipped_example_equals_the_same_model_run_as_a_function(here):
 
     dap.run("external-model", output="function", overrides=short | {"model": {}}, model=model)
     xr.testing.assert_allclose(read("program"), read("function"), atol=1e-10)
+
+
+TWO_RECORDS = """
+import shutil, sys
+import netCDF4
+
+shutil.copyfile(sys.argv[1], "restart_new.nc")
+with netCDF4.Dataset("restart_new.nc", "a") as file:
+    latest = file["time"][:].argmax()
+    file["U"][1 - latest, :3] = file["U"][latest, :3] + int(sys.argv[2])
+    file["time"][1 - latest] = file["time"][latest] + int(sys.argv[2])
+"""
+
+
+def test_a_restart_file_may_keep_its_last_two_records_in_turn(recipe):
+    Path("model.py").write_text(TWO_RECORDS)
+    for member in range(len(START)):
+        own = xr.load_dataset(f"m{member}.nc", decode_times=False)
+        earlier = own.assign(U=own.U + 50).assign_coords(time=own.time.copy(data=[-1]))
+        xr.concat([own, earlier], "time", data_vars="minimal").to_netcdf(f"m{member}.nc")
+    dap.run(recipe, overrides={"model.history": None})
+    assert_is_right()
