@@ -8,20 +8,39 @@ from cf_units import Unit, suppress_errors
 
 # Where the first unit is expected, these spellings are not coulombs, farads or millibarns.
 _MEANT_AS = {
-    "K": {
-        **dict.fromkeys(["c", "°c", "deg c", "degc", "deg_c", "degrees c", "celsius"], "degC"),
-        **dict.fromkeys(["degrees celsius", "degree celsius"], "degC"),
-        **dict.fromkeys(["f", "°f", "deg f", "degf", "degrees f", "fahrenheit"], "degF"),
-        **dict.fromkeys(["k", "deg k", "degrees k"], "K"),
-    },
+    "K": {"c": "degC", "celsius": "degC", "f": "degF", "fahrenheit": "degF", "k": "K"},
+    "W m-2": {"wm-2": "W m-2", "w/m2": "W m-2"},
     "Pa": {"mb": "hPa", "hpa": "hPa", "pa": "Pa"},
     "m": {"gpm": "m"},
-    "m s-1": {"kt": "knot", "kts": "knot", "kn": "knot"},
+    "m s-1": {"kt": "knot", "kts": "knot", "kn": "knot", "ms-1": "m s-1", "mph": "mile/hour"},
     "1": {"psu": "1e-3", "pss-78": "1e-3", "(0 - 1)": "1", "fraction": "1"},
 }
 # Salinity's scales are labelled in all these ways, and differ by no factor of 1000.
-_PRACTICAL_SALINITY = {"psu", "pss-78", "pss"}
-_SALINITY = {*_PRACTICAL_SALINITY, "1", "1e-3", "0.001", "ppt", "g/kg", "g kg-1"}
+_PRACTICAL_SALINITY = {
+    "psu",
+    "p.s.u.",
+    "pss-78",
+    "pss78",
+    "pss",
+    "practical salinity units",
+    "practical_salinity_units",
+}
+_SALINITY = {
+    *_PRACTICAL_SALINITY,
+    "1",
+    "1e-3",
+    "0.001",
+    ".001",
+    "1.e-3",
+    "1e-03",
+    "ppt",
+    "‰",
+    "g/kg",
+    "g kg-1",
+}
+_SCALED = re.compile(
+    r"(?:(\d*\.?\d+(?:e-?\d)?)[ *]*)?([a-z°][\w° ]*?)(?: ?/ ?([1-9]\d{0,5}))?", re.IGNORECASE
+)
 SALINITY_AS_MASS_FRACTION = "1000 psu"
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WATER_DENSITY = Unit("1000 kg m-3")
@@ -46,6 +65,7 @@ def parse(text: str) -> Unit | None:
 
 def _readings(text: str) -> list[Unit]:
     spelling = text.strip().lower()
+    spelling = re.sub(r"^(deg(rees?)?\.?|°|º)[ _]*(?=(c|f|k|celsius|fahrenheit)$)", "", spelling)
     meant = [Unit(words[spelling]) for words in _MEANT_AS.values() if spelling in words]
     literal = parse(text)
     return meant + ([literal] if literal is not None else [])
@@ -77,6 +97,10 @@ def conversion(source: str, target: str) -> Conversion | None:
     if source == SALINITY_AS_MASS_FRACTION:
         found = conversion("psu", target)
         return found and Conversion(1000 * found.scale)
+    (factor, source), (divisor, target) = _scaled_temperature(source), _scaled_temperature(target)
+    if (factor, divisor) != (1, 1):
+        found = conversion(source, target)
+        return found and Conversion(found.scale * factor / divisor, found.offset / divisor)
     for old in _readings(source):
         for new in _readings(target):
             if _is_depth_or_rate(old) and not _is_depth_or_rate(new):
@@ -88,6 +112,18 @@ def conversion(source: str, target: str) -> Conversion | None:
             if found:
                 return found
     return None
+
+
+def _scaled_temperature(text: str) -> tuple[float, str]:
+    """Split `0.1 degC` or `degC/10`. UDUNITS would drop the zero of the Celsius scale."""
+    match = _SCALED.fullmatch(text.strip())
+    if not (match and (match[1] or match[3]) and scale_to(match[2], "K")):
+        return 1, text
+    return (float(match[1] or 1) / float(match[3] or 1)) or 1, match[2]
+
+
+def are_both_salinity(source: str, target: str) -> bool:
+    return {source.strip().lower(), target.strip().lower()} <= _SALINITY
 
 
 def _is_depth_or_rate(unit: Unit) -> bool:

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import gzip
 import logging
 import random
 import struct
@@ -15,6 +16,8 @@ from pathlib import Path
 import da_pipeline as dap
 from da_pipeline.files.classic_header import promised_length
 from da_pipeline.recipe.loading import load_recipe
+from tests import archives
+from tests.observations.reading import PRESSURES, rows_of
 from tests.samples import ROOT, globe
 
 TABLE = b"""Report
@@ -113,16 +116,41 @@ def read_observations(path):
     return dap.assimilate(BACKGROUND, path).feedback
 
 
+def read_with(**keys):
+    return lambda path: rows_of(path, **keys)
+
+
+def read_station_list(path):
+    (table := path.with_name("table")).write_bytes(archives.GHCN_BY_YEAR)
+    return rows_of(table, stations=str(path))
+
+
 def read_header(path):
     with path.open("rb") as file, contextlib.suppress(EOFError):
         promised_length(file)
 
 
-BACKGROUND = globe(3, step=90)
+BACKGROUND, PLACE = globe(3, step=90), {"latitude": 1, "longitude": 2}
 TARGETS = {
     "table": (TABLE, read_observations),
     "obs_seq": (OBS_SEQ, read_observations),
     "binary obs_seq": (BINARY, read_observations),
+    "gzip": (gzip.compress(TABLE, mtime=0), read_observations),
+    "zip": (archives.zipped(a_csv=TABLE, b_csv=TABLE), read_observations),
+    "workbook": (archives.workbook(data=[["lat", "lon", "value"], [1, 2, 3]]), read_with()),
+    "isd": (archives.ISD, read_with()),
+    "isd csv": (archives.ISD_CSV, read_with()),
+    "isd lite": (archives.ISD_LITE, read_with(constants=PLACE)),
+    "ghcn": (archives.GHCN, read_with(constants=PLACE)),
+    "ghcn by year": (archives.GHCN_BY_YEAR, read_with(constants=PLACE)),
+    "igra": (archives.IGRA, read_with(levels=PRESSURES)),
+    "ndbc": (archives.NDBC, read_with(constants=PLACE)),
+    "station list": (b"id,lat,lon\nUK000056225,1,2\nb,3,4\n", read_station_list),
+    "noaa station list": (archives.GHCN_STATIONS * 2, read_station_list),
+    "bufr": (
+        archives.satellite_winds() + archives.satellite_winds(compressed=False),
+        read_with(field="eastward_wind", field_units="m s-1", levels=PRESSURES),
+    ),
     "recipe": (RECIPE, lambda path: load_recipe(path, {})),
     "classic header": ((ROOT / "recipes/external-model/restarts/0.nc").read_bytes(), read_header),
 }

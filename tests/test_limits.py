@@ -1,3 +1,5 @@
+import bz2
+import gzip
 import subprocess
 import sys
 from pathlib import Path
@@ -6,6 +8,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+from tests.archives import workbook, zipped
 from tests.fuzzing import OBS_SEQ, TARGETS, fuzz
 from tests.recipe.test_documents import BOMB
 from tests.samples import write_case
@@ -39,7 +42,15 @@ def test_vast_claims_are_refused_at_once_within_little_memory(here):
     boasting_netcdf("rows.nc", a=10**5, b=10**5)
     boasting_netcdf("crowd.nc", member=10**6, lat=2, lon=2)
     boasting_netcdf("wide.nc", member=2, lat=10**5, lon=10**5)
+    Path("bomb.gz").write_bytes(gzip.compress(bytes(10**7)) * 1000)
+    Path("bomb.bz2").write_bytes(bz2.compress(bytes(10**7)) * 1000)
+    Path("bomb.zip").write_bytes(zipped(a_csv=bytes(10**8)))
+    Path("far.xlsx").write_bytes(workbook(data=[{"A": "value"}, *[[]] * 10**5, {"XFD": 1}]))
     cases = {
+        ("recipe.yml", "observations.0.files", "bomb.gz"): "expands",
+        ("recipe.yml", "observations.0.files", "bomb.bz2"): "expands",
+        ("recipe.yml", "observations.0.files", "bomb.zip"): "expands",
+        ("recipe.yml", "observations.0.files", "far.xlsx"): "limit",
         ("long.yml",): "limit",
         ("bomb.yml",): "100,000 values",
         ("deep.yml",): "32 levels",

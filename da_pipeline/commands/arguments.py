@@ -15,7 +15,8 @@ from da_pipeline.ensemble.opening import Needs, from_dataset
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import InputError
 from da_pipeline.observations.readers.formats import read_data, read_file
-from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.observations.source import Source
+from da_pipeline.observations.source_reader import SourceReader
 from da_pipeline.recipe.loading import parse_layout
 from da_pipeline.recipe.sources import Use, source_names
 

@@ -96,10 +96,10 @@ def assimilate(
     scheme, sources = set_up_scheme(ensemble, options, uses, windows, libraries, read)
     timetable = Timetable(sources, windows, ensemble.space, seed)
     if not options.timeline_of(ensemble.timeline, windows[:1]).is_dated:
-        warn_if_undated(timetable.table)
+        warn_if_undated(timetable.as_read(windows[0]))
     # A loop gives the whole table to each call, so there a row outside the window is no surprise.
-    if len(timetable.outside) and not scheme.estimators:
-        log.warning("No window holds %s.", counted(len(timetable.outside), "observation"))
+    if timetable.outside and not scheme.estimators:
+        log.warning("No window holds %s.", counted(timetable.outside.total(), "observation"))
 
     attributes, known = (
         provenance("Ensemble analysis"),

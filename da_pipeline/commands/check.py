@@ -1,6 +1,7 @@
 """`check`: everything that a run does before its first solve."""
 
 import shlex
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -28,7 +29,7 @@ from da_pipeline.cycling.summary import NO_WINDOW
 from da_pipeline.diagnostics.departures import DepartureSums
 from da_pipeline.errors import InputError, listed
 from da_pipeline.estimation.estimators import first_estimates
-from da_pipeline.observations.table import Observed, Table
+from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.folder import Folder
 from da_pipeline.recipe.compute import QUEUES, Compute
@@ -111,13 +112,9 @@ def _describe_observations(inputs: Inputs, progress: Progress) -> Iterator[str]:
         DepartureSums([own.name for own in sources]),
         first_estimates(scheme.estimators),
     )
-    departures.count(timetable.outside, NO_WINDOW)
     windows = timetable.windows
     if len(windows) > _MOST_WINDOWS:
         windows = sorted({windows[0], timetable.busiest})
-        rest = timetable.within([own for own in timetable.windows if own not in windows])
-        departures.count(rest.take(~rest.is_usable))
-        departures.count(rest.take(rest.is_usable), "not yet screened")
     for number, window in enumerate(windows):
         progress("Screening the observations", number / len(windows))
         if models:  # no model is run, so the first state stands in for the forecasts
@@ -130,9 +127,17 @@ def _describe_observations(inputs: Inputs, progress: Progress) -> Iterator[str]:
                 background, observations, estimates, window, scheme
             ).screened_table()
             warn_if_empty(table.status, window, calendar)
-        departures.count(table)
+        departures.count(table.status_counts())
+    departures.count(timetable.outside, NO_WINDOW)
+    if len(windows) < len(timetable.windows):
+        rest = timetable.counts_beyond(windows)
+        usable = Counter({key: rows for key, rows in rest.items() if key[2] <= Status.monitored})
+        departures.count(rest - usable)
+        departures.count(usable, "not yet screened")
     for source, variables in zip(sources, departures.summary().values(), strict=True):
         yield f"{source.name}: {describe_source(source, calendar)}"
+        for words, names in (("Used", source.used), ("Passed over", source.passed_over)):
+            yield from [f"  {words}: {listed(names, most=200)}"] * bool(names)
         for variable, figures in variables.items():
             yield f"  {variable}: {describe_counts(figures['counts'])}"
     if len(windows) < len(timetable.windows):

@@ -7,10 +7,10 @@ from da_pipeline.analysis.filters import COVARIANCE
 from da_pipeline.cycling.memory import Plan, in_words
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import counted, listed
-from da_pipeline.geometry.calendars import NO_TIME, Calendar
+from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.fields import by_grid
 from da_pipeline.geometry.windows import Window
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.model import Recipe
 from da_pipeline.window.scheme import Scheme
@@ -36,12 +36,16 @@ def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
 
 
 def describe_source(source: Source, calendar: Calendar) -> str:
-    times = source.table.time[source.table.time != NO_TIME]
-    first, last = (
-        (calendar.text(time) for time in (times.min(), times.max())) if len(times) else ("", "")
-    )
+    if source.pending:
+        files = source.pending.files
+        first, last = (calendar.text(time) for time in (files.named.min(), files.named.max()))
+        return (
+            f"{listed(source.kinds)}, {len(files.paths):,} files named from {first} to {last}. "
+            "Each is read when the run nears it, and only those read so far are counted here"
+        )
+    first, last = map(calendar.text, source.archive.span) if source.archive.span else ("", "")
     span = f", from {first} to {last}" if first != last else f", at {first}" * bool(first)
-    return f"{listed(source.kinds)}, {counted(len(source.table), 'row')}{span}"
+    return f"{listed(source.kinds)}, {counted(len(source.archive), 'row')}{span}"
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:

@@ -17,7 +17,7 @@ from da_pipeline.observations import columns
 from da_pipeline.observations.normalising import Normaliser
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.readers.formats import read_file
-from da_pipeline.observations.sources import SourceReader
+from da_pipeline.observations.source_reader import SourceReader
 from da_pipeline.observations.table import Status
 from da_pipeline.observations.target import Target
 from da_pipeline.recipe.catalogs import Catalogs
@@ -161,7 +161,9 @@ def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str
     yield _setting(2, "- files", table, f"{kinds}, {counted(rows, 'row')}")
     if not sheets:
         return {}
-    found = Normaliser(sheets[0], reader.options, target, reader.key).columns
+    found = Normaliser(
+        next(reader.reshaped(sheets[:1])), reader.options, target, reader.key
+    ).columns
     if lacking := [role for role in (*ensemble.space.axes, "value") if role not in found]:
         others = [name for name in sheets[0].frame.columns if name not in found.values()]
         yield _setting(
@@ -169,7 +171,9 @@ def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str
         )
         return found
     try:
-        statuses = Counter(Status(code).name for code in reader.read(sheets).table.status.tolist())
+        statuses = Counter(
+            Status(code).name for code in reader.read(sheets).archive.whole().status.tolist()
+        )
         statuses["readable"] = statuses.pop(Status.monitored.name, 0)
         yield f"    # {describe_counts(dict(statuses.most_common()))}; see `check` for more"
     except InputError as error:

@@ -23,9 +23,7 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import open_background
 from da_pipeline.ensemble.samples import SampleFiles
 from da_pipeline.files.locations import find_files
-from da_pipeline.observations import simulation
-from da_pipeline.observations.readers.formats import read_file
-from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.observations.opening import open_source
 from da_pipeline.products.folder import Folder
 from da_pipeline.recipe.loading import LoadedRecipe
 from da_pipeline.recipe.model import Recipe
@@ -131,6 +129,7 @@ def open_inputs(
     sample_files = SampleFiles(ensemble, recipe.background, resources)
     libraries = Libraries(sample_files, recipe.model, recipe.seed, loadable)
     only_time = windows[0].time_within if len(windows) == 1 else None
+    span = min(own.start for own in windows), max(own.end for own in windows)
     read = partial(
         read_sources,
         ensemble,
@@ -138,7 +137,7 @@ def open_inputs(
         recipe.source_names,
         only_time,
         recipe.seed,
-        _read,
+        partial(open_source, span=span, folder=scratch / "observations"),
     )
     scheme, sources = set_up_scheme(
         ensemble, options, recipe.observations, windows, libraries, read, scratch
@@ -146,7 +145,7 @@ def open_inputs(
     timetable = Timetable(sources, windows, ensemble.space, recipe.seed, bool(recipe.model))
     is_dated = options.timeline_of(ensemble.timeline, windows[:1]).is_dated
     if not is_dated:
-        warn_if_undated(timetable.table)
+        warn_if_undated(timetable.as_read(windows[0]))
 
     if recipe.twin and recipe.background.static:
         long_run = recipe.background.replace(static=None, variables=list(background.fields))
@@ -202,16 +201,3 @@ def open_inputs(
 def history_of(recipe: Recipe, inputs: Inputs, folder: Folder) -> History:
     start = inputs.models.start if inputs.models else inputs.timetable.windows[0].time
     return History(recipe, inputs.background, start, inputs.timetable, folder)
-
-
-def _read(reader: SourceReader) -> Source:
-    options: Any = reader.options
-    if options.simulate and not options.has_table:
-        source = simulation.network_source(options.simulate, reader)
-    else:
-        matches = options.find(reader.key)
-        sheets = (sheet for match in matches for sheet in read_file(match.path, reader.request))
-        source = reader.read(sheets, needs_values=not (options.simulate or options.is_only_ranked))
-    if options.simulate:
-        simulation.check_faulty(options.simulate, source.table, reader.key)
-    return source

@@ -47,7 +47,7 @@ def observe(
     only_time = int(timeline.times[0]) if len(timeline) == 1 else None
     uses = [use.replace(use="monitor") for use in uses]
     sources = read_sources(ensemble, uses, names, only_time, 0, partial(read_table, tables))
-    table = Table.join([source.table for source in sources])
+    table = Table.join([source.archive.whole() for source in sources])
     _warn_if_beyond(table, ensemble)
     operators = {
         number: source.operator for number, source in enumerate(sources) if source.operator

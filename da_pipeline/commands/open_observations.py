@@ -15,7 +15,7 @@ from da_pipeline.geometry.grids import Space
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.observations.labelling import labelled_table
 from da_pipeline.observations.readers.formats import read_file
-from da_pipeline.observations.sources import SourceReader
+from da_pipeline.observations.source_reader import SourceReader
 from da_pipeline.observations.target import Target
 from da_pipeline.recipe.loading import with_catalog
 from da_pipeline.recipe.sources import SourceOptions, Use, default_name
@@ -26,6 +26,8 @@ _KEY = "observations"
 _KEYS_OF_READING = {
     *(
         "variables",
+        "stations",
+        "inside",
         "columns",
         "constants",
         "encoding",
@@ -86,11 +88,8 @@ def _read(
         replace(reader.request, is_observed=is_observed, key=_KEY),
         options.find(_KEY),
     )
-    sheets = [
-        reader.with_constants(sheet)
-        for match in matches
-        for sheet in read_file(match.path, request)
-    ]
+    read = (sheet for match in matches for sheet in read_file(match.path, request))
+    sheets = list(reader.reshaped(read, is_observed))
     if not sheets:
         raise InputError(
             listed(match.path for match in matches), "it holds no observations", "Check the file."

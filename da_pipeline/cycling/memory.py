@@ -23,6 +23,7 @@ from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.windows import times_around
 from da_pipeline.kernels.search import may_reach
 from da_pipeline.lazy import cut_into_tiles, tile_slices
+from da_pipeline.observations.archive import MOST_ROWS_HELD
 from da_pipeline.observations.regions import numbers_in, region_count
 from da_pipeline.observations.table import Table
 from da_pipeline.recipe.compute import Compute
@@ -32,7 +33,7 @@ from da_pipeline.window.timetable import Timetable
 
 _DEFAULT_PER_WORKER = 10**9
 _LARGEST_IN_MEMORY = 400 * 10**6
-_BYTES_PER_ROW = 150  # of the table, which the driver holds for the whole run
+_BYTES_PER_ROW = 150  # of a table in the driver
 _BYTES_PER_FEEDBACK_ROW = 350  # in the driver, until the window is written
 _BYTES_PER_STORED_ROW = 300
 _SAMPLED_ROWS, _SAMPLED_TILES = 20_000, 64
@@ -111,7 +112,7 @@ def plan_run(
     counts = _counts(recipe, scheme, timetable, models, table)
     least, member = models.forecaster.working_bytes(counts.times_in_leg) if models else (0, 0)
     region, is_split = _region_bytes(scheme, counts.rows)
-    held = _driver_bytes(recipe, scheme, timetable, counts.rows * times_per_file)
+    held = _driver_bytes(recipe, scheme, timetable, counts.rows, times_per_file)
     if not is_split:  # then the driver has the weighted departures, and so has every worker
         held += region / 2
 
@@ -154,10 +155,15 @@ def plan_run(
     statistics = 4 + bool(recipe.twin) + like.size * recipe.output.members
     products = len(timetable.windows) * (1 + options.smoother) * statistics * like.bytes_per_member
     products += _BYTES_PER_STORED_ROW * max(
-        len(timetable.table),
-        counts.rows * len(timetable.windows) * any(own.is_network for own in timetable.sources),
+        timetable.rows_within,
+        counts.rows
+        * len(timetable.windows)
+        * any(own.is_network or bool(own.pending) for own in timetable.sources),
     )
     scratch = stored * (not in_memory) + is_split * 56 * counts.rows * scheme.states_observed
+    scratch += _BYTES_PER_ROW * sum(
+        len(own.archive) - own.archive.rows_in_memory for own in timetable.sources
+    )
     return Plan(
         chunks,
         workers.count,
@@ -216,9 +222,16 @@ def _region_bytes(scheme: Scheme, rows: int) -> tuple[float, bool]:
     return 32 * numbers_in(rows, scheme.states_observed) / count, count > 1
 
 
-def _driver_bytes(recipe: Recipe, scheme: Scheme, timetable: Timetable, waiting_rows: int) -> float:
+def _driver_bytes(
+    recipe: Recipe, scheme: Scheme, timetable: Timetable, window_rows: int, times_per_file: int
+) -> float:
     like, options = scheme.like, recipe.analysis
-    rows = len(timetable.table) * (1 + (len(timetable.sources) > 1))
+    held = [
+        MOST_ROWS_HELD if source.pending else source.archive.rows_in_memory
+        for source in timetable.sources
+    ]
+    is_copied = len(held) > 1 or len(timetable.windows) > 1 or sum(held) < window_rows
+    rows = sum(held) + window_rows * is_copied
     columns = sum(
         column.nbytes for source in timetable.sources for column in source.columns.values()
     )
@@ -234,7 +247,7 @@ def _driver_bytes(recipe: Recipe, scheme: Scheme, timetable: Timetable, waiting_
     geometry = sum(300 * grid.size for grid in by_grid(like.fields.values()))
     return (
         _BYTES_PER_ROW * rows
-        + _BYTES_PER_FEEDBACK_ROW * waiting_rows
+        + _BYTES_PER_FEEDBACK_ROW * window_rows * times_per_file
         + columns
         + 8 * states * values
         + geometry

@@ -76,7 +76,7 @@ class History:
     def add(self, window: Window) -> None:
         self.finished += 1
         self._times.update(np.array(window).tobytes())
-        if not len(self._timetable.table):
+        if not self._timetable.has_rows:
             return
         table = self._timetable.as_read(window)
         # A row's number is left out, since it shifts as rows for later times are put in.

@@ -37,7 +37,7 @@ class Verification:
     def of(
         cls, options: ImpactOptions, timetable: Timetable, is_dated: bool, sample_files: SampleFiles
     ) -> "Verification":
-        observed = {name for source in timetable.sources for name in set(source.table.variable)}
+        observed = {name for source in timetable.sources for name in set(source.examples.variable)}
         norm, windows = options.norm_for(sample_files.like.fields, observed, KEY), timetable.windows
         own = cls(
             options,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.observations.table import Status, Table
+from da_pipeline.observations.table import Status, StatusCounts, Table
 
 _ROWS_AT_ONCE = 100_000
 
@@ -21,24 +21,23 @@ class DepartureSums:
         self._names = names
         self.sums: dict[str, Any] = sums or {name: {} for name in names}
 
+    def _entry(self, source: int, variable: str) -> dict[str, Any]:
+        return self.sums[self._names[source]].setdefault(variable, {"counts": {}, "squares": {}})
+
     def _groups(self, table: Table) -> Iterator[tuple[dict[str, Any], Status, Integers]]:
         for source, variable, rows in table.by_source_and_variable(np.ones(len(table), bool)):
-            entry = self.sums[self._names[source]].setdefault(
-                variable, {"counts": {}, "squares": {}}
-            )
+            entry = self._entry(source, variable)
             statuses = table.status[rows]
             for code in sorted(set(statuses.tolist())):
                 yield entry, Status(code), rows[statuses == code]
 
-    def count(self, table: Table, label: str | None = None) -> None:
+    def count(self, counts: StatusCounts, label: str | None = None) -> None:
         """Count rows by their status, or under `label` those that have a time and a field."""
-        for entry, status, rows in self._groups(table):
-            name = (
-                label
-                if label and status not in (Status.bad_time, Status.other_variable)
-                else status.name
-            )
-            entry["counts"][name] = entry["counts"].get(name, 0) + len(rows)
+        for (source, variable, status), rows in sorted(counts.items()):
+            own = self._entry(source, variable)["counts"]
+            is_labelled = label and status not in (Status.bad_time, Status.other_variable)
+            name = label if is_labelled else status.name
+            own[name] = own.get(name, 0) + rows
 
     def add(self, feedback: xr.Dataset, members: int) -> None:
         columns = {str(name): variable.data for name, variable in feedback.variables.items()}

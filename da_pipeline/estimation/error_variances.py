@@ -18,7 +18,7 @@ from da_pipeline.estimation.protocol import (
     smoothed,
 )
 from da_pipeline.geometry.fields import Field
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Options
 

@@ -11,7 +11,7 @@ from da_pipeline.estimation.inflation import AdaptiveInflation
 from da_pipeline.estimation.observation_bias import ObservationBiases
 from da_pipeline.estimation.protocol import Estimator
 from da_pipeline.geometry.fields import Field
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 
 ESTIMATORS: list[type[Estimator]] = [
     AdaptiveInflation,

@@ -27,7 +27,7 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.neighbours import Places, column_sums
 from da_pipeline.kernels.search import may_reach
 from da_pipeline.lazy import call_each, compute
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.options import Options, Positive, Refusal, Switch
 

@@ -17,7 +17,7 @@ from da_pipeline.expressions import Expression, evaluate, names_in
 from da_pipeline.geometry.dates import DAY
 from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.operators.protocol import Columns
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.options import Number, OneOrMany, Options
 

@@ -14,7 +14,7 @@ import xarray as xr
 from da_pipeline.analysis.analyser import Analyser
 from da_pipeline.arrays import Array, Floats
 from da_pipeline.geometry.fields import Field
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Observed, Table
 from da_pipeline.options import Number
 

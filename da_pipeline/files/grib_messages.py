@@ -12,7 +12,7 @@ import numpy as np
 from da_pipeline.errors import InputError
 from da_pipeline.files.extras import import_extra
 
-_ONE_THREAD_IN_ECCODES = threading.RLock()  # its switch for multi-field messages is global
+ONE_THREAD_IN_ECCODES = threading.RLock()  # its switch for multi-field messages is global
 _STATISTICS = ("em", "es", "ep", "efi", "sot", "pb", "pd")  # of an ensemble, and so no members
 # These tell apart two fields of one name, on one level, at one time.
 _DETAILS = (
@@ -41,7 +41,7 @@ def reading_grib(path: Path) -> Iterator[Any]:
     """Give the file's messages, by their offsets. A broken one is never skipped."""
     cfgrib, eccodes = (import_extra(name, "grib", path) for name in ("cfgrib", "eccodes"))
     try:
-        with _ONE_THREAD_IN_ECCODES:
+        with ONE_THREAD_IN_ECCODES:
             yield cfgrib.FileStream(str(path), errors="raise")
     except InputError:
         raise

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -54,14 +55,7 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
         _check_length(path)
     with reading(path):
         try:
-            raw = xr.open_dataset(
-                path,
-                engine="netcdf4",
-                group=group,
-                decode_cf=False,
-                cache=False,
-                create_default_indexes=False,
-            )
+            raw = _undecoded(path, group)
             check_sizes(raw.sizes, path)
             return unpacked(raw)
         except InputError:
@@ -69,6 +63,19 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
         except (ValueError, AttributeError, TypeError) as error:
             cause = f"xarray cannot open it ({error})"
             raise InputError(path, cause, "Mend the variable or attribute named.") from error
+
+
+def _undecoded(path: Path, group: str | None) -> xr.Dataset:
+    options: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}
+    try:
+        return xr.open_dataset(path, engine="netcdf4", group=group, **options)
+    except ValueError:  # NetCDF allows a scalar to be named as a dimension is, and xarray does not
+        with ONE_THREAD_IN_NETCDF, netCDF4.Dataset(path) as file:
+            own = file[group] if group else file
+            names = [
+                name for name in own.dimensions if name in own.variables and not own[name].ndim
+            ]
+        return xr.open_dataset(path, engine="netcdf4", group=group, drop_variables=names, **options)
 
 
 def unpacked(raw: xr.Dataset) -> xr.Dataset:

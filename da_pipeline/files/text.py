@@ -24,7 +24,20 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 
 def read_text(path: Path, fallback: str | None = None) -> str:
     """With plain newlines. What is not Unicode is in `fallback`, or else Windows-1252."""
+    return _decoded(read_bytes(path), path, fallback)
+
+
+def read_as_utf8(path: Path, fallback: str | None = None) -> bytes:
+    """Give the text of `read_text` in UTF-8. A large file of plain ASCII is not decoded."""
     content = read_bytes(path)
+    if not content.isascii() or b"\0" in content:
+        return _decoded(content, path, fallback).encode(errors="replace")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.rstrip(b"\x1a")
+
+
+def _decoded(content: bytes, path: Path, fallback: str | None) -> str:
     encoding = next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
     )
@@ -38,4 +51,6 @@ def read_text(path: Path, fallback: str | None = None) -> str:
         raise InputError(
             path, "this is not a text file, or it is damaged", "Save it as UTF-8 text."
         )
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a")

@@ -10,6 +10,7 @@ from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from da_pipeline.arrays import Booleans, Floats, Integers
@@ -57,7 +58,8 @@ class Calendar:
     def times(self, dates: Dates) -> tuple[Integers, Booleans]:
         """The times, and which dates exist. One that does not runs over into the next month."""
         keys = (dates.year * 13 + np.maximum(dates.month, 1)) * 32 + dates.day
-        distinct, inverse = np.unique(keys, return_inverse=True)
+        inverse, distinct = pd.factorize(keys.ravel(), size_hint=1024)
+        inverse = inverse.reshape(keys.shape)
         days, exists = np.zeros(len(distinct), np.int64), np.ones(len(distinct), bool)
         with _any_year():
             for index, key in enumerate(distinct.tolist()):

@@ -59,9 +59,9 @@ def read_dates(values: Any, time_format: str | None = None) -> Dates:
     """Read texts, datetime64 values, or datetime and cftime objects."""
     if not isinstance(values, pd.Series | np.ndarray):
         values = np.array(values, object)
+    if values.dtype.kind == "M":
+        return _from_datetime64(pd.DatetimeIndex(values))
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    if distinct.dtype.kind == "M":
-        return _from_datetime64(pd.DatetimeIndex(distinct)).take(codes)
     if (
         not time_format
         and len(distinct) > 1000
@@ -78,13 +78,16 @@ def _from_datetime64(index: pd.DatetimeIndex) -> Dates:
     moments = (index.tz_convert(None) if index.tz else index).to_numpy()
     missing = np.isnat(moments)
     moments = np.where(missing, np.datetime64(0, "us"), moments.astype("datetime64[us]"))
-    days, months = moments.astype("datetime64[D]"), moments.astype("datetime64[M]")
+    numbers, microseconds = np.divmod(moments.view(np.int64), DAY)
+    codes, distinct = pd.factorize(numbers, size_hint=1024)  # many times share few days
+    days = distinct.astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
     years, month = np.divmod(months.astype(np.int64), 12)
     return Dates(
-        years + 1970,
-        np.where(missing, 0, month + 1),
-        (days - months).astype(np.int64) + 1,
-        (moments - days).astype(np.int64),
+        (years + 1970)[codes],
+        (month + 1)[codes] * ~missing,
+        ((days - months).astype(np.int64) + 1)[codes],
+        microseconds,
         np.zeros(len(moments), np.int64),
     )
 
@@ -94,7 +97,7 @@ def _read_date(value: Any, time_format: str | None) -> Sequence[int]:
         return _UNREADABLE
     if time_format and not hasattr(value, "year"):
         try:
-            value = datetime.datetime.strptime(str(value).strip(), time_format)
+            value = datetime.datetime.strptime(_as_text(value), time_format)
         except (ValueError, re.error):
             return _UNREADABLE
     match = next(filter(None, (form.fullmatch(_as_text(value)) for form in _FORMS)), None)

@@ -18,14 +18,29 @@ VERTICAL = {
     "depth_m": ("height", "m", -1.0),
 }
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
-_COMMON = ("time", "date", *CLOCK, "value", "error_std", "variable", "units", "station")
+_COMMON = (
+    "time",
+    "date",
+    *CLOCK,
+    "value",
+    "error_std",
+    "variable",
+    "units",
+    "station",
+    "day_of_year",
+    "time_zone",
+)
+JOINED = " + "  # between the names of columns that are read as one
 PERIOD, CELL_METHODS = ("period_start", "period_end"), "cell_methods"
 _SYNONYMS = {
     "latitude": ("lat",),
     "longitude": ("lon", "long"),
     "time": ("valid_time", "datetime", "date_time", "timestamp", "obs_time", "time_utc"),
-    "station": ("station_id", "stid"),
+    "station": ("station_id", "stid", "site_no"),
     "elevation": ("elev",),
+    "year": ("yyyy", "yr"),
+    "day_of_year": ("doy",),
+    "time_zone": ("timezone", "tz", "tz_cd", "utc_offset"),
 }
 # These serve only where the column says what its units are.
 _WITH_UNITS = {"pressure_pa": "pressure", "height_m": "height", "depth_m": "depth"}
@@ -144,6 +159,9 @@ def _by_name(sheet: Sheet, role: str) -> list[str]:
 
 
 def _by_content(sheet: Sheet, role: str) -> list[str]:
+    if role in ("latitude", "longitude"):  # as in `Site_Latitude(Degrees)`
+        found = [own for own in sheet.frame.columns if role in split_heading(own)[0].split("_")]
+        return found if len(found) == 1 else []
     if role == "time":
         edges = [column for role in PERIOD for column in columns_called(sheet, role)]
         return [own for own in sheet.frame.columns if sheet.holds_times(own) and own not in edges]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from da_pipeline import units
 from da_pipeline.arrays import Booleans, Floats, Texts, repeated_text
@@ -21,8 +22,11 @@ _OVER_A_PERIOD = {CellMethod.sum: (-1, CellMethod.mean), CellMethod.mean: (1, Ce
 def units_of_rows(sheet: Sheet, columns: Mapping[str, str], options: Reading) -> Texts:
     if "units" in columns and not options.units:
         return sheet.texts(columns["units"])
-    stated = options.units or sheet.attribute(columns.get("value", ""), "units") or ""
-    return repeated_text(stated, len(sheet))
+    return repeated_text(_stated(sheet, columns, options), len(sheet))
+
+
+def _stated(sheet: Sheet, columns: Mapping[str, str], options: Reading) -> str:
+    return options.units or sheet.attribute(columns.get("value", ""), "units") or ""
 
 
 def conversions(
@@ -35,18 +39,24 @@ def conversions(
 ) -> tuple[Floats, Floats, Floats, Periods]:
     """Give each row's scale and offset, its error's scale, and its period once it is converted."""
     scale, offset, error_scale = np.ones(len(sheet)), np.zeros(len(sheet)), np.ones(len(sheet))
-    row_units, methods = units_of_rows(sheet, columns, options), periods.method.copy()
+    methods, codes, distinct = (
+        periods.method.copy(),
+        np.zeros(len(sheet), np.int8),
+        [_stated(sheet, columns, options)],
+    )
+    if "units" in columns and not options.units:
+        codes, distinct = pd.factorize(sheet.texts(columns["units"]))
     error_unit = (
         None if options.error_std else sheet.attribute(columns.get("error_std", ""), "units")
     )
     for field, of_field in rows_of.items():
-        for unit in set(row_units[of_field]):
-            alike = of_field & (row_units == unit)
-            for method in np.unique(periods.method[alike]).tolist():
+        for code in np.flatnonzero(np.bincount(codes[of_field])):
+            alike, unit = of_field & (codes == code), distinct[code]
+            for method in np.flatnonzero(np.bincount(periods.method[alike])).tolist():
                 rows, suffix = alike & (periods.method == method), "{}"
                 seconds: Floats | float = 1.0
                 if method in _OVER_A_PERIOD and unit and field.units:
-                    power, other = _OVER_A_PERIOD[method]
+                    power, other = _OVER_A_PERIOD[CellMethod(method)]
                     is_direct = units.conversion(unit, field.units)
                     if not is_direct and units.conversion(f"({unit}) s{power}", field.units):
                         seconds = ((periods.end - periods.start)[rows] / SECOND) ** power
@@ -64,6 +74,9 @@ def conversions(
 
 def _conversion(unit: str, field: Field, origin: str, key: str) -> units.Conversion:
     if not unit:
+        return units.Conversion()
+    is_salinity = "salinity" in str(field.attributes.get("standard_name"))
+    if is_salinity and units.are_both_salinity(unit, field.units or unit):
         return units.Conversion()
     if field.units is None:
         log.warning(

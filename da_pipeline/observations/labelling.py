@@ -18,10 +18,17 @@ from da_pipeline.geometry.dates import SECOND, Dates
 from da_pipeline.geometry.hints import GEOGRAPHIC
 from da_pipeline.observations import columns
 from da_pipeline.observations.converting import units_of_rows
-from da_pipeline.observations.normalising import Normaliser, mapped_name
+from da_pipeline.observations.normalising import Normaliser, is_passed_over, mapped_name
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.periods import read_edges
-from da_pipeline.observations.readers.labelled import FLAGGED, MARK, PASSIVE, SPAN, STANDARD_NAME
+from da_pipeline.observations.readers.labelled import (
+    ALOFT,
+    FLAGGED,
+    MARK,
+    PASSIVE,
+    SPAN,
+    STANDARD_NAME,
+)
 from da_pipeline.observations.sheet import Sheet
 from da_pipeline.observations.target import Target
 from da_pipeline.observations.times import read_times
@@ -54,6 +61,9 @@ class _Labeller(Normaliser):
             }
             values = self.numbers(role) * self.scale_to(found[role], _HEIGHTS[role])
             usual[role] = values, {key: text for key, text in own.items() if text}
+        words = sheet.texts(found["variable"]) if sheet.aloft and "variable" in found else None
+        if words is not None:
+            usual[ALOFT] = pd.Series(words).map(sheet.aloft).to_numpy(float), {}
         if "station" in found:
             usual["station"] = sheet.texts(found["station"]), {}
         passive = None if self.options.quality else sheet.passive
@@ -110,9 +120,15 @@ class _Labeller(Normaliser):
         }
         if "variable" in found:
             codes, words = pd.factorize(sheet.texts(found["variable"]))
-            names = [mapped_name(word, options) or word for word in words]
+            names = [
+                "" if is_passed_over(word, options) else mapped_name(word, options) or word
+                for word in words
+            ]
             amounts["variable"] = np.array(names, object)[codes], {}
-            aliases = [" ".join(filter(None, sheet.aliases.get(word, ()))) for word in words]
+            aliases = [
+                " ".join(filter(None, sheet.aliases.get(word, ()))) * bool(name)
+                for word, name in zip(words, names, strict=True)
+            ]
             if any(aliases):
                 amounts[STANDARD_NAME] = np.array(aliases, object)[codes], {}
         if isinstance(options.error_std, float):

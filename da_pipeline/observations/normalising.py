@@ -1,6 +1,7 @@
 """From a sheet to the package's table: fields, units, places and times, checked row by row."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field, fields_called, find_field
 from da_pipeline.geometry.levels import depth_of_sea_pressure
 from da_pipeline.geometry.periods import CellMethod
+from da_pipeline.observations import seawater
 from da_pipeline.observations.columns import (
     CELL_METHODS,
     PERIOD,
@@ -27,13 +29,16 @@ from da_pipeline.observations.columns import (
     roles,
 )
 from da_pipeline.observations.converting import conversions
+from da_pipeline.observations.doubts import check_understood
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.periods import Periods, periods_of_bare_dates, stated_periods
-from da_pipeline.observations.sheet import Sheet, as_text
+from da_pipeline.observations.seawater import names_met_by
+from da_pipeline.observations.sheet import SALINITY, Sheet, as_text
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.observations.target import Target
 from da_pipeline.observations.times import read_times
 
+_DEFAULT_FILL = 9.9e36  # NetCDF's, beyond which lie the infinities
 _OR_SUM = ". For their sum, give `operator.sum`"
 _OR_LEVELS = f"{_OR_SUM}. For pressures, heights or depths, give `background.levels`"
 
@@ -43,6 +48,11 @@ def mapped_name(word: str, options: Reading) -> str | None:
     return next(
         (field for pattern, field in options.variables.items() if fnmatchcase(word, pattern)), None
     )
+
+
+def is_passed_over(word: str, options: Reading) -> bool:
+    is_listed = any(fnmatchcase(word, pattern) for pattern in options.variables)
+    return is_listed and not mapped_name(word, options)
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,10 @@ class Normaliser:
         )
         variable, is_wanted = self.variables
         time, date_exists, periods = self._times
-        converted = is_wanted & (not self._is_supplied)
-        fields = {name: self.target.fields[name] for name in set(variable[converted])}
-        rows = {field: converted & (variable == name) for name, field in fields.items()}
+        fields = {
+            name: self.target.fields[name] for name in self._observed * (not self._is_supplied)
+        }
+        rows = {field: self._rows_of(name) for name, field in fields.items()}
         scale, offset, error_scale, periods = conversions(
             sheet, self.columns, self.options, self.key, rows, periods
         )
@@ -107,6 +118,8 @@ class Normaliser:
             category=self._categories.clip(0),
             **self._vertical(places),
         )
+        table = replace(table, value=self._in_the_fields_terms(table, rows))
+        check_understood(sheet, self.columns, self.options, self.key)
         misplaced = ~np.isfinite(places).all(axis=1) | (table.pressure <= 0)
         if space.is_geographic:
             misplaced |= (np.abs(places[:, 0]) > 90) | (np.abs(places[:, 1]) > 360)
@@ -127,11 +140,42 @@ class Normaliser:
             )
         )
 
+    def _in_the_fields_terms(self, table: Table, rows_of: Mapping[Field, Booleans]) -> Floats:
+        """Convert the sea's temperatures and salinities that are of another kind than the field."""
+        sheet, values = self.sheet, table.value
+        stated = self.options.standard_name or sheet.attribute(
+            self.columns.get("value", ""), "standard_name"
+        )
+        for field, of_field in rows_of.items():
+            if not any(seawater.needs_converting(name, field) for name in seawater.CONVERTIBLE):
+                continue
+            words = (
+                sheet.texts(self.columns["variable"])
+                if "variable" in self.columns
+                else table.variable
+            )
+            for word in set(words[of_field]):
+                names = [stated] if stated else [word, *sheet.aliases.get(word, ())]
+                for name in [name for name in names if seawater.needs_converting(name, field)][:1]:
+                    rows, values = of_field & (words == word), values.copy()
+                    salinity = (
+                        sheet.numbers(SALINITY)[rows]
+                        if SALINITY in sheet.frame
+                        else np.full(rows.sum(), np.nan)
+                    )
+                    values[rows] = seawater.converted(
+                        values[rows], name, field, -table.height[rows], table.places[rows], salinity
+                    )
+        return values
+
     def without_markers(self, numbers: Floats) -> Floats:
-        missing = ~(np.abs(numbers) < 9.9e36)  # NetCDF's default fill, and infinities
-        for marker in self.options.missing_values:
-            missing |= np.abs(numbers - marker) <= 1e-7 * abs(marker)
-        return np.where(missing, np.nan, numbers)
+        low, high = (own.reduce(numbers, axis=None, initial=0) for own in (np.fmin, np.fmax))
+        for marker in self.options.missing_numbers:
+            if low - 1e-7 * abs(marker) <= marker <= high + 1e-7 * abs(marker):
+                numbers = np.where(np.abs(numbers - marker) <= 1e-7 * abs(marker), np.nan, numbers)
+        if max(-low, high) >= _DEFAULT_FILL:
+            numbers = np.where(np.abs(numbers) < _DEFAULT_FILL, numbers, np.nan)
+        return numbers
 
     def numbers(self, role: str) -> Floats:
         return self.without_markers(self.sheet.numbers(self.columns[role]))
@@ -175,10 +219,22 @@ class Normaliser:
         names = np.array([field or word for field, word in zip(fields, words, strict=True)], object)
         return names[codes], np.array([field is not None for field in fields], bool)[codes]
 
+    @cached_property
+    def _observed(self) -> list[str]:
+        """The fields that the sheet observes."""
+        variable, is_wanted = self.variables
+        return list(set(variable[is_wanted]) if "variable" in self.columns else variable[:1])
+
+    def _rows_of(self, name: str) -> Booleans:
+        variable, is_wanted = self.variables
+        return is_wanted & (variable == name) if len(self._observed) > 1 else is_wanted
+
     def _field_for(self, word: str) -> str | None:
         fields = self.target.fields
         own = self.options.variable
         mapped = mapped_name(word, self.options)
+        if is_passed_over(word, self.options):
+            return None
         if self._is_supplied:  # H is given, so any name will do
             name = mapped or word
             return name if own is None or fnmatchcase(name, own) else None
@@ -186,10 +242,18 @@ class Normaliser:
         if mapped:
             field = find_field(mapped, fields, f"{self.key}.variables")
             return field.name if chosen in (None, field) else None
-        for name in filter(None, (word, *self.sheet.aliases.get(word, ()))):
-            found = fields_called(name, [chosen] if chosen else fields.values())
-            if found:
-                return (chosen or find_field(name, fields, f"{self.key}.variable")).name
+        # A report from the ground and one from the air share a standard name, but no field.
+        is_aloft = self.sheet.aloft.get(word)
+        fitting = {
+            field.name: field
+            for field in ([chosen] if chosen else fields.values())
+            if is_aloft in (None, len(field.levels) > 1 or field.levels.kind == "pressure")
+        }
+        for alias in filter(None, (word, *self.sheet.aliases.get(word, ()))):
+            for name in (
+                name for name in names_met_by(alias) if fields_called(name, fitting.values())
+            ):
+                return find_field(name, fitting, f"{self.key}.variable").name
         return None
 
     def only_field(self, key: str) -> Field:
@@ -198,9 +262,9 @@ class Normaliser:
         if self.options.variable:
             return find_field(self.options.variable, fields, f"{self.key}.variable")
         standard_name = self.sheet.attribute(self.columns.get("value", ""), "standard_name")
-        found = (
-            fields_called(standard_name, fields.values()) if standard_name else [*fields.values()]
-        )
+        standard_name = self.options.standard_name or standard_name
+        met = (fields_called(name, fields.values()) for name in names_met_by(standard_name or ""))
+        found = next(filter(None, met), []) if standard_name else [*fields.values()]
         if len(found) != 1:
             cause = f"nothing says which field {self.sheet.origin} observes"
             raise SettingError(key, cause, f"Give `variable`, as one of: {listed(fields)}.")
@@ -247,7 +311,7 @@ class Normaliser:
         # A bare day, month or year names a period. Its first instant would count as the end of
         # the period before, so against a time mean it stands for its middle.
         means = [name for name, field in self.target.fields.items() if field.is_time_mean]
-        of_means = np.isin(self.variables[0], means)
+        of_means = np.isin(self.variables[0], means) if means else np.zeros(len(sheet), bool)
         middles = dates.microsecond + np.where(of_means, dates.span // 2, 0)
         times, exists = calendar.times(dates._replace(microsecond=middles))
         periods = self._with_methods(periods)
@@ -280,7 +344,7 @@ class Normaliser:
         return periods._replace(method=method)
 
     def _vertical(self, places: Floats) -> dict[str, Floats]:
-        (variable, is_wanted), operator = self.variables, self.options.operator
+        variable, operator = self.variables[0], self.options.operator
         found = [
             (name, self.numbers(role) * self.scale_to(self.columns[role], unit) * factor)
             for role, (name, unit, factor) in VERTICAL.items()
@@ -295,7 +359,7 @@ class Normaliser:
         for name, values in found:
             columns[name] = np.where(np.isnan(columns[name]), values, columns[name])
         has_own_levels = self._is_supplied or bool(operator and operator.averaging_kernel)
-        for name in () if has_own_levels else set(variable[is_wanted]):
+        for name in () if has_own_levels else self._observed:
             levels = self.target.fields[name].levels
             if (
                 levels.is_altitude
@@ -328,9 +392,9 @@ class Normaliser:
     @cached_property
     def _categories(self) -> Integers:
         """Each row's category, or −1 if its field has no such category."""
-        (variable, is_wanted), numbers = self.variables, np.zeros(len(self.sheet), np.int64)
-        for name in () if self._is_supplied else set(variable[is_wanted]):
-            categories, rows = self.target.fields[name].categories, variable == name
+        numbers = np.zeros(len(self.sheet), np.int64)
+        for name in () if self._is_supplied else self._observed:
+            categories, rows = self.target.fields[name].categories, self._rows_of(name)
             for dim, size in categories.sizes.items():
                 if dim not in self.columns:
                     words = f": '{name}' has {size} categories along it{_OR_SUM}"

@@ -1,13 +1,14 @@
 """The keys of an entry under `observations`."""
 
 import codecs
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from da_pipeline.files.locations import Location
 from da_pipeline.geometry.regions import Region
 from da_pipeline.geometry.windows import checked_step
+from da_pipeline.observations.columns import JOINED
 from da_pipeline.observations.correlation import ErrorCorrelation
 from da_pipeline.observations.operators.options import OperatorOptions
 from da_pipeline.observations.precipitation import Precipitation
@@ -19,13 +20,16 @@ from da_pipeline.options import (
     Number,
     OneOrMany,
     Options,
+    PathText,
     Positive,
     Refusal,
 )
 
 _MOST_STATIONS = 10_000_000
 _OF_ASSIMILATION = ("withhold", "thin", "superob", "error_correlation", "precipitation")
+_USUAL_MARKERS = (-999, -999.9, -9999, -9999.9, -32767, -99999, -888888, 1e20, 1e30, 1e35)
 _OF_TABLES = (
+    *("stations", "inside", "standard_name"),
     *("files", "url", "variables", "columns", "constants", "encoding"),
     *("time_format", "time_zone", "period", "missing_values", "units", "quality"),
 )
@@ -117,6 +121,19 @@ class Period(Options):
         return self
 
 
+def _column(value: Any) -> Any:
+    if isinstance(value, list) and value:
+        return JOINED.join(map(str, value))
+    return str(value) if type(value) is int else value
+
+
+def _number_or_word(value: Any) -> Any:
+    try:
+        return float(value) if isinstance(value, str) and value.lower() != "nan" else value
+    except ValueError:
+        return value
+
+
 class Reading(Options):
     """How to read and use a table."""
 
@@ -126,11 +143,21 @@ class Reading(Options):
     """The field observed, by name or standard name. Default: what the table says, else the only
     field. Where the table holds several, it selects one. With an operator that makes a new
     quantity, it is that quantity's name."""
-    variables: dict[str, str] = {}
-    """`{the table's name of a variable: the field}`. The name may hold `*`."""
-    columns: dict[str, str | None] = {}
+    variables: dict[str, str | None] = {}
+    """`{the table's name of a variable: the field}`. The name may hold `*`. With `null`, that
+    variable is passed over."""
+    columns: dict[str, Annotated[str | None, BeforeValidator(_column)]] = {}
     """`{our name: the table's name}`, for columns that are not recognised by name. With `null`,
-    a column of that name is passed over."""
+    a column of that name is passed over. A list, as in `time: [YY, MM, DD]`, joins its columns with
+    spaces. A table with no header has columns called 1, 2 and so on."""
+    stations: PathText | None = None
+    """A table of `station`, `latitude`, `longitude` and any `elevation`, for files that have no
+    positions. The lists of ISD, GHCN-Daily and IGRA serve as they are."""
+    inside: str | None = None
+    """The files of a zip archive, or the worksheets of a workbook, to read. It may hold `*`."""
+    standard_name: str | None = None
+    """What the values are, if the table does not say. `sea_water_temperature` is in situ, and is
+    converted to meet a potential or conservative temperature."""
     constants: dict[str, Number | str] = {}
     """Columns that the table lacks and that are the same in every row, such as `latitude`."""
     encoding: str | None = None
@@ -140,19 +167,11 @@ class Reading(Options):
     time_zone: str | None = None
     """Of times that state none, as in `Europe/Berlin`. Default: UTC."""
     period: Period | None = None
-    missing_values: Annotated[list[Number], OneOrMany] = [
-        -999,
-        -999.9,
-        -9999,
-        -9999.9,
-        -32767,
-        -99999,
-        -888888,
-        1e20,
-        1e30,
-        1e35,
-    ]
-    """Numbers that stand for a missing value, in any column but an axis of a Cartesian grid."""
+    missing_values: Annotated[
+        list[Annotated[Number | str, BeforeValidator(_number_or_word)]], OneOrMany
+    ] = [*_USUAL_MARKERS]
+    """Numbers or words that stand for a missing value, in any column but an axis of a Cartesian
+    grid. A list of words alone keeps the default numbers."""
     units: str | None = None
     """Of the values, and of errors that state none. Default: the table's, else the field's."""
     error_std: Positive | dict[str, Positive] | None = None
@@ -168,6 +187,15 @@ class Reading(Options):
     superob: Averaging | None = None
     error_correlation: ErrorCorrelation | None = None
     precipitation: Precipitation | None = None
+
+    @property
+    def missing_words(self) -> list[str]:
+        return [own.lower() for own in self.missing_values if isinstance(own, str)]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        numbers = [own for own in self.missing_values if not isinstance(own, str)]
+        return numbers if numbers or not self.missing_values else list(_USUAL_MARKERS)
 
     @model_validator(mode="after")
     def _check_pairs(self) -> Self:

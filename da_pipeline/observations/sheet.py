@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,12 @@ from da_pipeline.files.locations import natural_order
 
 MOST_ROWS = 200_000_000
 
-_BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--", "m", "missing", "?"]
+_BLANKS = [
+    *("", "na", "n/a", "#n/a", "nan", "nat", "null", "none"),
+    *("-", "--", "---", "m", "mm", "missing", "?"),
+]
+_PADDING = " \t\xa0\0"
+SALINITY = "(salinity)"  # a column for converting the temperatures of a profile
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,9 @@ class Sheet:
     flagged: Booleans | None = None  # as bad, by the format's own quality flags
     passive: Booleans | None = None  # as only to be compared
     spans: Floats | None = None  # the seconds that each time stands for, if it was a bare date
+    aloft: Mapping[str, bool] = field(default_factory=dict)  # by variable, if the format says
+    also_used: Sequence[str] = ()  # columns that have no role, such as the flags in `flagged`
+    blanks: Sequence[str] = ()  # more words for a missing value, in lower case
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -43,12 +51,22 @@ class Sheet:
     def attribute(self, column: str, key: str) -> str | None:
         return str(self.attributes.get(column, {}).get(key, "")).strip() or None
 
+    def require(self, *columns: str) -> None:
+        """Refuse a file that lacks, or repeats, a column that its format must have."""
+        for name in (name for name in columns if list(self.frame.columns).count(name) != 1):
+            cause = f"its format has one column '{name}', and this file does not"
+            raise InputError(self.origin, cause, "Copy it again.")
+
     def holds_times(self, column: str) -> bool:
         is_dates = getattr(self.frame[column], "dtype", np.dtype(object)).kind == "M"
         return is_dates or " since " in (self.attribute(column, "units") or "")
 
     def texts(self, column: str) -> Texts:
-        codes, distinct = pd.factorize(self.frame[column])
+        series = self.frame[column]
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            codes, distinct = series.cat.codes.to_numpy(), series.cat.categories.tolist()
+        else:
+            codes, distinct = pd.factorize(series)
         return np.array([*map(as_text, distinct), ""], object)[codes]
 
     def numbers(self, column: str) -> Floats:
@@ -59,7 +77,10 @@ class Sheet:
         codes, distinct = pd.factorize(series)
         numbers = np.array([*(self._number(as_text(one)) for one in distinct), np.nan])[codes]
         self.check_readable(
-            column, np.isnan(numbers), "a number", "Write plain numbers, as in -12.5."
+            column,
+            np.isnan(numbers),
+            "a number",
+            "Write plain numbers, as in -12.5, or list the word in `missing_values`.",
         )
         return numbers
 
@@ -86,7 +107,12 @@ class Sheet:
         if not failed.any():
             return
         texts = self.texts(column)
-        is_blank = pd.Series(texts[failed], dtype=object).map(str.lower).isin(_BLANKS).to_numpy()
+        is_blank = (
+            pd.Series(texts[failed], dtype=object)
+            .map(str.lower)
+            .isin([*_BLANKS, *self.blanks])
+            .to_numpy()
+        )
         unreadable = np.flatnonzero(failed)[~is_blank]
         for first in unreadable[:1].tolist():
             place, cause = self.place(column, first), f"{texts[first]!r:.60} is not {what}"
@@ -102,10 +128,12 @@ class Sheet:
 
 
 def as_text(value: Any) -> str:
+    if type(value) is str:
+        return value.strip(_PADDING)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip(
-        " \t\xa0\0"
+        _PADDING
     )
 
 

@@ -13,7 +13,8 @@ from da_pipeline.geometry.regions import check_region, is_within
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.correlation import correlation_power
 from da_pipeline.observations.options import Network, Origin
-from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.observations.source import Source
+from da_pipeline.observations.source_reader import Contents, SourceReader
 from da_pipeline.observations.table import Observed, Table
 from da_pipeline.randomness import stream
 
@@ -51,7 +52,11 @@ def network_source(network: Network, reader: SourceReader) -> Source:
         category=np.tile(np.repeat(np.arange(count), len(levels)), len(places)),
         **{column: np.tile(levels, count * len(places))},
     )
-    return replace(reader.finish(table, ["simulated"], {}), is_simulated=True, is_network=True)
+    return replace(
+        reader.source_of([table], Contents(kinds={"simulated": None})),
+        is_simulated=True,
+        is_network=True,
+    )
 
 
 def at_times(table: Table, network: Network, window: Window) -> Table:

@@ -1,5 +1,6 @@
 """The one kind of observation table that the rest of the package sees."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
@@ -48,6 +49,9 @@ class Status(IntEnum):
     unknown_category = 26
 
 
+StatusCounts = Counter[tuple[int, str, Status]]  # rows by source, variable and status
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns of equal length. Values and errors are in the observed field's units."""
@@ -81,7 +85,10 @@ class Table:
         for name in (column.name for column in fields(cls) if column.name != "places"):
             default = empty.get(name, np.nan)
             dtype = object if isinstance(default, str) else np.asarray(default).dtype
-            filled[name] = np.full(len(places), np.asarray(columns.get(name, default), dtype))
+            column = np.asarray(columns.get(name, default), dtype)
+            filled[name] = (
+                column if column.shape == (len(places),) else np.full(len(places), column)
+            )
         return cls(places=places, **filled)
 
     @classmethod
@@ -143,6 +150,26 @@ class Table:
         names[unnamed] = [" ".join(f"{x:.8g}" for x in place) for place in self.places[unnamed]]
         return names
 
+    @property
+    def has_stated_period(self) -> Booleans:
+        return (self.cell_method != CellMethod.point) & (self.cell_method != CellMethod.bare_date)
+
+    def examples(self) -> "Table":
+        """Keep the first row of each variable, for each status and with and without a period."""
+        columns = self.status, self.has_stated_period, self.variable
+        # Rows come in long stretches of one kind, so only the first of each stretch is compared.
+        is_first = np.ones(len(self), bool)
+        is_first[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+        rows = np.flatnonzero(is_first)
+        kinds = group_numbers(*(column[rows] for column in columns))
+        return self.take(rows[np.unique(kinds, return_index=True)[1]])
+
+    def kinds(self) -> set[tuple[str, bool]]:
+        """List the variables of the usable rows, and whether they state periods."""
+        own = self.examples()
+        own = own.take(own.is_usable)
+        return set(zip(own.variable, own.has_stated_period.tolist(), strict=True))
+
     def reject(self, rows: Booleans, reason: Status | Integers) -> "Table":
         """A row keeps the first reason that it was given."""
         if not rows.any():
@@ -165,6 +192,15 @@ class Table:
         for source in np.unique(self.source[among]).tolist():
             for name, rows in self.by_variable(among & (self.source == source)):
                 yield source, name, rows
+
+    def status_counts(self, among: Booleans | None = None) -> StatusCounts:
+        counts = StatusCounts()
+        among = np.ones(len(self), bool) if among is None else among
+        for source, name, rows in self.by_source_and_variable(among):
+            found = np.bincount(self.status[rows])
+            for code in np.flatnonzero(found).tolist():
+                counts[source, name, Status(code)] = int(found[code])
+        return counts
 
 
 @dataclass(frozen=True)

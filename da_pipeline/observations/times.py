@@ -2,17 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 
-from da_pipeline.errors import InputError, SettingError
-from da_pipeline.geometry.calendars import NO_TIME, Calendar, decode_times
+from da_pipeline.errors import InputError, SettingError, listed
+from da_pipeline.geometry.calendars import decode_times
 from da_pipeline.geometry.dates import DAY, SECOND, Dates, read_dates
 from da_pipeline.observations.columns import CLOCK
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.sheet import Sheet, as_text
+from da_pipeline.observations.zones import in_named_zone, in_own_zones
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})\b,?(.*)")
@@ -32,9 +32,26 @@ def read_times(
     sheet: Sheet, columns: Mapping[str, str], options: Reading, key: str
 ) -> Dates | None:
     """In UTC. None if the sheet has no times."""
+
+    def placed(dates: Dates, has_zone: np.ndarray | bool = False) -> Dates:
+        if "time_zone" not in columns:
+            return in_named_zone(dates, options.time_zone, key, has_zone)
+        if options.time_zone:
+            cause = f"{sheet.origin} has a column of zones, '{columns['time_zone']}'"
+            remedy = f"Remove the key, or give {{time_zone: null}} in `{key}.columns`."
+            raise SettingError(f"{key}.time_zone", cause, remedy)
+        return in_own_zones(dates, sheet, columns["time_zone"], key, has_zone)
+
     column = columns.get("time") or columns.get("date")
     if column is None:
-        return _in_utc(_from_parts(sheet, columns), options, key) if "year" in columns else None
+        if "year" not in columns:
+            return None
+        dates = _from_parts(sheet, columns)
+        if len(sheet) > 1 and not dates.readable.any():
+            parts = listed(columns[role] for role in (*CLOCK, "day_of_year") if role in columns)
+            remedy = f"List them as in `{key}.columns: {{time: [A, B]}}`, with a `time_format`."
+            raise InputError(sheet.origin, f"its columns {parts} make no date", remedy)
+        return placed(dates)
     values, form = sheet.frame[column], options.time_format
     attributes = {"units": form} if form and " since " in form else sheet.attributes.get(column, {})
     if (
@@ -44,12 +61,11 @@ def read_times(
     ):
         numbers = values.to_numpy() if values.dtype.kind in "iu" else sheet.numbers(column)
         times, calendar = decode_times(numbers, attributes, sheet.place(column))
-        return _in_utc(calendar.dates(times), options, key)
+        return placed(calendar.dates(times))
 
     label = sheet.attribute(column, "units") or ""
-    if (
-        re.fullmatch(r"(?i)local.*|L[SD]T(/L[SD]T)?|[A-Z]{1,3}[SD]T|CET", label)
-        and not options.time_zone
+    if re.fullmatch(r"(?i)local.*|L[SD]T(/L[SD]T)?|[A-Z]{1,3}[SD]T|CET", label) and not (
+        options.time_zone or "time_zone" in columns
     ):
         raise InputError(
             sheet.place(column), f"its times are in {label}", f"Name the zone in `{key}.time_zone`."
@@ -57,6 +73,19 @@ def read_times(
     if "time" in columns and "date" in columns and (clocks := _clocks(sheet, column)) is not None:
         column = columns["date"]
         values = sheet.texts(column) + " " + clocks
+    elif (
+        "time" in columns
+        and "year" in columns
+        and (clocks := _clocks(sheet, column)) is not None
+        and any(":" in own for own in clocks[:9])
+    ):
+        days = _from_parts(
+            sheet, {role: columns[role] for role in columns if role not in CLOCK[3:]}
+        )
+        values = (
+            np.array([f"{y:04}-{m}-{d} " for y, m, d in zip(*days[:3], strict=True)], object)
+            + clocks
+        )
     if values.dtype.kind == "O" and not form:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         dates = read_dates(_year_first(np.asarray(distinct, object))).take(codes)
@@ -67,15 +96,14 @@ def read_times(
         'as in "%d/%m/%Y %H:%M" or "days since 1899-12-30".'
     )
     sheet.check_readable(column, ~dates.readable, "a date that we can be sure of", remedy)
-    if "time" not in columns and "hour" in columns:
+    if "hour" in columns and ("time" not in columns or (dates.span[dates.readable] == DAY).all()):
         dates = _with_clock(dates, sheet, columns)
-    if not options.time_zone:
+    if not (options.time_zone or "time_zone" in columns):
         return dates
-    return _in_utc(
+    is_aware = getattr(values.dtype, "tz", None) is not None
+    return placed(
         dates,
-        options,
-        key,
-        np.array([bool(_HAS_ZONE.fullmatch(as_text(one))) for one in values], bool),
+        is_aware or np.array([bool(_HAS_ZONE.fullmatch(as_text(one))) for one in values], bool),
     )
 
 
@@ -103,32 +131,6 @@ def _year_first(values: np.ndarray) -> np.ndarray:
     return np.array(texts, object)
 
 
-def _in_utc(dates: Dates, options: Reading, key: str, has_zone: np.ndarray | bool = False) -> Dates:
-    """An hour that the clocks skipped or repeated cannot be placed, and becomes unreadable."""
-    if not options.time_zone:
-        return dates
-    try:
-        zone = ZoneInfo(options.time_zone)
-    except (ZoneInfoNotFoundError, ValueError, OSError) as error:
-        raise SettingError(
-            f"{key}.time_zone", "there is no such zone", "Give one such as Europe/Berlin."
-        ) from error
-    local, _ = Calendar().times(dates)
-    placed = pd.DatetimeIndex(local.astype("datetime64[us]")).tz_localize(
-        zone, ambiguous="NaT", nonexistent="NaT"
-    )
-    universal = np.where(
-        has_zone,
-        local,
-        placed.tz_convert(None).to_numpy().astype("datetime64[us]").astype(np.int64),
-    )
-    known = universal != NO_TIME
-    return dates._replace(
-        month=np.where(known, dates.month, 0),
-        microsecond=dates.microsecond + np.where(known, universal - local, 0),
-    )
-
-
 def _clocks(sheet: Sheet, column: str) -> np.ndarray | None:
     """The column's times of day, if that is what it holds: 13:30, 1330 or 13."""
     codes, distinct = pd.factorize(sheet.texts(column))
@@ -146,6 +148,8 @@ def _from_parts(sheet: Sheet, columns: Mapping[str, str]) -> Dates:
         sheet.numbers(columns[name]) if name in columns else np.ones(len(sheet.frame))
         for name in CLOCK[:3]
     ]
+    if "day_of_year" in columns and "month" not in columns:
+        return _from_day_of_year(sheet, columns, parts[0])
     year, month, day = parts
     good = (np.array(parts) == np.floor(parts)).all(axis=0) & (np.abs(year) < 1e5) & (year != -9999)
     good &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
@@ -155,11 +159,31 @@ def _from_parts(sheet: Sheet, columns: Mapping[str, str]) -> Dates:
     return _with_clock(dates, sheet, columns) if "hour" in columns else dates
 
 
+def _from_day_of_year(sheet: Sheet, columns: Mapping[str, str], year: np.ndarray) -> Dates:
+    """Day 1.5 is noon of 1 January."""
+    days = sheet.numbers(columns["day_of_year"]) - 1
+    good = (days >= 0) & (days < 366) & (np.abs(year) < 1e4) & (year != -9999)
+    firsts = np.where(good, year - 1970, 0).astype(np.int64).astype("M8[Y]").astype("M8[us]")
+    dates = read_dates(firsts + np.rint(np.where(good, days, 0) * DAY).astype("m8[us]"))
+    is_bare = not (np.nan_to_num(days) % 1).any()
+    dates = dates._replace(month=dates.month * good, span=dates.span + is_bare * DAY)
+    return _with_clock(dates, sheet, columns) if "hour" in columns and is_bare else dates
+
+
 def _with_clock(dates: Dates, sheet: Sheet, columns: Mapping[str, str]) -> Dates:
-    lengths = zip(CLOCK[3:], (3600, 60, 1), strict=True)
-    seconds = np.sum(
-        [sheet.numbers(columns[name]) * size for name, size in lengths if name in columns], axis=0
+    hour, minute, second = (
+        sheet.numbers(columns[name]) if name in columns else np.zeros(len(sheet))
+        for name in CLOCK[3:]
     )
+    known = hour[hour >= 0]
+    if (
+        "minute" not in columns
+        and (known > 24).any()
+        and ((known % 100 < 60) & (known <= 2400)).all()
+        and (known >= 100).mean() > 0.5
+    ):
+        hour, minute = np.divmod(hour, 100)  # as data loggers write 13:30
+    seconds = 3600 * hour + 60 * minute + second
     good = (seconds >= 0) & (seconds <= 86400)
     clock = np.rint(np.where(good, seconds, 0) * SECOND).astype(np.int64)
     return dates._replace(month=np.where(good, dates.month, 0), microsecond=clock, span=0 * clock)

@@ -77,7 +77,7 @@ class Catalogs:
                     section[setting] = value | section[setting]
                 continue
             section[setting] = (
-                _beside(catalog, value) if setting in ("files", "grid_file") else value
+                _beside(catalog, value) if setting in ("files", "grid_file", "stations") else value
             )
             recipe.places[f"{key}.{setting}"] = catalog.places.get(
                 f"{name}.{setting}", catalog.origin

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field, find_field
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.sources import Use
 
@@ -36,7 +36,7 @@ def check_angles(
     """Refuse a direction or a phase beside the options that would subtract one from another."""
     if not any(field.modulus for field in observables.values()):
         return
-    used = {name for source in sources for name in set(source.table.variable)} | fields.keys()
+    used = {name for source in sources for name in set(source.examples.variable)} | fields.keys()
     angles = [name for name, field in observables.items() if field.modulus and name in used]
     additive = options.inflation.additive
     keys = options.given("hybrid", "recentre", "outer_loop", "model_bias", "impact")
@@ -63,5 +63,5 @@ def check_updates(sources: Sequence[Source], observables: Mapping[str, Field]) -
     for number, source in enumerate(sources):
         for word in source.options.updates if isinstance(source.options.updates, dict) else ():
             key = f"observations.{number}.updates.{word}"
-            if find_field(word, observables, key).name not in source.table.variable:
+            if find_field(word, observables, key).name not in source.examples.variable:
                 raise SettingError(key, "this source does not observe it", "Remove the key.")

@@ -28,7 +28,7 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.regions import ByRegion, split_by_region
-from da_pipeline.observations.sources import Source
+from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Table
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.sources import Use
@@ -228,7 +228,7 @@ def _observed_fields(fields: Mapping[str, Field], sources: Sequence[Source]) -> 
     """List the fields that H reads for some assimilated source. A supplied H may read any."""
     names: set[str] = set()
     for source in (source for source in sources if source.options.use == "assimilate"):
-        operator, own = source.options.operator, set(source.table.variable[source.table.is_usable])
+        operator, own = source.options.operator, source.usable_variables
         names |= {*own, *(operator.inputs if operator else ())}
         if operator and operator.supplied and not own <= fields.keys():
             names |= fields.keys()
@@ -242,7 +242,7 @@ def _targets(
     return {
         number: (
             target,
-            target.norm_for(fields, source.table.variable, f"observations.{number}.target"),
+            target.norm_for(fields, source.examples.variable, f"observations.{number}.target"),
         )
         for number, source in enumerate(sources)
         if (target := source.options.target)
@@ -258,7 +258,7 @@ def _rain_transforms(sources: Sequence[Source], libraries: Libraries) -> dict[in
             if operator and operator.supplied:
                 raise SettingError(key, "the table has no H of it", "Remove the key.")
             states = libraries.samples(rain.climatology, key)
-            needed = set(source.table.variable[source.table.is_usable]) - source.quantities.keys()
+            needed = source.usable_variables - source.quantities.keys()
             needed |= set(operator.inputs if operator else ())
             if missing := needed - {*states.fields, *states.auxiliaries}:
                 raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")

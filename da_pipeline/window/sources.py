@@ -7,7 +7,8 @@ from da_pipeline.analysis.cutoff_map import CUTOFF_MAP
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs
 from da_pipeline.geometry.fields import Field
-from da_pipeline.observations.sources import Source, SourceReader
+from da_pipeline.observations.source import Source
+from da_pipeline.observations.source_reader import SourceReader
 from da_pipeline.observations.target import Target
 from da_pipeline.recipe.sources import Use
 

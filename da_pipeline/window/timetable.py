@@ -15,8 +15,8 @@ from da_pipeline.geometry.periods import CellMethod
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations import binning, simulation
 from da_pipeline.observations.duplicates import reject_duplicates, reject_rounded_copies
-from da_pipeline.observations.sources import Source
-from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.observations.source import Source
+from da_pipeline.observations.table import Observed, Status, StatusCounts, Table
 from da_pipeline.randomness import stream
 
 
@@ -30,24 +30,36 @@ class Timetable:
         is_cycled: bool = False,
     ) -> None:
         self.sources, self.windows, self._space, self._seed = sources, windows, space, seed
+        self._is_cycled = is_cycled
+        _, self._starts, self._ends = np.array(windows).T
         # A simulated network has no times of its own, and is repeated in every window.
-        tables = [own.table.take(slice(0)) if own.is_network else own.table for own in sources]
-        self.table = reject_duplicates(Table.join(tables), space.is_geographic)
-        times = _placing_times(self.table, windows, is_cycled)
-        self.has_periods = bool(_is_stated(self.table).any())
-        if len(windows) == 1:  # then a row whose time cannot be read still belongs in its feedback
-            times = np.where(times == NO_TIME, windows[0].time_within, times)
-        self._order = np.argsort(times, kind="stable")
-        self._sorted_times = times[self._order]
+        self._tabled = [source for source in sources if not source.is_network]
+        self.has_rows = any(len(source.examples) for source in self._tabled)
+        self.has_periods = any(source.examples.has_stated_period.any() for source in self._tabled)
+        self._empty = Table.of(np.empty((0, len(space.axes))))
+        self._latest: tuple[Window, Table] | None = None
+        self._counted = [0] * len(self._tabled)  # batches of each source
+        self._outside, self._per_window = StatusCounts(), np.zeros(len(windows), np.int64)
 
-    def _rows(self, window: Window) -> Integers:
-        first, last = np.searchsorted(self._sorted_times, [window.start, window.end], side="right")
-        return self._order[first:last]
+    def as_read(self, window: Window, is_preview: bool = False) -> Table:
+        """Give the rows of the sources' own tables that lie in a window.
 
-    def as_read(self, window: Window) -> Table:
-        """Give the rows of the sources' own tables that lie in a window."""
-        rows = self._rows(window)
-        return self.table if len(rows) == len(self.table) else self.table.take(np.sort(rows))
+        A preview is out of the run's order, and leaves no trace.
+        """
+        if self._latest and self._latest[0] == window:
+            return self._latest[1]
+        if not self.has_rows:
+            return self._empty
+        self._latest, parts = None, []
+        for source in self._tabled:
+            fetch = source.preview if is_preview else source.around
+            table = fetch(window.start, window.end, len(self.windows) == 1)
+            times = self._placing_times(table)
+            parts.append(table.take((window.start < times) & (times <= window.end)))
+        table = reject_duplicates(Table.join(parts), self._space.is_geographic)
+        if not (is_preview and any(source.pending for source in self._tabled)):
+            self._latest = window, table
+        return table
 
     def observations(
         self,
@@ -60,7 +72,7 @@ class Timetable:
         Simulated ones have values only if there is a truth to observe. A table that `is_rough` is
         only for planning, and is not searched for rounded copies.
         """
-        table, uses = self.as_read(window), [source.options for source in self.sources]
+        table, uses = self.as_read(window, is_rough), [source.options for source in self.sources]
         # Simulated reports have no values yet, by which copies could be told from neighbours.
         if not (is_rough or all(source.is_simulated for source in self.sources)):
             table = reject_rounded_copies(table, self._space.is_geographic)
@@ -79,7 +91,7 @@ class Timetable:
         source = self.sources[number]
         options = source.options
         if source.is_network:
-            table = simulation.at_times(source.table, options.simulate, window)
+            table = simulation.at_times(source.archive.whole(), options.simulate, window)
         else:
             table = table.take(table.source == number)
         if getattr(options, "simulate", None) and observe_truth and not options.is_only_ranked:
@@ -91,47 +103,66 @@ class Timetable:
 
     @cached_property
     def busiest(self) -> Window:
-        """The window that holds the most rows."""
-        _, starts, ends = np.array(self.windows).T
-        first, last = np.searchsorted(self._sorted_times, [starts, ends], side="right")
-        return self.windows[int(np.argmax(last - first))]
+        """The window that holds the most rows, or that lies at the largest file not yet read."""
+        self._count_new_batches()
+        for files in (source.pending.files for source in self._tabled if source.pending):
+            named = files.named[files.largest()]
+            following = np.searchsorted(self._ends, named, side="right")
+            return self.windows[min(int(following), len(self.windows) - 1)]
+        return self.windows[int(np.argmax(self._per_window))]
 
-    @cached_property
-    def outside(self) -> Table:
-        """The rows that fall in no window."""
-        return self.table.take(~self._is_within(self.windows))
+    @property
+    def outside(self) -> StatusCounts:
+        """The rows that have been read, and fall in no window."""
+        self._count_new_batches()
+        return self._outside
 
-    def within(self, windows: Sequence[Window]) -> Table:
-        return self.table.take(self._is_within(windows))
+    @property
+    def rows_within(self) -> int:
+        self._count_new_batches()
+        return int(self._per_window.sum())
 
-    def _is_within(self, windows: Sequence[Window]) -> Booleans:
-        is_claimed = np.zeros(len(self.table), bool)
-        for window in windows:
-            is_claimed[self._rows(window)] = True
-        return is_claimed
+    def counts_beyond(self, windows: Sequence[Window]) -> StatusCounts:
+        """Count the rows that have been read, and lie in other windows than these."""
+        counts = StatusCounts()
+        for table in (table for source in self._tabled for table in source.archive.batches()):
+            times = self._placing_times(table)
+            is_counted = self._following(times)[1]
+            for window in windows:
+                is_counted &= (times <= window.start) | (window.end < times)
+            counts += reject_duplicates(table, self._space.is_geographic).status_counts(is_counted)
+        return counts
 
+    def _count_new_batches(self) -> None:
+        for number, source in enumerate(self._tabled):
+            for table in source.archive.batches(self._counted[number]):
+                following, is_held = self._following(self._placing_times(table))
+                self._per_window += np.bincount(following[is_held], minlength=len(self.windows))
+                self._outside += table.status_counts(~is_held)
+                self._counted[number] += 1
 
-def _is_stated(table: Table) -> Booleans:
-    return (table.cell_method != CellMethod.point) & (table.cell_method != CellMethod.bare_date)
+    def _following(self, times: Integers) -> tuple[Integers, Booleans]:
+        """Give the first window that ends at or after each time, and whether it holds that time."""
+        following = np.minimum(np.searchsorted(self._ends, times), len(self._ends) - 1)
+        return following, (self._starts[following] < times) & (times <= self._ends[following])
 
+    def _placing_times(self, table: Table) -> Integers:
+        """Give the time by which each row finds its window.
 
-def _placing_times(table: Table, windows: Sequence[Window], is_cycled: bool) -> Integers:
-    """Give the time by which each row finds its window.
-
-    That is a period's middle, or its end if no window holds that. A forecast must have reached the
-    end, so a cycled run goes by the end alone.
-    """
-    rows = np.flatnonzero((table.cell_method != CellMethod.point) & (table.time != NO_TIME))
-    if not len(rows):
-        return table.time
-    times, start, end = table.time.copy(), table.period_start[rows], table.period_end[rows]
-    _, starts, ends = np.array(windows).T
-    middle = start + (end - start) // 2
-    following = np.minimum(np.searchsorted(ends, middle), len(ends) - 1)
-    is_held = (starts[following] < middle) & (middle <= ends[following])
-    otherwise = np.where(_is_stated(table)[rows], end, times[rows])
-    times[rows] = np.where(is_held & (not is_cycled), middle, otherwise)
-    return times
+        That is a period's middle, or its end if no window holds that. A forecast must have reached
+        the end, so a cycled run goes by the end alone.
+        """
+        times = table.time
+        rows = np.flatnonzero((table.cell_method != CellMethod.point) & (times != NO_TIME))
+        if len(rows):
+            times, start, end = times.copy(), table.period_start[rows], table.period_end[rows]
+            middle = start + (end - start) // 2
+            otherwise = np.where(table.has_stated_period[rows], end, times[rows])
+            is_held = self._following(middle)[1] & (not self._is_cycled)
+            times[rows] = np.where(is_held, middle, otherwise)
+        if len(self.windows) == 1:  # then a row whose time cannot be read belongs in its feedback
+            times = np.where(times == NO_TIME, self.windows[0].time_within, times)
+        return times
 
 
 def warn_if_undated(table: Table) -> None:

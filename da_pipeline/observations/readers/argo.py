@@ -8,7 +8,7 @@ import xarray as xr
 
 from da_pipeline.errors import InputError, log
 from da_pipeline.observations.readers.flattening import Rows
-from da_pipeline.observations.sheet import Sheet, as_text
+from da_pipeline.observations.sheet import SALINITY, Sheet, as_text
 
 _DIMS = ("N_PROF", "N_LEVELS")
 # Reference table 2: good, probably good, changed, and estimated.
@@ -48,6 +48,7 @@ def read_argo(dataset: xr.Dataset, origin: str) -> Iterator[Sheet]:
                 "value": value,
                 "error_std": error,
                 "qc": profiles.flags(name),
+                **({SALINITY: profiles.parameter("PSAL")[0]} if name == "TEMP" else {}),
             },
         }
         yield Sheet(
@@ -62,6 +63,7 @@ def read_argo(dataset: xr.Dataset, origin: str) -> Iterator[Sheet]:
                 name: (*_ALIASES.get(name, ()), str(dataset[name].attrs.get("standard_name", "")))
             },
             flagged=(is_bad | bad_place)[is_level],
+            also_used=["qc"],
         )
 
 

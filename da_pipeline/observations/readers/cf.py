@@ -1,7 +1,8 @@
 """NetCDF observations: CF's discrete sampling geometries (chapter 9), plain tables, and maps."""
 
-import re
+from collections import defaultdict
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
@@ -14,23 +15,25 @@ from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.hints import CoordinateNames, Finder
 from da_pipeline.geometry.projections import with_latitudes
 from da_pipeline.observations.columns import CELL_METHODS, PERIOD
+from da_pipeline.observations.readers.flags import read_flags
 from da_pipeline.observations.readers.flattening import Rows
 from da_pipeline.observations.readers.request import Request
-from da_pipeline.observations.sheet import Sheet, as_text
+from da_pipeline.observations.seawater import CONVERTIBLE, names_met_by
+from da_pipeline.observations.sheet import SALINITY, Sheet
 
-_BAD = re.compile(
-    r"(^|_)(bad|fail|fault|suspect|question|doubt|reject|erron|invalid|missing|worst|poor"
-    r"|nonfunctional|outside_valid|out_of_range|no_data|low_qual)"
-)
-_NEGATED = re.compile(r"(^|_)(not|no|non|without)_(?!data)")
 # GHRSST names these by convention. They belong to its temperature alone.
 _SST_ERRORS = ("sses_standard_deviation", "analysis_error")
+_ADJUSTED_SST, _ADJUSTED_ERROR = (
+    "adjusted_sea_surface_temperature",
+    "adjusted_standard_deviation_error",
+)
 _IDENTIFIERS = ("timeseries_id", "trajectory_id", "profile_id")
 
 
 def read_cf(dataset: xr.Dataset, origin: str, request: Request) -> Iterator[Sheet]:
     """One sheet for each observed variable."""
-    finder = Finder(with_latitudes(dataset, origin), CoordinateNames(), origin)
+    finder = Finder(with_latitudes(_along_time(dataset), origin), CoordinateNames(), origin)
+    request.note_variables(dataset.data_vars)
     names = _observed(finder, request)
     for name in names:
         yield _sheet(finder, name, request)
@@ -54,11 +57,61 @@ def _observed(finder: Finder, request: Request) -> list[str]:
         for name in names
         if name in finder.dataset.data_vars and "value" not in request.columns
     ]
+    # Once the source has chosen a variable, no other of its standard name is taken unasked.
+    chosen = [name for name in names if any(fnmatchcase(name, own) for own in request.mapped)]
+    settled = {finder.attribute(name, "standard_name") for name in chosen} - {""}
+    names = [n for n in names if n in chosen or finder.attribute(n, "standard_name") not in settled]
+    named = [name for name in names if request.is_observed(name)]
+    copies = defaultdict(list)
+    for name in names:
+        standard_name = finder.attribute(name, "standard_name")
+        if name in named or request.is_observed(standard_name):
+            kind = names_met_by(standard_name or name)[-1]
+            copies[
+                kind,
+                finder.dims(name),
+                finder.attribute(name, "coordinates"),
+                finder.attribute(name, "cell_methods"),
+                finder.attribute(name, "sensor_depth"),
+            ].append(name)
     return [
         name
-        for name in names
-        if request.is_observed(name) or request.is_observed(finder.attribute(name, "standard_name"))
+        for own in copies.values()
+        for name in [name for name in own if name in named] or [_one_copy(finder, own, request)]
     ]
+
+
+def _one_copy(finder: Finder, names: list[str], request: Request) -> str:
+    """Variables of one kind at the same places are one measurement, and may count only once."""
+    if len(names) > 1:
+        names = [name for name in names if finder.variable(name).notnull().any()] or names[:1]
+        names = [name for name in names if f"{name}_ADJUSTED" not in names]
+    if len({finder.attribute(name, "standard_name") for name in names}) == len(names):
+        return names[0]
+    raise InputError(
+        finder.origin,
+        f"{listed(names)} seem to be copies of one measurement",
+        f"Choose in `{request.key}.variables`, as in {{{names[0]}: FIELD}}.",
+    )
+
+
+def _along_time(dataset: xr.Dataset) -> xr.Dataset:
+    """OceanSITES and Copernicus Marine give positions dimensions of their own, as long as TIME."""
+    dims = [
+        dim
+        for dim in ("LATITUDE", "LONGITUDE", "POSITION")
+        if dim in dataset.sizes and dataset.sizes[dim] == dataset.sizes.get("TIME")
+    ]
+    if not dims or any(
+        own.ndim > 1 and set(own.dims) & set(dims) for own in dataset.variables.values()
+    ):
+        return dataset
+    moved = {
+        name: xr.Variable("TIME", own.values, own.attrs, own.encoding)
+        for name, own in dataset.variables.items()
+        if set(own.dims) & set(dims)
+    }
+    return dataset.drop_vars(list(moved)).assign(moved)
 
 
 def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
@@ -98,7 +151,7 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
             and (beyond := _out_of_range(columns[key], attributes[key])).any()
         ):
             columns[key] = np.where(beyond, np.nan, columns[key])
-    if name and _is_sst(name) and "sses_bias" in fitting:
+    if name and _is_sst(name) and name != _ADJUSTED_SST and "sses_bias" in fitting:
         columns[name] = columns[name] - np.nan_to_num(rows.values(finder.variable("sses_bias")))
     if name and name.lower() not in ("value", str(request.columns.get("value")).lower()):
         roles["variable"], columns["(variable)"] = "(variable)", repeated_text(name, rows.count)
@@ -127,6 +180,12 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
             or finder.attribute(str(key), "standard_name") == "air_pressure"
         )
     }
+    flagged, flags = read_flags(finder, roles.values(), fitting, rows, _is_sst(name))
+    salinities = [
+        own for own in fitting if finder.attribute(own, "standard_name") in CONVERTIBLE[2:]
+    ]
+    if name and salinities and "temperature" in finder.attribute(name, "standard_name"):
+        columns[SALINITY] = rows.values(finder.variable(salinities[0]))
     return Sheet(
         origin,
         pd.DataFrame(columns, index=pd.RangeIndex(rows.count)),
@@ -139,7 +198,11 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         roles=roles,
         blocks=blocks,
         aliases={name: (finder.attribute(name, "standard_name"),)} if name else {},
-        flagged=_flagged(finder, name, roles, fitting, rows) if name else None,
+        flagged=flagged if name else None,
+        also_used=[
+            *flags,
+            *(own for own in ("sst_dtime", "sses_bias") if own in fitting and _is_sst(name)),
+        ],
     )
 
 
@@ -153,7 +216,7 @@ def _time_bounds(finder: Finder, time: str | None, rows: Rows) -> tuple[str, np.
 
 
 def _is_sst(name: str | None) -> bool:
-    return name in ("sea_surface_temperature", "analysed_sst")
+    return name in ("sea_surface_temperature", "analysed_sst", _ADJUSTED_SST)
 
 
 def _coordinates(finder: Finder, roles: dict[str, str], fitting: list[str]) -> list[str]:
@@ -220,7 +283,11 @@ def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, st
             for one in ancillary
             if finder.attribute(one, "standard_name").endswith(" standard_error")
         ]
-        + [one for one in _SST_ERRORS if one in fitting and _is_sst(name)],
+        + [
+            one
+            for one in ((_ADJUSTED_ERROR,) if name == _ADJUSTED_SST else _SST_ERRORS)
+            if one in fitting and _is_sst(name)
+        ],
         "pressure_pa": having("standard_name", "air_pressure")
         + [one for one in pressures if one not in in_sea],
         "sea_pressure_dbar": in_sea,
@@ -264,42 +331,3 @@ def _out_of_range(values: np.ndarray, attributes: dict) -> Booleans:
             + attributes.get("add_offset", 0)
         )
     return (values < limits[0]) | (values > limits[1])
-
-
-def _flagged(
-    finder: Finder, name: str, roles: dict[str, str], fitting: list[str], rows: Rows
-) -> Booleans:
-    """Rows whose flags, by CF's `flag_meanings`, say that they are bad or doubtful."""
-    flagged = np.zeros(rows.count, bool)
-    flags = {
-        one
-        for key in roles.values()
-        if key in finder.known
-        for one in finder.attribute(key, "ancillary_variables").split()
-    }
-    for flag in (flags | ({"quality_level"} if _is_sst(name) else set())) & set(fitting):
-        attributes, values = finder.variable(flag).attrs, rows.values(finder.variable(flag))
-        if values.dtype.kind in "OSU":
-            values = pd.to_numeric(
-                pd.Series([as_text(one) for one in values]), errors="coerce"
-            ).to_numpy()
-        known, codes = ~pd.isna(values), np.nan_to_num(values).astype(np.int64)
-        lists = {
-            key: _integers(attributes[key])
-            for key in ("flag_values", "flag_masks")
-            if key in attributes
-        }
-        for index, meaning in enumerate(finder.attribute(flag, "flag_meanings").lower().split()):
-            own = {key: one[index] for key, one in lists.items() if index < len(one)}
-            if own and _BAD.search(meaning) and not _NEGATED.search(meaning):
-                bits = codes & own.get("flag_masks", -1)
-                flagged |= known & (
-                    bits == own["flag_values"] if "flag_values" in own else bits != 0
-                )
-    return flagged
-
-
-def _integers(attribute: object) -> list[int]:
-    if isinstance(attribute, str):
-        return [int(one) for one in re.findall(r"-?\d{1,18}", attribute)]
-    return np.ravel(np.asarray(attribute)).astype(np.int64).tolist()

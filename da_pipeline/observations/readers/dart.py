@@ -28,6 +28,9 @@ _SURFACE, _LEVEL, _PRESSURE, _HEIGHT, _SCALE_HEIGHT = -1, 1, 2, 3, 4
 
 _ALOFT = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|SAT|PROFILER)"
 _AFLOAT = "(ARGO|ADCP|FLOAT|DRIFTER|MOORING|BOTTLE|[SXMT]?CTD|STD|[XMD]BT|APB|GLIDER|FERRYBOX|BATS)"
+_OTHERS = "(LAND_SFC|MARINE_SFC|METAR|MESONET|SYNOP|SHIP|AIREP|PILOT|VADWND|QKSWND)"
+_SALTIEST = 0.05  # in kg/kg. Some converters write that, and others psu.
+_EXTERNAL = -123  # in a binary sequence, this announces each member's H
 # DART stores no units. These types' are fixed by its converters.
 _KNOWN_TYPES = {
     f"{_ALOFT}_TEMPERATURE": ("air_temperature", "K"),
@@ -38,6 +41,10 @@ _KNOWN_TYPES = {
     f"{_AFLOAT}_SALINITY": ("sea_water_salinity", SALINITY_AS_MASS_FRACTION),
     "(?!SEA_).*_SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
     ".*_ALTIMETER": ("", "hPa"),
+    f"{_OTHERS}_(TEMPERATURE|DEWPOINT)(_2_METER)?|{_ALOFT}_DEWPOINT": ("", "K"),
+    f"{_OTHERS}_[UV]_(WIND_COMPONENT|10_METER_WIND)": ("", "m s-1"),
+    f"{_OTHERS}_SPECIFIC_HUMIDITY(_2_METER)?": ("", "kg kg-1"),
+    "(LAND|MARINE)_SFC_PRESSURE": ("", "Pa"),
 }
 # The ocean's converters store a depth where the atmosphere's store a height.
 _OF_THE_SEA = re.compile(f"{_AFLOAT}_.*|HFRADAR_.*|.*CURRENT_COMPONENT|SALINITY")
@@ -60,6 +67,7 @@ class _Sequence:
     rest: list[tuple[int, int, int, float]] = field(
         default_factory=list
     )  # type, seconds, days, variance
+    external: dict[int, list[float]] = field(default_factory=dict)  # each member's H, by row
 
 
 def is_obs_seq(head: bytes) -> bool:
@@ -111,7 +119,10 @@ def _parse_text(text: str) -> _Sequence:
         form, coordinates = location.split(maxsplit=1)
         if form.lower() not in ("loc3d", "loc1d"):
             raise _Unsupported
-        kind, *_, time, variance = filter(str.strip, typed.splitlines())
+        kind, *metadata, time, variance = filter(str.strip, typed.splitlines())
+        if "external_FO" in typed:
+            members, _, *supplied = _reals(" ".join(metadata).partition("external_FO")[2])
+            sequence.external[len(sequence.rest)] = supplied[: int(members)]
         seconds, days = map(int, time.split())
         *own, _, following, _ = _reals(numbers)
         sequence.numbers.append(own)
@@ -164,6 +175,13 @@ def _parse_binary(content: bytes) -> _Sequence:
     ]
     for at, following in pairwise([*links, len(body) + width]):
         location, (seconds, days) = body[at + 1], integers(body[following - width - 2])
+        announced = body[following - width - 4]
+        if (
+            following - width - 4 > at + 2
+            and len(announced) == 8
+            and integers(announced)[1] == _EXTERNAL
+        ):
+            sequence.external[len(sequence.rest)] = reals(body[following - width - 3])
         sequence.following.append(integers(body[at])[1])
         sequence.numbers.append(reals(b"".join(body[at - width : at])))
         sequence.locations.append([*reals(location[: 3 * size]), *integers(location[3 * size :])])
@@ -188,6 +206,10 @@ def _sheet(origin: str, sequence: _Sequence) -> Sheet:
         for pattern, one in _KNOWN_TYPES.items()
         if re.fullmatch(pattern, name)
     }
+    values = [numbers[:, n] for n, name in enumerate(copies) if "observation" in name][:1]
+    for name, (standard_name, unit) in known.items() if values else ():
+        if unit == SALINITY_AS_MASS_FRACTION and _is_in_psu(values[0][names == name]):
+            known[name] = standard_name, "psu"
     columns = {
         "time": days * 86400 + seconds,
         **_places(np.array(sequence.locations, float).reshape(count, -1 if count else 4), names),
@@ -196,8 +218,7 @@ def _sheet(origin: str, sequence: _Sequence) -> Sheet:
         "units": [known.get(name, ("", ""))[1] for name in names],
         "error_std": np.sqrt(np.where(variance >= 0, variance, np.nan)),
     }
-    for index in [n for n, name in enumerate(copies) if "observation" in name][:1]:
-        columns["value"] = numbers[:, index]
+    columns |= {"value": values[0]} if values else {}
 
     flagged, passive = np.zeros((2, count), bool)
     for name, flags in zip(sequence.flags, numbers[:, len(copies) :].T, strict=True):
@@ -214,11 +235,22 @@ def _sheet(origin: str, sequence: _Sequence) -> Sheet:
         "DART obs_seq",
         "observation",
         {"time": {"units": "seconds since 1601-01-01", "calendar": "proleptic_gregorian"}},
-        blocks={"hofx": numbers[:, members]} if members else {},
+        blocks={"hofx": numbers[:, members]} if members else _external(sequence),
+        also_used=sequence.flags,
         aliases={name: (standard_name,) for name, (standard_name, _) in known.items()},
         flagged=flagged | ~_is_linked(sequence),
         passive=passive,
     )
+
+
+def _external(sequence: _Sequence) -> dict[str, np.ndarray]:
+    """Give the H that a converter computed. An observation may lack it."""
+    if not sequence.external:
+        return {}
+    values = np.full((sequence.count, max(map(len, sequence.external.values()))), np.nan)
+    for row, own in sequence.external.items():
+        values[row, : len(own)] = own
+    return {"hofx": np.where(values == _MISSING, np.nan, values)}
 
 
 def _is_linked(sequence: _Sequence) -> np.ndarray:
@@ -237,6 +269,8 @@ def _places(locations: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:
     if (which == _SCALE_HEIGHT).any():
         log.warning("DART's scale heights are not read, so those observations have no level.")
     in_sea = np.isin(names, [name for name in set(names) if _OF_THE_SEA.fullmatch(name)])
+    # Most of the ocean's converters count depths downwards, and that of ROMS upwards.
+    vertical = np.where(in_sea & (which == _HEIGHT), np.abs(vertical), vertical)
     kinds = {
         "pressure_pa": which == _PRESSURE,
         "height_m": (which == _HEIGHT) & ~in_sea,
@@ -250,3 +284,8 @@ def _places(locations: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:
         "latitude": np.degrees(latitude).round(10),
     }
     return place | {role: np.where(rows, vertical, np.nan) for role, rows in kinds.items()}
+
+
+def _is_in_psu(salinities: np.ndarray) -> bool:
+    """Go by most of the values, since a few may be wild."""
+    return bool((salinities > _SALTIEST).sum() > (salinities > 0).sum() / 2)

@@ -1,120 +1,128 @@
 """CSV and its kin, as people and spreadsheets save them."""
 
 import csv
-import io
 import itertools
 import re
-import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from da_pipeline import units
 from da_pipeline.errors import InputError
-from da_pipeline.files.text import read_text
-from da_pipeline.observations.columns import PERIOD, split_heading
+from da_pipeline.files.text import read_as_utf8
+from da_pipeline.observations.columns import JOINED, PERIOD, likely_names, split_heading
+from da_pipeline.observations.readers.cells import LONGEST_LABEL, CellType, Text, parse_cells
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.sheet import Sheet
 
 _SEPARATORS = ",;\t|"
 _LINES_TO_SEARCH, _ROWS_TO_SAMPLE, _MOST_COLUMNS = 200, 1000, 20_000
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?Z?")
 _DECIMAL_POINT = re.compile(r"[+-]?\d*\.\d+")
 # A spreadsheet's #N/A is a value, and no comment.
-_COMMENT = re.compile(r"^(?:#(?![A-Z/0]+[!?]|N/A)|```).*$", re.MULTILINE)
-_TEXT_ROLES = ("station", "variable", "units", "time", "date", *PERIOD)
+_COMMENT = re.compile(rb"^(?:#(?![A-Z/0]+[!?]|N/A)|```).*$", re.MULTILINE)
+_DATA = re.compile(r"[+-]?\.?\d[\d.,:/ TZeE+-]*")  # a number or a date
+_WIDTH_AND_TYPE = re.compile(r"\d+[sdn]")  # the second row of USGS's RDB tables
 
 
 def read_delimited(path: Path, request: Request) -> Sheet:
-    text = read_text(path, request.encoding)
-    above, separator = _find_header(path, text, request.names)
-    heading, _, body = text.split("\n", above)[-1].partition("\n")
+    return read_table_text(str(path), read_as_utf8(path, request.encoding), request)
+
+
+def read_table_text(path: str, text: bytes, request: Request) -> Sheet:
+    given = [part for name in request.columns.values() if name for part in name.split(JOINED)]
+    numbers = [int(name) for name in given if name.isdecimal() and len(name) < 5]
+    is_numbered = bool(given) and len(numbers) == len(given)
+    head = Text(text).first_lines(_LINES_TO_SEARCH)
+    above, separator = _find_header(path, head, request.names, is_numbered)
+    first = above + (not is_numbered)  # the number of lines above the first row
+    heading = "" if is_numbered else head[above]
+    if separator == " ":
+        heading, text = heading.replace("\t", " "), text.replace(b"\t", b" ")
+    body = _without_comments(Text(text).after_lines(first), heading, separator)
     del text
-    body = _COMMENT.sub("", body) if "#" in body or "```" in body else body
-    lines = body.split("\n", _ROWS_TO_SAMPLE)[:_ROWS_TO_SAMPLE]
-    try:
-        header, *sample = csv.reader(
-            [heading.lstrip("#"), *lines], delimiter=separator, skipinitialspace=True
-        )
-    except (csv.Error, ValueError) as error:
-        raise InputError(
-            path, f"its first rows cannot be read ({error})", "Close every quote."
-        ) from error
-    header = [name.strip() for name in header]
-    while header and not header[-1]:
-        header.pop()
+    header, *sample = _first_rows(path, heading, body, separator)
     width = max(map(len, [header, *sample]))
-    if not header or width > _MOST_COLUMNS:
-        raise InputError(
-            path,
-            f"it has {len(header) and width:,} columns",
-            f"It may have 1 to {_MOST_COLUMNS:,}.",
+    if is_numbered:
+        width = max(width, *numbers)
+        header = [str(number + 1) for number in range(width)]
+    elif _is_data(header) and not request.names & {name.lower() for name in header}:
+        remedy = (
+            f"Number its columns from 1 in `{request.key}.columns`, as in {{time: 1, value: 2}}."
         )
+        raise InputError(path, "it seems to have no header", remedy)
+    if not header or width > _MOST_COLUMNS:
+        cause = f"it has {len(header) and width:,} columns"
+        raise InputError(path, cause, f"It may have 1 to {_MOST_COLUMNS:,}.")
 
     attributes = {name: {"units": unit} for name in header if (unit := split_heading(name)[1])}
-    first_line = above + 2
-    if sample and _is_units_row(sample[0]):
-        attributes |= {
-            name: {"units": unit.strip(" ()[]")}
-            for name, unit in zip(header, sample[0], strict=False)
-        }
-        body, first_line = body.partition("\n")[2], first_line + 1
+    second = [] if is_numbered else next(iter(sample), [])
+    is_rdb = bool(second) and all(map(_WIDTH_AND_TYPE.fullmatch, second))
+    if is_rdb or (_is_units_row(second) and _has_words_over_numbers(second, sample[1:20])):
+        pairs = () if is_rdb else zip(header, second, strict=False)
+        attributes |= {name: {"units": unit.strip(" ()[]")} for name, unit in pairs}
+        body, first, sample = body.after_lines(1), first + 1, sample[1:]
     # Where other numbers have a decimal point, the comma in 1,001 may count thousands.
     cells = itertools.chain.from_iterable(sample)
     decimal_comma = separator != "," and not any(
         _DECIMAL_POINT.fullmatch(cell.strip()) for cell in cells
     )
-    text_names = {*_TEXT_ROLES, *(str(request.columns.get(role)).lower() for role in _TEXT_ROLES)}
-    as_text = [
-        n for n, name in enumerate(header) if {name.lower(), split_heading(name)[0]} & text_names
-    ]
-
-    frame = _parse(path, body, first_line, separator, width, as_text, decimal_comma)
+    types = _types(header, sample, request)
+    frame = parse_cells(path, body, first + 1, separator, width, types, decimal_comma)
     _check_rows(path, frame, len(header), body, separator)
-    frame = frame.iloc[:, : len(header)].dropna(how="all").set_axis(header, axis="columns")
-    return Sheet(str(path), frame, "text table", "line", attributes, decimal_comma)
+    frame = frame.iloc[:, : len(header)].set_axis(header, axis="columns")
+    if frame.iloc[:, -1].hasnans:
+        frame = frame.dropna(how="all")
+    return Sheet(path, frame, "text table", "line", attributes, decimal_comma)
 
 
-def _parse(
-    path: Path,
-    body: str,
-    first_line: int,
-    separator: str,
-    width: int,
-    as_text: list[int],
-    decimal_comma: bool,
-) -> pd.DataFrame:
-    """With one spare column, which shows up rows that are too long."""
-    # A first row of the full width stops pandas from taking a long row's cells for an index.
-    padding = ('""' + separator) * width + '""\n'
+def _without_comments(body: Text, heading: str, separator: str) -> Text:
+    """Behind a header that begins with #, the units may begin so too."""
+    if heading[:1] == "#" and (second := body.first_lines(1)[0])[:1] == "#":
+        cells = _cells(second, separator)
+        if len(cells) == len(_cells(heading, separator)) and _is_units_row(cells):
+            body = Text(body.content, body.start + len(second) - len(second[1:].lstrip(" ")))
+    if body.holds("#") or body.holds("`"):
+        return Text(_COMMENT.sub(b"", body.content[body.start :]))
+    return body
+
+
+def _first_rows(path: str, heading: str, body: Text, separator: str) -> list[list[str]]:
+    lines = body.first_lines(_ROWS_TO_SAMPLE)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", pd.errors.DtypeWarning
-            )  # mixed columns are read by cell
-            frame = pd.read_csv(
-                io.BytesIO((padding + body).encode(errors="replace")),
-                sep=separator,
-                header=None,
-                dtype=dict.fromkeys(as_text, object),
-                decimal="," if decimal_comma else ".",
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                na_values={
-                    n: [""] if n in as_text else ["", "NA", "NaN", "nan"] for n in range(width + 1)
-                },
-            )
-    except (pd.errors.ParserError, OverflowError) as error:
-        row = re.search(r"(line|row) (\d+)", str(error))
-        place = f"{path}, line {first_line + int(row[2]) - 1 - (row[1] == 'line')}" if row else path
-        cause = "the row has too many columns, or a quote that never closes"
-        raise InputError(
-            place, cause, f"Put cells that hold {separator!r} in double quotes."
-        ) from error
-    return frame.iloc[1:].set_axis(pd.RangeIndex(first_line, first_line + len(frame) - 1))
+        header, *sample = csv.reader(
+            [heading.lstrip("#"), *lines], delimiter=separator, skipinitialspace=True
+        )
+    except (csv.Error, ValueError) as error:
+        cause = f"its first rows cannot be read ({error})"
+        raise InputError(path, cause, "Close every quote.") from error
+    header = [name.strip() for name in header]
+    while header and not header[-1]:
+        header.pop()
+    return [header, *sample]
 
 
-def _check_rows(path: Path, frame: pd.DataFrame, width: int, body: str, separator: str) -> None:
+def _types(header: list[str], sample: list[list[str]], request: Request) -> dict[int, CellType]:
+    """Say how to parse the columns that are no numbers."""
+
+    def numbers_of(roles: Sequence[str]) -> list[int]:
+        given = (str(request.columns.get(role)).lower().split(JOINED) for role in roles)
+        names = {*roles, *itertools.chain.from_iterable(given)}
+        return [n for n, own in enumerate(header) if {own.lower(), split_heading(own)[0]} & names]
+
+    types = dict.fromkeys(numbers_of(("time", "date", *PERIOD)), CellType.text)
+    time = str(request.columns.get("time", "time")).lower()
+    for n in [n for n in types if header[n].lower() == time and len(sample) == _ROWS_TO_SAMPLE]:
+        if all(len(row) > n and _ISO.fullmatch(row[n]) for row in sample):
+            types[n] = CellType.iso_time
+    for n in numbers_of(("station", "site_no", "variable", "units")):
+        is_short = all(len(row[n]) < LONGEST_LABEL - 2 for row in sample if len(row) > n)
+        types[n] = CellType.label if is_short else CellType.text
+    return types
+
+
+def _check_rows(path: str, frame: pd.DataFrame, width: int, body: Text, separator: str) -> None:
     filled = frame.iloc[:, width:].notna()
     for line in frame.index[filled.any(axis=1)][:1]:
         count = width + 1 + filled.loc[line].to_numpy().nonzero()[0].max()
@@ -122,7 +130,7 @@ def _check_rows(path: Path, frame: pd.DataFrame, width: int, body: str, separato
         raise InputError(
             f"{path}, line {line}", cause, f"Put cells that hold {separator!r} in double quotes."
         )
-    last = body[body.rfind("\n") + 1 :]
+    last = body.last_line
     if last.strip() and last.count(separator) + 1 < width:
         cause = f"the file is truncated: its last row has fewer than {width} columns"
         raise InputError(
@@ -130,18 +138,41 @@ def _check_rows(path: Path, frame: pd.DataFrame, width: int, body: str, separato
         )
 
 
+def _cells(line: str, separator: str) -> list[str]:
+    line = line.lstrip("#")
+    return line.split() if separator == " " else line.split(separator, _MOST_COLUMNS)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Stations' numbers may head columns, but those are whole numbers, and follow a name."""
+    numbers = [cell for cell in cells if _DATA.fullmatch(cell)]
+    return bool(numbers) and (len(numbers) == len(cells) or not all(map(str.isdecimal, numbers)))
+
+
 def _is_units_row(cells: list[str]) -> bool:
-    words = [cell.strip(" ()[]") for cell in cells if cell.strip()]
-    has_numbers = any(re.fullmatch(r"[+-]?[\d.,]*\d", word) and word != "1" for word in words)
-    return not has_numbers and any(word != "1" and units.standard_spelling(word) for word in words)
+    words = [word for cell in cells if (word := cell.strip(" ()[]")) not in ("", "1", "NA", "1e-3")]
+    return not any(map(_DATA.fullmatch, words)) and any(map(units.standard_spelling, words))
 
 
-def _find_header(path: Path, text: str, expected: frozenset[str]) -> tuple[int, str]:
-    """The number of lines above the header, and the separator."""
+def _has_words_over_numbers(cells: list[str], below: list[list[str]]) -> bool:
+    """A station may be called `m` and report 1, so a unit must stand where numbers follow."""
+    words = [n for n, cell in enumerate(cells) if cell.strip() not in ("", "1", "NA")]
+    return not any(below) or any(
+        _DATA.fullmatch(row[n].strip()) for row in below for n in words if n < len(row)
+    )
+
+
+def _find_header(
+    path: str, lines: list[str], expected: frozenset[str], is_absent: bool
+) -> tuple[int, str]:
+    """The number of lines above the header, or else above the first row, and the separator."""
+    expected -= likely_names(["time_zone"])  # the lines above a header often state it
     scores = {}
-    for number, line in enumerate(
-        text[:10_000_000].split("\n", _LINES_TO_SEARCH)[:_LINES_TO_SEARCH]
-    ):
+    last = next((line for line in lines[-2::-1] if line.strip() and line[0] != "#"), "")
+    widths = {
+        separator: len(_cells(last.rstrip(separator), separator)) for separator in _SEPARATORS + " "
+    }
+    for number, line in enumerate(lines):
         for separator in _SEPARATORS + " ":
             cells = [
                 name for cell in line.split(separator, _MOST_COLUMNS) if (name := cell.strip(' "#'))
@@ -152,9 +183,17 @@ def _find_header(path: Path, text: str, expected: frozenset[str]) -> tuple[int, 
                 expected
                 & {name for cell in cells for name in (cell.lower(), split_heading(cell)[0])}
             )
+            if is_absent:
+                known = int(line[:1] != "#" and any(map(_DATA.fullmatch, cells)) and len(cells) > 1)
             if cells:
                 scores[number, separator] = (
-                    is_table and known > 0,
+                    is_table
+                    and known > 0
+                    and len(_cells(line, separator)) >= min(widths[separator], 3),
+                    is_table
+                    and widths[separator] > 2
+                    and len(_cells(line, separator)) >= widths[separator]
+                    and (is_absent or not _is_data(cells)),
                     known,
                     is_table,
                     -number,

@@ -1,40 +1,110 @@
-"""Telling a file's format from its content."""
+"""Telling a file's format from its content.
 
-from collections.abc import Iterator
+A reader takes a path and a `Request`, and gives `Sheet`s.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, SettingError
 from da_pipeline.files.datasets import is_gridded_store, open_dataset
 from da_pipeline.files.extras import import_extra
 from da_pipeline.files.netcdf import reading
 from da_pipeline.files.text import read_bytes
-from da_pipeline.observations.readers import argo, cf, dart, ioda, labelled
+from da_pipeline.observations.readers import (
+    archives,
+    argo,
+    bufr,
+    cf,
+    dart,
+    en4,
+    excel,
+    ghcn,
+    igra,
+    ioda,
+    isd,
+    labelled,
+    ndbc,
+)
 from da_pipeline.observations.readers.delimited import read_delimited
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.sheet import Sheet, check_row_count
 
+Reader = Callable[[Path, Request], Iterable[Sheet]]
 
-def read_file(path: Path, request: Request) -> Iterator[Sheet]:
-    if is_gridded_store(path):
-        if groups := ioda.groups_of(path):
-            yield from ioda.read_ioda(path, groups)
-            return
-        with open_dataset(path) as dataset, reading(path):
-            yield from read_data(dataset, str(path), request)
-        return
-    head = read_bytes(path, 64)
-    if head.startswith(b"PAR1"):
-        yield _read_parquet(path)
-    elif dart.is_obs_seq(head):
-        yield dart.read_obs_seq(path)
-    elif head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(path, "this is a workbook or an archive", "Unpack it, or save it as CSV.")
+# Each format's test of a file's first bytes, and its reader. Any other file is a text table.
+FORMATS: list[tuple[Callable[[bytes], bool], Reader]] = [
+    (lambda head: head.startswith(b"PAR1"), lambda path, _: [_read_parquet(path)]),
+    (dart.is_obs_seq, lambda path, _: [dart.read_obs_seq(path)]),
+    (bufr.is_bufr, bufr.read_bufr),
+    (isd.is_isd, isd.read_isd),
+    (ghcn.is_ghcn, ghcn.read_ghcn),
+    (igra.is_igra, igra.read_igra),
+    (ndbc.is_ndbc, ndbc.read_ndbc),
+]
+_UNPACK = "Unpack it, and name the files in it."
+_NOT_READ = {
+    b"\xff\xffODA": ("ECMWF's ODB-2", "Write it as CSV with `odc sql`, or read it with pyodc."),
+    b"\x0e\x03\x13\x01": ("HDF4", "Convert it to NetCDF with `h4tonccf`."),
+    b"SQLite format 3": ("an SQLite database", "Write its table as CSV with `sqlite3 -csv`."),
+    b"MATLAB ": ("a MATLAB file", "Read it with scipy.io.loadmat, and save it as CSV."),
+    b"RDX": ("an R workspace", "Save its table with write.csv."),
+    b"%PDF": ("a PDF document", "Get the table as CSV from its provider."),
+    b"7z\xbc\xaf": ("a 7-Zip archive", _UNPACK),
+    b"Rar!\x1a": ("a RAR archive", _UNPACK),
+    b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Expand it with `unzstd`."),
+    b"\x1f\x9d": ("compressed with Unix compress", "Expand it with `gunzip`."),
+}
+_DEEPEST = 2  # a zip archive of gzipped files
+
+
+def read_file(path: Path, request: Request, depth: int = 0) -> Iterator[Sheet]:
+    head = b"" if path.is_dir() else read_bytes(path, 8192)
+    if excel.is_workbook(path, head):
+        yield from excel.read_workbook(path, request)
+    elif archives.is_archive(head):
+        yield from _read_archive(path, head, request, depth)
+    elif request.inside:
+        cause = f"{path} is no zip archive and no workbook"
+        raise SettingError(f"{request.key}.inside", cause, "Remove the key.")
+    elif is_gridded_store(path):
+        yield from _read_netcdf(path, request)
     else:
-        yield read_delimited(path, request)
+        _refuse_if_not_read(path, head)
+        reader = next((reader for is_its, reader in FORMATS if is_its(head)), None)
+        yield from reader(path, request) if reader else [read_delimited(path, request)]
+
+
+def _refuse_if_not_read(path: Path, head: bytes) -> None:
+    found = [own for magic, own in _NOT_READ.items() if head.startswith(magic)]
+    for kind, remedy in found + [("a tar archive", _UNPACK)] * (head[257:262] == b"ustar"):
+        raise InputError(path, f"this is {kind}, which is not read", remedy)
+
+
+def _read_archive(path: Path, head: bytes, request: Request, depth: int) -> Iterator[Sheet]:
+    if depth == _DEEPEST:
+        raise InputError(path, "it is an archive within two others", _UNPACK)
+    within = replace(request, inside=None) if head.startswith(archives.ZIP) else request
+    for own, origin in archives.expanded(path, head, request):
+        try:
+            for sheet in read_file(own, within, depth + 1):
+                yield replace(sheet, origin=sheet.origin.replace(str(own), origin))
+        except InputError as error:
+            place, cause = (text.replace(str(own), origin) for text in (error.place, error.cause))
+            raise type(error)(place, cause, error.remedy) from error
+
+
+def _read_netcdf(path: Path, request: Request) -> Iterator[Sheet]:
+    if groups := ioda.groups_of(path):
+        yield from ioda.read_ioda(path, groups)
+        return
+    with open_dataset(path) as dataset, reading(path):
+        yield from read_data(dataset, str(path), request)
 
 
 def read_data(data: pd.DataFrame | xr.Dataset, origin: str, request: Request) -> Iterator[Sheet]:
@@ -42,6 +112,8 @@ def read_data(data: pd.DataFrame | xr.Dataset, origin: str, request: Request) ->
         yield _from_frame(data, origin, "table")
     elif labelled.is_labelled(data):
         yield labelled.read_labelled(data, origin)
+    elif en4.is_en4(data):
+        yield from en4.read_en4(data, origin, request)
     elif argo.is_argo(data):
         yield from argo.read_argo(data, origin)
     else:

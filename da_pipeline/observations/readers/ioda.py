@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from da_pipeline.arrays import repeated_text
+from da_pipeline.errors import log
 from da_pipeline.files.locations import natural_order
 from da_pipeline.files.netcdf import is_netcdf, open_netcdf, reading
 from da_pipeline.observations.readers.flattening import Rows
@@ -23,7 +24,7 @@ _METADATA = {
     "longitude": ("longitude",),
     "station": ("stationIdentification", "station_id"),
     "pressure_pa": ("pressure", "air_pressure"),
-    "height_m": ("height", "geopotentialHeight"),
+    "height_m": ("height", "geopotentialHeight", "altitude"),
     "depth_m": ("depthBelowWaterSurface", "depth"),
     "elevation": ("stationElevation", "station_elevation"),
 }
@@ -32,7 +33,9 @@ _VALUES = ("DerivedObsValue", "ObsValue")
 _ERRORS = ("EffectiveError0", "EffectiveError", "DerivedObsError", "ObsError")
 _JEDI_FLAGS, _INCOMING_FLAGS = ("EffectiveQC0", "EffectiveQC"), ("PreQC", "QualityMarker")
 _PASSIVE = 1  # JEDI's own flags are 0 for a pass
-_LARGEST_INCOMING = 3  # on NCEP's scale, which most converters keep
+_LARGEST_INCOMING = 3  # on NCEP's scale. On every converter's scale, 0 is good.
+_GSI_FLAGS = ("GsiUseFlag", "GsiEffectiveQC", "PreUseFlag")
+_FROM_NCEP = {*_GSI_FLAGS, "ObsType", "QualityMarker", "GsiHofX", "GsiFinalObsError"}
 _ALIASES = {
     "windEastward": "eastward_wind",
     "windNorthward": "northward_wind",
@@ -59,9 +62,15 @@ def read_ioda(path: Path, names: list[str]) -> Iterator[Sheet]:
     )
     members = [name for name in members if name.startswith("hofx0")] or members
     with ExitStack() as files, reading(path):
-        used = {"MetaData", *_VALUES, *_ERRORS, *_JEDI_FLAGS, *_INCOMING_FLAGS, *members} & set(
-            names
-        )
+        used = {
+            "MetaData",
+            *_FROM_NCEP,
+            *_VALUES,
+            *_ERRORS,
+            *_JEDI_FLAGS,
+            *_INCOMING_FLAGS,
+            *members,
+        } & set(names)
         groups = {name: files.enter_context(open_netcdf(path, name)) for name in used}
         root = files.enter_context(open_netcdf(path)).variables
         channels = root.get("Channel", root.get("nchans"))
@@ -105,18 +114,39 @@ def _sheet(
         role: one for role, one in found.items() if one is not None and not rows.other_dims(one)
     }
     columns = {role: rows.values(one) for role, one in variables.items()}
+    if "depth_m" in columns and not (columns["depth_m"] > 0).any():
+        columns["depth_m"] = np.abs(columns["depth_m"])
     columns["variable"] = repeated_text(name, rows.count)
     if channels is not None and set(channels.dims) <= set(observed.dims):
         columns["variable"] += np.array([f"_{one:g}" for one in rows.values(channels)], object)
 
     flagged, passive = np.zeros((2, rows.count), bool)
-    for group in (*_JEDI_FLAGS, *_INCOMING_FLAGS):
+    for group in (*_JEDI_FLAGS, *_INCOMING_FLAGS, *_GSI_FLAGS):
         if name in groups.get(group, ()):
             columns[group] = rows.values(groups[group].variables[name])
     if final := _first_with(name, (*_JEDI_FLAGS, *_INCOMING_FLAGS), groups):
         flags, is_jedis = columns[final], final in _JEDI_FLAGS
-        flagged = (flags < 0) | (flags > (_PASSIVE if is_jedis else _LARGEST_INCOMING))
-        passive = (flags == _PASSIVE) & is_jedis
+        largest = _PASSIVE if is_jedis else _LARGEST_INCOMING * bool(_FROM_NCEP & set(groups))
+        flagged, passive = (flags < 0) | (flags > largest), (flags == _PASSIVE) & is_jedis
+        if not largest and np.isin(flags, (1, 2, 3)).any():
+            log.warning(
+                "%s: the scale of %s is unknown, so only 0 is taken as good. "
+                "To keep more, give `quality: {column: %s, accept: [0, 1]}`.",
+                *(origin, final, final),
+            )
+    if final not in _JEDI_FLAGS:  # GSI only monitored these
+        unused = {
+            "GsiUseFlag": lambda own: own < 0,
+            "GsiEffectiveQC": lambda own: own > 0,
+            "PreUseFlag": lambda own: own >= 100,
+        }
+        passive = np.any(
+            [
+                passive,
+                *(test(columns[group]) for group, test in unused.items() if group in columns),
+            ],
+            axis=0,
+        )
     supplied = [rows.values(groups[one].variables[name]) for one in members if name in groups[one]]
     return Sheet(
         origin,
@@ -127,6 +157,7 @@ def _sheet(
         aliases={name: (_ALIASES.get(name) or re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(),)},
         flagged=flagged,
         passive=passive,
+        also_used=[group for group in columns if group in groups],
     )
 
 

@@ -15,6 +15,7 @@ FLAGGED, PASSIVE, SPAN, STANDARD_NAME = (
     "time_span",
     "standard_name",
 )
+ALOFT = "is_aloft"
 
 
 def is_labelled(dataset: xr.Dataset) -> bool:
@@ -37,6 +38,7 @@ def read_labelled(dataset: xr.Dataset, origin: str) -> Sheet:
     if STANDARD_NAME in values:
         pairs = set(zip(values["variable"], values.pop(STANDARD_NAME), strict=True))
         aliases = {str(word): tuple(str(names).split()) for word, names in pairs}
+    marks = set(zip(values["variable"], values.pop(ALOFT), strict=True)) if ALOFT in values else ()
     frame = pd.DataFrame({name: own for name, own in values.items() if own.ndim == 1})
     return Sheet(
         origin,
@@ -48,4 +50,6 @@ def read_labelled(dataset: xr.Dataset, origin: str) -> Sheet:
         flagged=flagged,
         passive=passive,
         spans=spans,
+        aloft={str(word): bool(mark) for word, mark in marks if not np.isnan(mark)},
+        also_used=list(frame.columns) if flagged is not None else (),
     )

@@ -1,7 +1,7 @@
 """What a reader is told of the table that is wanted."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -11,3 +11,10 @@ class Request:
     is_observed: Callable[[str], bool]  # whether a name, or standard name, is of a wanted field
     encoding: str | None
     key: str
+    inside: str | None = None  # the files of an archive, or the worksheets, to read
+    mapped: Sequence[str] = ()  # the variables for which the source names a field
+    variables: dict[str, None] = field(default_factory=dict)  # that readers met, used or not
+
+    def note_variables(self, names: Iterable[object]) -> None:
+        """Tell of a file's variables, so that the user can see those that are passed over."""
+        self.variables.update(dict.fromkeys(map(str, names)))

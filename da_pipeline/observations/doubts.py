@@ -1,0 +1,129 @@
+"""Refusing a table that seems to have times, levels or quality flags that were not understood."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.errors import InputError, listed
+from da_pipeline.observations.columns import CLOCK, PERIOD, VERTICAL, split_heading
+from da_pipeline.observations.options import Reading
+from da_pipeline.observations.sheet import Sheet, as_text
+
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?\b.*|\d\d?([-/.])\d\d?\2\d{2,4}\b.*"
+    r"|\d\d?[ -][A-Za-z]{3}[ -]\d{2,4}.*|\d{4}-\d\d-\d\dT.*"
+    r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}"
+)
+_NAME_OF_TIME = re.compile(
+    r"(^|_)(date|datum|time|timestamp|datetime|yyyy\w*|epoch|juld|jday|doy)(_|$)"
+)
+_CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
+_NAME_OF_CLOCK = re.compile(r"^(hh|hr|hrs|hhmm|hms|hhmmss|hour_\w+|time_\w+)$")
+_BARE_DAY = re.compile(r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
+_NAME_OF_LEVEL = re.compile(r"(dep|pres|height|alt|plev|lev)[a-z]*(_[a-z]{1,6})?|z|p")
+_FLAG = r"(q_?c|q_?a|q_?flags?|flags?|qual(ity)?)(_?(flags?|code|control|level|mark(er)?))?|cd"
+_SAMPLE = 2000
+
+
+def check_understood(sheet: Sheet, found: Mapping[str, str], options: Reading, key: str) -> None:
+    """`found` are the columns that have a role. A source's `null` for a role settles it."""
+    unused = [
+        name
+        for name in sheet.frame.columns
+        if name and name not in (*found.values(), *sheet.also_used)
+    ]
+    sample = sheet.frame.iloc[:: len(sheet) // _SAMPLE + 1]
+    sample = sample.loc[:, ~sample.columns.duplicated()]
+    date = found.get("date") or found.get("time")
+    if not (date or {"year", PERIOD[0]} & set(found)) and "time" not in options.columns:
+        parts = [found[role] for role in CLOCK if role in found]
+        _check_times(
+            sheet, sample[[*parts, *dict.fromkeys(unused)]], _DATE, _NAME_OF_TIME, "time", key
+        )
+    has_clock = {"date", "time"} <= set(found) or bool(
+        {"hour", PERIOD[0]} & {*found, *options.columns}
+    )
+    is_bare = _is_bare(sheet, sample[date]) if date else "day" in found and "year" in found
+    if is_bare and not has_clock:
+        _check_times(
+            sheet, sample[list(dict.fromkeys(unused))], _CLOCK_TIME, _NAME_OF_CLOCK, "hour", key
+        )
+    levels = {*VERTICAL, "sea_pressure_dbar"}
+    if not levels & {*found, *options.columns}:
+        _check_levels(sheet, unused, found, key)
+    is_judged = options.quality or (sheet.flagged is not None and sheet.flagged.any())
+    if not is_judged and "value" in found:
+        _check_flags(sheet, unused, found["value"], key)
+
+
+def _is_bare(sheet: Sheet, dates: pd.Series) -> bool:
+    return not sheet.holds_times(str(dates.name)) and all(
+        _BARE_DAY.fullmatch(as_text(own)) for own in dates.iloc[:20]
+    )
+
+
+def _check_times(
+    sheet: Sheet,
+    sample: pd.DataFrame,
+    form: re.Pattern[str],
+    names: re.Pattern[str],
+    role: str,
+    key: str,
+) -> None:
+    for name in sample.columns:
+        texts = [as_text(own) for own in sample[name].dropna().iloc[:50]]
+        is_named = names.search(split_heading(name)[0]) and sample[name].nunique() > 1
+        alike = [
+            text for text in texts if form.fullmatch(text) or (is_named and text[:1].isdigit())
+        ]
+        if len(alike) > 0.7 * len(texts):
+            is_clock = role == "hour" and (":" in alike[0] or max(map(len, alike)) > 2)
+            example = f"{{time: [DATE, {name}]}}" if is_clock else f"{{{role}: {name}}}"
+            raise InputError(
+                sheet.place(name),
+                f"it seems to hold times, such as {alike[0]}",
+                f"Say so in `{key}.columns`, as in {example}, "
+                f"or give {{{role}: null}} to pass over them.",
+            )
+
+
+def _check_levels(sheet: Sheet, unused: list[str], found: Mapping[str, str], key: str) -> None:
+    """A pressure or a depth is a level if it varies at one place and time."""
+    names = [name for name in unused if _NAME_OF_LEVEL.fullmatch(split_heading(name)[0])]
+    where = [
+        found[role]
+        for role in ("latitude", "longitude", "station", "variable", "time", "date", *CLOCK)
+        if role in found
+    ]
+    frame = sheet.frame.iloc[:_SAMPLE]
+    frame = frame.loc[:, ~frame.columns.duplicated()]
+    for name in names if {"latitude", "station"} & set(found) else ():
+        rows = frame[[*where, name]].dropna()
+        if len(rows) and len(rows.drop_duplicates()) >= 2 * len(rows[where].drop_duplicates()):
+            raise InputError(
+                sheet.place(name),
+                "it seems to hold the levels of profiles",
+                f"Say which kind in `{key}.columns`, as in {{depth_m: {name}}} "
+                f"or {{pressure_hpa: {name}}}, "
+                "or give {depth_m: null} to pass over them.",
+            )
+
+
+def _check_flags(sheet: Sheet, unused: list[str], value: str, key: str) -> None:
+    stem = re.escape(split_heading(value)[0])
+    pattern = re.compile(
+        f"((data|obs|value|{stem})_?)?({_FLAG})|({_FLAG})_?{stem}|{stem}_?(attributes|qc_?r(esults)?|qartod_results)"
+    )
+    for name in (name for name in unused if pattern.fullmatch(split_heading(name)[0])):
+        if isinstance(sheet.frame[name], pd.DataFrame):
+            continue
+        flags = np.unique(sheet.texts(name)[sheet.frame[value].notna().to_numpy()].astype(str))
+        if len(flags) > 1:
+            raise InputError(
+                sheet.place(name),
+                f"it seems to hold quality flags: {listed(map(repr, flags.tolist()))}",
+                f"List the good ones in `{key}.quality`, as in {{column: {name}, accept: [A, B]}}, "
+                "or give {ignore: true}.",
+            )

@@ -1,0 +1,74 @@
+"""Opening the files of a recipe's source, of which a long run holds only a few in memory."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.errors import log
+from da_pipeline.observations import simulation
+from da_pipeline.observations.archive import Archive, Span
+from da_pipeline.observations.dated_files import FEWEST_FILES, DatedFiles, PendingFiles
+from da_pipeline.observations.readers.formats import read_file
+from da_pipeline.observations.source import Source
+from da_pipeline.observations.source_reader import Contents, SourceReader
+from da_pipeline.observations.table import Table
+
+
+def open_source(reader: SourceReader, span: Span, folder: Path) -> Source:
+    """`span` is that of the run's windows. Rows that are not needed yet rest in `folder`."""
+    options: Any = reader.options
+    if options.simulate and not options.has_table:
+        source = simulation.network_source(options.simulate, reader)
+    else:
+        source = _from_files(reader, span, folder)
+    if options.simulate and options.simulate.faulty:
+        simulation.check_faulty(options.simulate, source.archive.whole(), reader.key)
+    return source
+
+
+def _from_files(reader: SourceReader, span: Span, folder: Path) -> Source:
+    options: Any = reader.options
+    matches = options.find(reader.key)
+    needs_values = not (options.simulate or options.is_only_ranked)
+    # These options number the rows, or keep columns, across all the files.
+    needs_all = (
+        reader.kept
+        or (options.operator and options.operator.reads_columns)
+        or (options.withhold and options.withhold.every)
+        or not needs_values
+    )
+    files = None if needs_all else DatedFiles.of(matches, reader.target.calendar, span)
+    if files and (source := _from_dated_files(reader, files, folder)):
+        return source
+    if len(matches) >= FEWEST_FILES:
+        hint = " If their names hold dates, {time} in `files` lets the run start at once."
+        is_untried = not (needs_all or matches[0].time)
+        log.info("Reading %s files of %s.%s", f"{len(matches):,}", reader.key, hint * is_untried)
+    sheets = (sheet for match in matches for sheet in read_file(match.path, reader.request))
+    return reader.read(sheets, needs_values, folder)
+
+
+def _from_dated_files(reader: SourceReader, files: DatedFiles, folder: Path) -> Source | None:
+    """Read only a few samples now. Give None if those do not bear out their names."""
+    contents, axes = Contents(), len(reader.target.space.axes)
+
+    def read(path: Path) -> Table:
+        tables = reader.tables(read_file(path, reader.request), contents)
+        return Table.join([Table.of(np.empty((0, axes))), *tables])
+
+    examples = []
+    for number in files.samples():
+        table = read(files.paths[number])
+        if files.strays(number, table).any():
+            return None
+        examples.append(table.examples())
+    if not (kinds := Table.join(examples).kinds()):
+        return None
+    # The samples hold only some of the stations, so `deny` is left to the files as they are read.
+    source = replace(reader, options=reader.options.replace(deny=None)).source_of(
+        examples, contents
+    )
+    pending = PendingFiles(files, read, reader.numbered, kinds, reader.target.calendar, reader.key)
+    return replace(source, archive=Archive(axes, folder), pending=pending)

@@ -1,0 +1,112 @@
+"""Compressed files and zip archives, which are expanded on disk and within limits."""
+
+import bz2
+import gzip
+import lzma
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import IO, Any
+
+from da_pipeline.errors import InputError, SettingError, listed, suggestion
+from da_pipeline.observations.readers.request import Request
+
+ZIP = b"PK\x03\x04"
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_MOST_BYTES, _ALWAYS_ALLOWED, _LARGEST_RATIO, _MOST_FILES = 4e9, 32e6, 200, 10_000
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    RuntimeError,
+    ValueError,
+)
+
+
+def is_archive(head: bytes) -> bool:
+    return head.startswith((ZIP, *_OPENERS))
+
+
+def expanded(path: Path, head: bytes, request: Request) -> Iterator[tuple[Path, str]]:
+    """Give each file in turn, with words for where it is. It lasts until the next is asked for."""
+    with tempfile.TemporaryDirectory(prefix="da-pipeline-") as folder:
+        if not head.startswith(ZIP):
+            opener = next(own for magic, own in _OPENERS.items() if head.startswith(magic))
+            with unpacking(path), path.open("rb") as raw, opener(raw) as source:
+                target = _copied(source, Path(folder, path.stem), path, raw.tell)
+            yield target, str(path)
+            return
+        with unpacking(path):
+            archive = zipfile.ZipFile(path)
+        with archive:
+            with unpacking(path):
+                names = _chosen(archive, path, request)
+            for name in names:
+                with unpacking(path), archive.open(name) as source:
+                    target = _copied(
+                        source, Path(folder, Path(name).name), path, lambda: path.stat().st_size
+                    )
+                yield target, f"{path}/{name}"
+                target.unlink()
+
+
+@contextmanager
+def unpacking(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = f"it cannot be unpacked: it is truncated, damaged or locked ({error})"
+        raise InputError(path, cause, "Copy it again, or unpack it yourself.") from error
+
+
+def check_expansion(path: Path, size: float, packed: float) -> None:
+    if size > min(_MOST_BYTES, max(_ALWAYS_ALLOWED, _LARGEST_RATIO * packed)):
+        cause = f"it expands over {_LARGEST_RATIO} times, or beyond {_MOST_BYTES / 1e9:g} GB"
+        raise InputError(path, cause, "If it is sound, unpack it yourself.")
+
+
+def _copied(source: IO[bytes], target: Path, path: Path, packed: Callable[[], int]) -> Path:
+    with target.open("wb") as file:
+        while block := source.read(2**20):
+            file.write(block)
+            check_expansion(path, file.tell(), packed())
+    return target
+
+
+def _chosen(archive: zipfile.ZipFile, path: Path, request: Request) -> list[str]:
+    """Take the files that `inside` names, or else all, if they begin alike."""
+    entries = [
+        own for own in archive.infolist() if not own.is_dir() and "__MACOSX" not in own.filename
+    ]
+    names = [own.filename for own in entries if not Path(own.filename).name.startswith(".")]
+    if not 0 < len(names) <= _MOST_FILES:
+        raise InputError(
+            path, f"it holds {len(names):,} files", f"It may hold 1 to {_MOST_FILES:,}."
+        )
+    check_expansion(path, sum(own.file_size for own in entries), path.stat().st_size)
+    if request.inside:
+        found = [
+            name
+            for name in names
+            if any(fnmatchcase(own, request.inside) for own in (name, Path(name).name))
+        ]
+        if not found:
+            cause = f"{path} holds no '{request.inside}'"
+            raise SettingError(f"{request.key}.inside", cause, suggestion(request.inside, names))
+        return found
+    if len({(Path(name).suffix, archive.open(name).readline(3)) for name in names}) > 1:
+        remedy = f"Name those to read in `{request.key}.inside`, which may hold *."
+        raise InputError(path, f"it holds files of several kinds: {listed(names)}", remedy)
+    return names

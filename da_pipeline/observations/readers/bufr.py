@@ -1,0 +1,271 @@
+"""WMO BUFR: land, ship and buoy reports, soundings, aircraft, and satellite winds.
+
+A message is a sequence in which a coordinate holds for the values after it. Which coordinates
+apply depends on the kind of report: a land station's `pressure` is that of a standard level, and
+says nothing of the temperature that follows it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from da_pipeline.arrays import Booleans, Floats
+from da_pipeline.observations.readers.bufr_messages import (
+    MARKS,
+    NAMES_OF_STATIONS,
+    Alike,
+    decode_messages,
+)
+from da_pipeline.observations.readers.quantities import (
+    Quantity,
+    quantity_sheet,
+    seconds_since_1970,
+    wind_quantities,
+    winds,
+)
+from da_pipeline.observations.readers.request import Request
+from da_pipeline.observations.sheet import Sheet, check_row_count
+
+_SURFACE, _PROFILES, _AIRCRAFT, _OCEAN = (0, 1, 12, 31), (2, 4), 4, (0, 1, 31)  # data categories
+_GRAVITY, _LEAST_CONFIDENCE = 9.80665, 50
+# Each quantity with the keys that may hold it.
+_AT_THE_SURFACE = {
+    Quantity("airTemperatureAt2M", "air_temperature", "K", False): (
+        "airTemperatureAt2M",
+        "airTemperature",
+    ),
+    Quantity("dewpointTemperatureAt2M", "dew_point_temperature", "K", False): (
+        "dewpointTemperatureAt2M",
+        "dewpointTemperature",
+    ),
+    Quantity("relativeHumidityAt2M", "relative_humidity", "%", False): ("relativeHumidity",),
+    Quantity("stationPressure", "surface_air_pressure", "Pa"): ("nonCoordinatePressure",),
+    Quantity("pressureReducedToMeanSeaLevel", "air_pressure_at_mean_sea_level", "Pa"): (
+        "pressureReducedToMeanSeaLevel",
+    ),
+    Quantity("totalSnowDepth", "surface_snow_thickness", "m"): ("totalSnowDepth",),
+    Quantity("heightOfWaves", "sea_surface_wave_significant_height", "m"): (
+        "significantWaveHeight",
+        "heightOfWaves",
+    ),
+    Quantity("seaSurfaceTemperature", "sea_surface_temperature", "K"): (
+        "oceanographicWaterTemperature",
+    ),
+}
+_ALOFT = {
+    Quantity("airTemperature", "air_temperature", "K", True): ("airTemperature",),
+    Quantity("dewpointTemperature", "dew_point_temperature", "K", True): ("dewpointTemperature",),
+    Quantity("relativeHumidity", "relative_humidity", "%", True): ("relativeHumidity",),
+    Quantity("mixingRatio", "humidity_mixing_ratio", "kg kg-1", True): ("mixingRatio",),
+    Quantity("geopotentialHeight", "geopotential_height", "m", True): (
+        "nonCoordinateGeopotentialHeight",
+    ),
+    Quantity("geopotential", "geopotential", "m2 s-2", True): ("nonCoordinateGeopotential",),
+}
+_UNDER_WATER = {
+    Quantity("waterTemperature", "sea_water_temperature", "K", True): (
+        "oceanographicWaterTemperature",
+    ),
+    Quantity("salinity", "sea_water_practical_salinity", "psu", True): ("salinity",),
+}
+_WINDS = {False: wind_quantities("At10M", False), True: wind_quantities("", True)}
+_CLOCK = ("year", "month", "day", "hour", "minute", "second")
+_HEIGHTS = (
+    "nonCoordinateGeopotentialHeight",
+    "geopotentialHeight",
+    "height",
+    "flightLevel",
+    "nonCoordinateGeopotential",
+    "geopotential",
+)
+_DEPTHS = ("depthBelowWaterSurface", "depthBelowSeaSurface")
+_ELEVATIONS = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
+_NUMBERS_OF_STATIONS = (
+    "marineObservingPlatformIdentifier",
+    "buoyOrPlatformIdentifier",
+    "satelliteIdentifier",
+)
+_COORDINATES = {
+    *(*_CLOCK, *_HEIGHTS, *_DEPTHS, *_ELEVATIONS, *NAMES_OF_STATIONS, *_NUMBERS_OF_STATIONS),
+    *("latitude", "longitude", "pressure", "blockNumber", "stationNumber", "timePeriod"),
+    *(
+        "latitudeDisplacement",
+        "longitudeDisplacement",
+        "aircraftRollAngleQuality",
+        "qualityOfBuoyLocation",
+    ),
+}
+_WIND_KEYS = {f"wind{part}{suffix}" for part in ("Speed", "Direction") for suffix in ("", "At10M")}
+# By the significance in code table 0 31 021, the associated fields that mean suspect or bad.
+_SUSPECT = {1: (1,), 2: (2, 3), 5: (1, 2, 3), 6: (3, 4), 8: (1,)}
+
+
+def is_bufr(head: bytes) -> bool:
+    """A bulletin's heading may come before the first message."""
+    starts = (index for index in range(min(len(head), 512)) if head.startswith(b"BUFR", index))
+    return any(head[start + 7 : start + 8] in (b"\2", b"\3", b"\4") for start in starts)
+
+
+def read_bufr(path: Path, request: Request) -> Iterator[Sheet]:
+    """One sheet for each quantity that is wanted and reported."""
+    every = [*_AT_THE_SURFACE.items(), *_ALOFT.items(), *_UNDER_WATER.items()]
+    keys = {key for quantity, own in every if quantity.is_wanted(request) for key in own}
+    wind_names = [own for quantities in _WINDS.values() for own in quantities]
+    keys |= _WIND_KEYS if any(own.is_wanted(request) for own in wind_names) else set()
+    parts: dict[Quantity, list[dict[str, Any]]] = defaultdict(list)
+    known = [own.name for own in (*dict(every), *wind_names)]
+    others = set(request.mapped) - {*known, *NAMES_OF_STATIONS}
+    for group in decode_messages(path, keys | _COORDINATES, others):
+        for quantity, columns in _quantities(group, request):
+            parts[quantity].append(columns)
+    for quantity, own in parts.items():
+        check_row_count(sum(len(part["value"]) for part in own), path)
+        columns = {name: np.concatenate([part[name] for part in own]) for name in own[0]}
+        flagged = columns.pop("flagged")
+        if len(sheet := quantity_sheet(str(path), "BUFR", quantity, columns, flagged)):
+            yield sheet
+    request.note_variables(known)
+
+
+def _quantities(group: Alike, request: Request) -> Iterator[tuple[Quantity, dict[str, Any]]]:
+    is_aloft = group.category not in _SURFACE
+    tables = [(_ALOFT if is_aloft else _AT_THE_SURFACE, False)]
+    tables += [(_UNDER_WATER, True)] if group.category in _OCEAN else []
+    tables += [({Quantity(key, "", units): (key,) for key, units in group.units.items()}, False)]
+    for table, is_under_water in tables:
+        for quantity, keys in table.items():
+            key = next((key for key in keys if key in group.counts), None)
+            if (
+                key
+                and quantity.is_wanted(request)
+                and (reports := _Reports(group, key, is_under_water)).count
+            ):
+                yield quantity, reports.columns(reports.latest(key), [key])
+    suffix = "At10M" if "windSpeedAt10M" in group.counts else ""
+    speed, direction = f"windSpeed{suffix}", f"windDirection{suffix}"
+    if speed in group.counts and (reports := _Reports(group, speed, False)).count:
+        # North is 360°. A direction of 0° with any speed says that the wind is variable.
+        angles = reports.in_step(direction)
+        for quantity, values in winds(
+            _WINDS[is_aloft], reports.latest(speed), np.where(angles == 0, np.nan, angles), request
+        ):
+            columns = reports.columns(values, [speed, direction])
+            columns["flagged"] |= reports.latest("aircraftRollAngleQuality") == 1
+            yield quantity, columns
+
+
+class _Reports:
+    """The occurrences of one key that are reports, and the other keys that go with each."""
+
+    def __init__(self, group: Alike, key: str, is_under_water: bool) -> None:
+        self._group, self._is_under_water = group, is_under_water
+        self._states: list[tuple[dict[str, int], dict[str, list[int]], int]] = []
+        for subset in group.subsets:
+            latest: dict[str, int] = {}
+            every: dict[str, list[int]] = defaultdict(list)
+            for name, occurrence in subset:
+                if name in _HEIGHTS:  # a new height replaces one of any kind
+                    latest = {own: index for own, index in latest.items() if own not in _HEIGHTS}
+                latest[name] = occurrence
+                every[name].append(occurrence)
+                # Later values at the surface are of other sensors, and a satellite's are guesses.
+                is_report = len(every[name]) == 1 or group.category in _PROFILES
+                if name == key and (
+                    bool(latest.keys() & set(_DEPTHS)) if is_under_water else is_report
+                ):
+                    self._states.append((dict(latest), every, len(every[name]) - 1))
+        self.count = len(self._states) * group.values(key).shape[1]
+
+    def _take(self, key: str, occurrences: Sequence[int]) -> np.ndarray:
+        if key not in self._group.parts:
+            return np.full(self.count, np.nan)
+        return self._group.values(key)[occurrences].T.ravel()
+
+    def latest(self, key: str) -> np.ndarray:
+        return self._take(key, [latest.get(key, -1) for latest, _, _ in self._states])
+
+    def first(self, key: str) -> np.ndarray:
+        return self._take(key, [(every.get(key) or [-1])[0] for _, every, _ in self._states])
+
+    def in_step(self, key: str) -> np.ndarray:
+        """Give the nth of this key, or of its mark, for the nth report of a subset."""
+        lists = ((every.get(key.partition("->")[0], []), n) for _, every, n in self._states)
+        return self._take(key, [own[n] if n < len(own) else -1 for own, n in lists])
+
+    def columns(self, values: Floats, keys: Sequence[str]) -> dict[str, Any]:
+        *date, minute, second = map(self.first, _CLOCK)
+        time = seconds_since_1970(*date, np.nan_to_num(minute), np.nan_to_num(second))
+        columns = {"value": values, "station": self._stations(), "time": time}
+        for axis in ("latitude", "longitude"):
+            drift = np.nan_to_num(self.in_step(f"{axis}Displacement"))
+            columns[axis] = _either(self.latest(axis), self.first(axis)) + drift
+        if "latitudeDisplacement" in self._group.counts:
+            columns["time"] = time + np.nan_to_num(self.latest("timePeriod"))
+        columns["elevation"] = _either(*map(self.first, _ELEVATIONS))
+        flagged = np.any(
+            [self.first("qualityOfBuoyLocation") == 2, *map(self._is_marked, keys)], axis=0
+        )
+        confidence = self.in_step(f"{keys[0]}->{MARKS[0]}")
+        return columns | self._vertical() | {"percentConfidence": confidence, "flagged": flagged}
+
+    def _vertical(self) -> dict[str, Floats]:
+        if self._is_under_water:
+            return {"depth_m": _either(*map(self.latest, _DEPTHS))}
+        if self._group.category in _SURFACE:
+            return {}
+        heights = (
+            self.latest(key) / (_GRAVITY if key.endswith("eopotential") else 1) for key in _HEIGHTS
+        )
+        pressure, height = (
+            _either(self.latest("pressure"), self._only_pressure()),
+            _either(*heights),
+        )
+        if self._group.category != _AIRCRAFT:
+            return {"pressure_pa": pressure, "height_m": height}
+        # An aircraft's height is a pressure, told in the standard atmosphere.
+        return {
+            "pressure_pa": _either(pressure, _standard_pressure(height)),
+            "height_m": height * np.nan,
+        }
+
+    def _only_pressure(self) -> Floats:
+        """A report of one level may give its pressure after its values."""
+        is_profile = self._group.category == _PROFILES[0]
+        return np.full(self.count, np.nan) if is_profile else self.first("pressure")
+
+    def _is_marked(self, key: str) -> Booleans:
+        confidence, field, meaning = (self.in_step(f"{key}->{mark}") for mark in MARKS)
+        bad = [(meaning == code) & np.isin(field, own) for code, own in _SUSPECT.items()]
+        return np.any([*bad, np.where(meaning == 7, field, confidence) < _LEAST_CONFIDENCE], axis=0)
+
+    def _stations(self) -> np.ndarray:
+        def written(numbers: Floats) -> np.ndarray:
+            distinct, codes = np.unique(numbers, return_inverse=True)
+            return np.array(
+                [f"{own:05.0f}" if np.isfinite(own) else "" for own in distinct], object
+            )[codes]
+
+        names = written(
+            _either(
+                1000 * self.first("blockNumber") + self.first("stationNumber"),
+                *map(self.first, _NUMBERS_OF_STATIONS),
+            )
+        )
+        for key in (key for key in NAMES_OF_STATIONS if key in self._group.counts):
+            names = np.where(names == "", self.first(key), names)
+        return names
+
+
+def _either(first: Floats, *others: Floats) -> Floats:
+    for other in others:
+        first = np.where(np.isnan(first), other, first)
+    return first
+
+
+def _standard_pressure(height: Floats) -> Floats:
+    """In Pa, in the ICAO standard atmosphere up to 20 km."""
+    below = np.minimum(height, 11_000)
+    return 101_325 * (1 - below / 44_330.77) ** 5.25588 * np.exp((below - height) / 6341.62)

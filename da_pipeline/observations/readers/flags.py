@@ -1,0 +1,92 @@
+"""The quality flags of NetCDF observations: linked by attribute, by name or by a convention."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Booleans
+from da_pipeline.geometry.hints import Finder
+from da_pipeline.observations.readers.flattening import Rows
+from da_pipeline.observations.sheet import as_text
+
+_BAD = re.compile(
+    r"(^|_)(bad|fail|fault|suspect|question|doubt|reject|erron|invalid|missing|worst|poor"
+    r"|nonfunctional|outside_valid|out_of_range|no_data|low_qual)"
+)
+_NEGATED = re.compile(r"(^|_)(not|no|non|without)_(?!data)")
+_SUFFIX = r"[_.]?(qc|q_?flags?|flags?|quality(_flags?|_control)?|qc_flags?|qc_agg)"
+_OF_ALL = ("position_qc", "position_quality_flag", "time_qc", "time_quality_flag")
+# These conventions share Argo's scale, on which 3 and 4 are bad, and 9 is missing.
+_ON_ARGOS_SCALE = re.compile("oceansites|copernicus|argo|gtspp|seadatanet|imos", re.IGNORECASE)
+_LEAST_SST_QUALITY = 4
+
+
+def read_flags(
+    finder: Finder, names: Iterable[str], fitting: list[str], rows: Rows, is_sst: bool
+) -> tuple[Booleans, list[str]]:
+    """Find the rows that the flags of these variables call bad. Also list the flags understood."""
+    names = [name for name in names if name in finder.known]
+    linked = {
+        own
+        for name in names
+        for own in re.split("[ ,]+", finder.attribute(name, "ancillary_variables"))
+    }
+    by_name = re.compile(f"({'|'.join(map(re.escape, names))}){_SUFFIX}", re.IGNORECASE)
+    flagged, understood = np.zeros(rows.count, bool), []
+    for flag in fitting:
+        is_named = bool(by_name.fullmatch(flag)) or flag.lower() in _OF_ALL
+        if is_sst and flag == "quality_level":
+            found = ~(_codes(finder, flag, rows) >= _LEAST_SST_QUALITY)
+        elif flag in (f"{name}DD" for name in names):  # MADIS's: rejected, questioned or bad
+            found = np.isin(rows.values(finder.variable(flag)).astype("S1"), [b"X", b"Q", b"B"])
+            understood.append(f"{flag[:-2]}QCR")
+        elif (is_named or flag in linked) and finder.attribute(flag, "flag_meanings"):
+            found = _by_meanings(finder, flag, _codes(finder, flag, rows))
+        elif is_named and _follows_argo(finder, flag):
+            found = np.isin(_codes(finder, flag, rows), (3, 4, 9))
+        else:
+            continue
+        flagged |= found
+        understood.append(flag)
+    return flagged, understood
+
+
+def _follows_argo(finder: Finder, flag: str) -> bool:
+    notes = [
+        finder.dataset.attrs.get(key, "")
+        for key in ("Conventions", "conventions", "data_type", "title")
+    ]
+    return bool(_ON_ARGOS_SCALE.search(f"{notes} {finder.attribute(flag, 'conventions')}"))
+
+
+def _codes(finder: Finder, flag: str, rows: Rows) -> np.ndarray:
+    values = rows.values(finder.variable(flag))
+    if values.dtype.kind not in "OSU":
+        return values
+    codes, words = pd.factorize(values)
+    numbers = pd.to_numeric(pd.Series([*map(as_text, words), ""]), errors="coerce")
+    return numbers.to_numpy(float)[codes]
+
+
+def _by_meanings(finder: Finder, flag: str, values: np.ndarray) -> Booleans:
+    attributes, flagged = finder.variable(flag).attrs, np.zeros(len(values), bool)
+    known, codes = ~pd.isna(values), np.nan_to_num(values).astype(np.int64)
+    lists = {
+        key: _integers(attributes[key])
+        for key in ("flag_values", "flag_masks")
+        if key in attributes
+    }
+    for index, meaning in enumerate(finder.attribute(flag, "flag_meanings").lower().split()):
+        own = {key: one[index] for key, one in lists.items() if index < len(one)}
+        if own and _BAD.search(meaning) and not _NEGATED.search(meaning):
+            bits = codes & own.get("flag_masks", -1)
+            flagged |= known & (bits == own["flag_values"] if "flag_values" in own else bits != 0)
+    return flagged
+
+
+def _integers(attribute: object) -> list[int]:
+    if isinstance(attribute, str):
+        return [int(one) for one in re.findall(r"-?\d{1,18}", attribute)]
+    return np.ravel(np.asarray(attribute)).astype(np.int64).tolist()

@@ -1,0 +1,103 @@
+"""Building the sheets of a format whose quantities, units and flags are fixed by its makers."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Booleans, Floats
+from da_pipeline.observations.readers.request import Request
+from da_pipeline.observations.sheet import Sheet
+
+SECONDS = "seconds since 1970-01-01"
+
+
+class Quantity(NamedTuple):
+    name: str  # as the format has it
+    standard_name: str
+    units: str
+    is_aloft: bool | None = None  # whether it meets fields with levels, or those at the surface
+
+    def is_wanted(self, request: Request) -> bool:
+        return request.is_observed(self.name) or request.is_observed(self.standard_name)
+
+
+def quantity_sheet(
+    origin: str, kind: str, quantity: Quantity, columns: Mapping[str, Any], flagged: Booleans
+) -> Sheet:
+    """Keep the rows that have a `value`. Numeric times are in seconds since 1970."""
+    frame = pd.DataFrame({**columns, "variable": quantity.name})
+    is_reported, frame.index = frame["value"].notna().to_numpy(), frame.index + 1
+    attributes = {"value": {"units": quantity.units}}
+    attributes |= {
+        name: {"units": SECONDS}
+        for name in ("time", "period_start", "period_end")
+        if name in frame and frame[name].dtype.kind in "fi"
+    }
+    return Sheet(
+        origin,
+        frame[is_reported],
+        kind,
+        "report",
+        attributes,
+        aliases={quantity.name: (quantity.standard_name,)},
+        flagged=np.broadcast_to(flagged, len(frame))[is_reported],
+        aloft={} if quantity.is_aloft is None else {quantity.name: quantity.is_aloft},
+    )
+
+
+def wind_quantities(suffix: str, is_aloft: bool) -> list[Quantity]:
+    names = {
+        "eastwardWind": "eastward_wind",
+        "northwardWind": "northward_wind",
+        "windSpeed": "wind_speed",
+    }
+    return [Quantity(f"{name}{suffix}", own, "m s-1", is_aloft) for name, own in names.items()]
+
+
+def winds(
+    quantities: list[Quantity], speed: Floats, direction: Floats, request: Request
+) -> Iterator[tuple[Quantity, Floats]]:
+    """Give the components, or else the speed, so that one wind never counts twice.
+
+    The direction is that from which it blows. A calm needs none.
+    """
+    angle = np.radians(np.where(speed == 0, 0, direction))
+    east, north, own = zip(
+        quantities, (-speed * np.sin(angle), -speed * np.cos(angle), speed), strict=True
+    )
+    components = [pair for pair in (east, north) if pair[0].is_wanted(request)]
+    yield from components or [own] * own[0].is_wanted(request)
+
+
+def seconds_since_1970(*parts: Floats) -> Floats:
+    """From year, month, day, hour, minute and second. A date that does not exist gives NaN."""
+    year, month, day, hour, minute, second = np.broadcast_arrays(*parts, *[0.0] * (6 - len(parts)))
+    is_date = (np.abs(year) < 1e4) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    months = np.where(is_date, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
+    first, last = (own.astype("M8[D]").astype(float) for own in (months, months + 1))
+    is_date &= (first + day <= last) & (hour <= 24) & (minute < 60) & (second < 61)
+    return np.where(is_date, (first + day - 1) * 86400 + hour * 3600 + minute * 60 + second, np.nan)
+
+
+def fixed_numbers(lines: np.ndarray, start: int, end: int) -> Floats:
+    """Read whole numbers from these columns, counted from 1, of (line, byte). Others give NaN."""
+    cells = lines[:, start - 1 : end]
+    digits = cells.astype(np.int64) - ord("0")
+    is_digit = (digits >= 0) & (digits <= 9)
+    is_number = (is_digit | np.isin(cells, list(b" +-"))).all(axis=1) & is_digit[:, -1]
+    numbers = (digits * is_digit) @ 10 ** np.arange(cells.shape[1])[::-1]
+    return np.where(is_number, np.where((cells == ord("-")).any(axis=1), -numbers, numbers), np.nan)
+
+
+def fixed_texts(lines: np.ndarray, start: int, end: int) -> np.ndarray:
+    cells = np.ascontiguousarray(lines[:, start - 1 : end]).view(f"S{end - start + 1}").ravel()
+    distinct, codes = np.unique(cells, return_inverse=True)
+    return np.array([own.decode("latin-1").strip() for own in distinct], object)[codes]
+
+
+def fixed_lines(content: bytes, width: int) -> np.ndarray:
+    """Give (line, byte), cut or padded to this width, without the empty lines."""
+    lines = b"".join(line[:width].ljust(width) for line in content.splitlines() if line.strip())
+    return np.frombuffer(lines, np.uint8).reshape(-1, width)

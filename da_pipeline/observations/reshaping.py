@@ -1,0 +1,141 @@
+"""Giving a sheet one observation in each row, with its station's position."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import repeated_text
+from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.observations.columns import JOINED, columns_called, split_heading
+from da_pipeline.observations.options import Reading
+from da_pipeline.observations.sheet import Sheet
+
+VARIABLE, STATION = "(variable)", "(station)"
+
+
+def with_constants(sheet: Sheet, options: Reading, key: str) -> Sheet:
+    for name in options.constants:
+        for column in columns_called(sheet, name):
+            if sheet.frame[column].isna().all():
+                sheet = replace(sheet, frame=sheet.frame.drop(columns=column))
+                continue
+            cause = f"{sheet.origin} has this column already"
+            raise SettingError(f"{key}.constants.{name}", cause, "Remove the key.")
+    return (
+        replace(sheet, frame=sheet.frame.assign(**options.constants))
+        if options.constants
+        else sheet
+    )
+
+
+def with_joined_columns(sheet: Sheet, options: Reading, key: str) -> Sheet:
+    """Join, with spaces, the columns that the source lists for one role."""
+    for role, name in options.columns.items():
+        if name and JOINED in name and name not in sheet.frame:
+            parts = [columns_called(sheet, part)[:1] or [part] for part in name.split(JOINED)]
+            for (part,) in (own for own in parts if own[0] not in sheet.frame):
+                cause = f"{sheet.origin} has no column '{part}'"
+                raise SettingError(
+                    f"{key}.columns.{role}", cause, suggestion(part, sheet.frame.columns)
+                )
+            first, *others = (sheet.texts(part) for (part,) in parts)
+            texts = sum((" " + own for own in others), first)
+            used = [*sheet.also_used, *(part for (part,) in parts)]
+            sheet = replace(
+                sheet,
+                frame=sheet.frame.assign(**{name: pd.Series(texts, sheet.frame.index, object)}),
+                also_used=used,
+            )
+    return sheet
+
+
+def by_variable(
+    sheet: Sheet, found: dict[str, str], is_observed: Callable[[str], bool]
+) -> Iterator[Sheet]:
+    """Give a sheet for each observed field, of a table that has a column for each."""
+    names = {
+        column: name
+        for column in sheet.frame.columns
+        if "value" not in found and column not in found.values()
+        for name in (sheet.attribute(column, "standard_name"), split_heading(column)[0], column)
+        if name and is_observed(name)
+    }
+    for column, name in names.items():
+        frame = sheet.frame.assign(**{VARIABLE: repeated_text(column, len(sheet))})
+        roles = {**sheet.roles, "value": column, "variable": VARIABLE}
+        yield replace(sheet, frame=frame, roles=roles, aliases={column: (name,)})
+    if not names:
+        yield sheet
+
+
+def at_stations(sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key: str) -> Sheet:
+    """Add the positions in a station list, whose index is the stations' `station_key`."""
+    if "station" not in found:
+        sheet = _with_station_column(sheet, found, stations, key)
+    for role in (role for role in stations.columns if role in found and role != "elevation"):
+        cause = f"{sheet.origin} has positions of its own"
+        raise SettingError(
+            f"{key}.stations", cause, f"Remove the key, or give `{key}.columns: {{{role}: null}}`."
+        )
+    codes, names = pd.factorize(sheet.texts(found.get("station", STATION)))
+    index = stations.index.get_indexer([station_key(name) for name in names])
+    if len(index) and (index < 0).all():
+        cause = f"it lists none of the stations of {sheet.origin} ({listed(names, most=4)})"
+        raise SettingError(f"{key}.stations", cause, "Give a list with the same names.")
+    if (index < 0).any():
+        log.warning(
+            "`%s.stations` lacks %s, whose rows are rejected.", key, listed(names[index < 0])
+        )
+    added = {
+        role: np.append(stations[role].to_numpy(), np.nan)[index[codes]]
+        for role in stations.columns
+        if role not in found
+    }
+    frame = sheet.frame.assign(**{f"({role})": values for role, values in added.items()})
+    roles = {**sheet.roles, **{role: f"({role})" for role in added}}
+    return replace(sheet, frame=frame, roles=roles)
+
+
+def station_key(name: str) -> str:
+    """A spreadsheet drops leading zeros, and ISD's two numbers come with a dash or without."""
+    return re.sub(r"^0+(?=\d)|(?<=^\w{6})-(?=\d{5}$)", "", name.strip()).casefold()
+
+
+def _with_station_column(
+    sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key: str
+) -> Sheet:
+    """The stations head the columns, or else the one station is in the file's name."""
+    others = [name for name in sheet.frame.columns if name not in found.values()]
+    headed = [name for name in others if station_key(name) in stations.index]
+    roles = {**sheet.roles, "station": STATION}
+    if headed and "value" not in found:
+        rest = sheet.frame.drop(columns=headed)
+        frame = rest.iloc[np.tile(np.arange(len(rest)), len(headed))]
+        values = np.concatenate([sheet.numbers(name) for name in headed])
+        frame = frame.assign(
+            **{STATION: np.repeat(np.array(headed, object), len(rest)), "value": values}
+        )
+        unit_of = {sheet.attribute(name, "units") for name in headed}
+        if len(unit_of) > 1:
+            raise InputError(
+                sheet.origin, "its stations' columns differ in units", "Split the table."
+            )
+        return replace(
+            sheet,
+            frame=frame,
+            roles=roles,
+            attributes={**sheet.attributes, "value": {"units": unit_of.pop() or ""}},
+        )
+    name = Path(sheet.origin).name
+    words = {*re.split(r"[\W_]+", name), name.partition(".")[0], *re.findall(r"^\d+", name)}
+    named = {station_key(word) for word in words} & set(stations.index)
+    if len(named) != 1:
+        cause = "nothing says which station each row is of"
+        raise InputError(
+            sheet.origin, cause, f"Name the column in `{key}.columns`, as in {{station: NAME}}."
+        )
+    return replace(sheet, frame=sheet.frame.assign(**{STATION: named.pop()}), roles=roles)

@@ -1,0 +1,46 @@
+"""A source of observations, once it has been opened."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from da_pipeline.geometry.fields import Field
+from da_pipeline.observations.archive import Archive
+from da_pipeline.observations.dated_files import PendingFiles
+from da_pipeline.observations.operators.protocol import Columns, Operator
+from da_pipeline.observations.table import Table
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    options: Any  # the keys of its entry under `observations`
+    archive: Archive  # the rows that have been read
+    examples: Table  # a row of each variable and kind
+    kinds: list[str]  # of its files, for the user
+    operator: Operator | None
+    columns: Columns  # that the operator, or someone else, reads
+    quantities: Mapping[str, Field]  # that it observes and that are no fields
+    is_simulated: bool = False
+    is_network: bool = False  # whose rows are repeated in every window
+    used: Sequence[str] = ()  # its files' columns and variables
+    passed_over: Sequence[str] = ()
+    pending: PendingFiles | None = None
+
+    @property
+    def usable_variables(self) -> set[str]:
+        return set(self.examples.variable[self.examples.is_usable])
+
+    def around(self, start: int, end: int, with_untimed: bool = False) -> Table:
+        """Give at least the rows that touch this span, after reading any files that are due."""
+        if self.pending:
+            self.pending.read_into(self.archive, start, end)
+        return self.archive.around(start, end, with_untimed)
+
+    def preview(self, start: int, end: int, with_untimed: bool = False) -> Table:
+        """Do as `around` does, but out of turn, so that the rows of the run keep their numbers."""
+        if not self.pending:
+            return self.around(start, end, with_untimed)
+        archive = Archive(self.examples.places.shape[1])
+        self.pending.afresh().read_into(archive, start, end)
+        return archive.around(start, end, with_untimed)

@@ -1,0 +1,274 @@
+"""From a source's sheets to its rows and its operator."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from da_pipeline.arrays import Floats
+from da_pipeline.errors import InputError, SettingError, listed, suggestion
+from da_pipeline.geometry.categories import NO_CATEGORIES
+from da_pipeline.geometry.fields import Field, fields_called
+from da_pipeline.geometry.levels import Levels
+from da_pipeline.observations import columns, reshaping
+from da_pipeline.observations.archive import Archive, in_batches
+from da_pipeline.observations.choices import warn_of_unknown_stations, with_choices
+from da_pipeline.observations.normalising import Normaliser, mapped_name
+from da_pipeline.observations.operators import building
+from da_pipeline.observations.operators.protocol import Columns, Operator
+from da_pipeline.observations.options import Reading
+from da_pipeline.observations.readers.request import Request
+from da_pipeline.observations.seawater import names_met_by
+from da_pipeline.observations.sheet import Sheet
+from da_pipeline.observations.source import Source
+from da_pipeline.observations.stations import read_stations
+from da_pipeline.observations.table import Status, Table
+from da_pipeline.observations.target import Target
+
+
+@dataclass
+class Contents:
+    """What has been met so far in a source's sheets."""
+
+    origin: str = ""  # of the last sheet
+    kinds: dict[str, None] = field(default_factory=dict)
+    used: dict[str, None] = field(default_factory=dict)
+    unused: dict[str, None] = field(default_factory=dict)
+    columns: list[Columns] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SourceReader:
+    options: Reading
+    target: Target
+    number: int
+    kept: Sequence[str] = ()  # more columns of numbers, which someone else needs
+
+    @classmethod
+    def of(
+        cls, options: Reading, target: Target, number: int, kept: Sequence[str] = ()
+    ) -> "SourceReader":
+        key = f"observations.{number}"
+        if options.operator and (
+            derived := building.derived_field(options.operator, options.variable, target, key)
+        ):
+            options = options.replace(variable=derived.name)
+            target = replace(target, fields={derived.name: derived})
+        for name in ("thin", "superob"):
+            if (bins := getattr(options, name)) and bool(
+                bins.size_km
+            ) != target.space.is_geographic:
+                wanted = "size_km" if target.space.is_geographic else "size"
+                raise SettingError(
+                    f"{key}.{name}", f"this grid's bins are given by `{wanted}`", "Use that key."
+                )
+        return cls(options, target, number, kept)
+
+    @property
+    def key(self) -> str:
+        return f"observations.{self.number}"
+
+    @cached_property
+    def request(self) -> Request:
+        options, fields, operator = self.options, self.target.fields.values(), self.options.operator
+        chosen = fields_called(options.variable, fields) if options.variable else list(fields)
+
+        def is_observed(name: str) -> bool:
+            return bool(name) and bool(
+                name == options.variable
+                or mapped_name(name, options)
+                or any(fields_called(own, chosen) for own in names_met_by(name))
+            )
+
+        names = [
+            *columns.roles(self.target.space, fields),
+            *(
+                part
+                for name in options.columns.values()
+                if name
+                for part in name.split(columns.JOINED)
+            ),
+            *options.variables,
+            options.variable,
+            *self.kept,
+        ]
+        names += [options.quality.column] if options.quality else []
+        if operator:
+            kernel = operator.averaging_kernel
+            names += [
+                operator.supplied,
+                *((kernel.weights, kernel.prior_profile, kernel.prior_value) if kernel else ()),
+            ]
+        return Request(
+            columns.likely_names(names),
+            options.columns,
+            is_observed,
+            options.encoding,
+            self.key,
+            options.inside,
+            [name for name, own in options.variables.items() if own],
+        )
+
+    def read(
+        self, sheets: Iterable[Sheet], needs_values: bool = True, folder: Path | None = None
+    ) -> Source:
+        """Read all the sheets. With a `folder`, the rows of a large source rest in it."""
+        contents = Contents()
+        source = self.source_of(self.tables(sheets, contents, needs_values), contents, folder)
+        return replace(source, is_simulated=not needs_values)
+
+    def tables(
+        self, sheets: Iterable[Sheet], contents: Contents, needs_values: bool = True
+    ) -> Iterator[Table]:
+        for sheet in self.reshaped(sheets):
+            part = Normaliser(sheet, self.options, self.target, self.key, needs_values)
+            if self.options.deny and "station" not in part.columns:
+                raise columns.missing_column(sheet, "station", self.key, ": `deny` needs it")
+            table = part.table()
+            contents.kinds[sheet.kind], contents.origin = None, sheet.origin
+            used, unused = self._usage(part)
+            contents.used.update(dict.fromkeys(used))
+            contents.unused.update(dict.fromkeys(unused))
+            operator = self.options.operator
+            own = building.operator_columns(operator, part) if operator else {}
+            contents.columns.append(
+                {**own, **{name: self._numbers(part, name) for name in self.kept}}
+            )
+            yield table
+
+    def numbered(self, table: Table, first_row: int) -> Table:
+        """Number the rows, and apply the choices of station."""
+        rows = np.arange(first_row, first_row + len(table))
+        table = replace(table, source=np.full(len(table), self.number), row=rows)
+        return with_choices(table, self.options, self.target.seed)
+
+    def source_of(
+        self, tables: Iterable[Table], contents: Contents, folder: Path | None = None
+    ) -> Source:
+        options, axes = self.options, len(self.target.space.axes)
+        archive, examples = Archive(axes, folder), Table.of(np.empty((0, axes)))
+        stations: set[str] = set()
+        for batch in in_batches(tables):
+            batch = self.numbered(batch, len(archive))
+            archive.add(batch)
+            examples = Table.join([examples, batch.examples()]).examples()
+            stations.update(batch.station if options.deny else ())
+        unused = (*contents.unused, *self.request.variables)
+        passed_over = [name for name in dict.fromkeys(unused) if name not in contents.used]
+        self._check_something_is_observed(examples, contents, passed_over)
+        warn_of_unknown_stations(options, stations, self.key)
+        extras = building.joined_columns(contents.columns, f"{self.key}.operator")
+        operator, quantities = self._operator(examples, extras)
+        return Source(
+            options.name or "",
+            options,
+            archive,
+            examples,
+            list(contents.kinds),
+            operator,
+            extras,
+            quantities,
+            used=list(contents.used),
+            passed_over=passed_over,
+        )
+
+    def _check_something_is_observed(
+        self, examples: Table, contents: Contents, others: list[str]
+    ) -> None:
+        remedy = f"Say which is which in `{self.key}.variables`, as in {{NAME: FIELD}}."
+        if not contents.kinds and others:
+            cause = f"none of {listed(others, most=30)} is both reported and known to be a field"
+            raise SettingError(self.key, cause, remedy)
+        if len(examples) and (examples.status == Status.other_variable).all():
+            cause = (
+                f"it names {listed(sorted(set(examples.variable)))}, but the fields are "
+                f"{self.options.variable or listed(self.target.fields)}"
+            )
+            raise InputError(contents.origin, cause, remedy)
+
+    def _numbers(self, part: Normaliser, name: str) -> Floats:
+        for column in columns.columns_called(part.sheet, name):
+            return part.without_markers(part.sheet.numbers(column))
+        cause = f"{part.sheet.origin} has no column '{name}'"
+        raise SettingError(self.key, cause, suggestion(name, part.sheet.frame.columns))
+
+    def reshaped(
+        self, sheets: Iterable[Sheet], is_observed: Callable[[str], bool] | None = None
+    ) -> Iterator[Sheet]:
+        """Give the sheets one observation in each row, and the columns that the source adds."""
+        options, key = self.options, self.key
+        axes = self.target.space.axes
+        stations = read_stations(Path(options.stations), axes, key) if options.stations else None
+
+        def found_in(sheet: Sheet) -> dict[str, str]:
+            roles = [*columns.roles(self.target.space, self.target.fields.values())]
+            given = {
+                name: own
+                for name, own in options.columns.items()
+                if name.lower() in columns.likely_names(roles)
+            }
+            named = columns.columns_called(sheet, options.variable)[:1] if options.variable else []
+            return ({"value": named[0]} if named else {}) | columns.find_columns(
+                sheet, roles, given, key
+            )
+
+        for sheet in sheets:
+            sheet = reshaping.with_constants(
+                replace(sheet, blanks=options.missing_words), options, key
+            )
+            sheet = reshaping.with_joined_columns(sheet, options, key)
+            if stations is not None:
+                sheet = reshaping.at_stations(sheet, found_in(sheet), stations, key)
+            yield from reshaping.by_variable(
+                sheet, found_in(sheet), is_observed or self.request.is_observed
+            )
+
+    def _usage(self, part: Normaliser) -> tuple[list[str], list[str]]:
+        """List the columns and variables of a sheet that are used, and those that are not."""
+        sheet, quality = part.sheet, self.options.quality
+        flags = [*filter(None, [quality.column])] if quality else sheet.also_used
+        names = [*part.columns.values(), *flags, *self.kept]
+        operator = self.options.operator
+        names += [
+            name
+            for name in sheet.frame.columns
+            if operator
+            and (operator.python or re.sub(r"[_ ]?\d+$", "", name).lower() in self.request.names)
+        ]
+        others = list(sheet.frame.columns)
+        if "variable" in part.columns:
+            words, is_wanted = sheet.texts(part.columns["variable"]), part.variables[1]
+            names, others = [*pd.unique(words[is_wanted]), *names], [*pd.unique(words), *others]
+        used, passed_over = (
+            [name for name in own if name[:1] not in ("", "(")] for own in (names, others)
+        )
+        return used, passed_over
+
+    def _operator(
+        self, examples: Table, extras: Columns
+    ) -> tuple[Operator | None, dict[str, Field]]:
+        """Build the operator, and list the quantities that are observed but are no fields."""
+        options, target = self.options.operator, self.target
+        quantities = {
+            name: own for name, own in target.fields.items() if name not in target.variables
+        }
+        if not options or not len(examples):
+            return None, quantities
+        if options.supplied:
+            like = replace(
+                next(iter(target.fields.values())),
+                levels=Levels(),
+                attributes={},
+                vector=None,
+                categories=NO_CATEGORIES,
+            )
+            names = set(examples.variable) - set(target.variables)
+            quantities = {name: replace(like, name=name) for name in names}
+        usable = set(examples.variable[examples.is_usable])
+        observed = [own for name, own in target.fields.items() if name in usable]
+        key = f"{self.key}.operator"
+        return building.build_operator(options, extras, observed, target.variables, key), quantities
