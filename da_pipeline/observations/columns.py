@@ -33,8 +33,8 @@ _COMMON = (
 JOINED = " + "  # between the names of columns that are read as one
 PERIOD, CELL_METHODS = ("period_start", "period_end"), "cell_methods"
 _SYNONYMS = {
-    "latitude": ("lat",),
-    "longitude": ("lon", "long"),
+    "latitude": ("lat", "nlat"),
+    "longitude": ("lon", "long", "elon"),
     "time": ("valid_time", "datetime", "date_time", "timestamp", "obs_time", "time_utc"),
     "station": ("station_id", "stid", "site_no"),
     "elevation": ("elev",),

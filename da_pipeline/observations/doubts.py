@@ -116,7 +116,8 @@ def _check_flags(sheet: Sheet, unused: list[str], value: str, key: str) -> None:
     pattern = re.compile(
         f"((data|obs|value|{stem})_?)?({_FLAG})|({_FLAG})_?{stem}|{stem}_?(attributes|qc_?r(esults)?|qartod_results)"
     )
-    for name in (name for name in unused if pattern.fullmatch(split_heading(name)[0])):
+    named = [name for name in unused if pattern.fullmatch(split_heading(name)[0])]
+    for name in (*named, *(name for name in sheet.doubtful_flags if name in sheet.frame)):
         if isinstance(sheet.frame[name], pd.DataFrame):
             continue
         flags = np.unique(sheet.texts(name)[sheet.frame[value].notna().to_numpy()].astype(str))

@@ -39,6 +39,7 @@ class Sheet:
     spans: Floats | None = None  # the seconds that each time stands for, if it was a bare date
     aloft: Mapping[str, bool] = field(default_factory=dict)  # by variable, if the format says
     also_used: Sequence[str] = ()  # columns that have no role, such as the flags in `flagged`
+    doubtful_flags: Sequence[str] = ()  # that call some rows bad, but may be of other variables
     blanks: Sequence[str] = ()  # more words for a missing value, in lower case
 
     def __len__(self) -> int:
@@ -52,16 +53,20 @@ class Sheet:
         return str(self.attributes.get(column, {}).get(key, "")).strip() or None
 
     def require(self, *columns: str) -> None:
-        """Refuse a file that lacks, or repeats, a column that its format must have."""
-        for name in (name for name in columns if list(self.frame.columns).count(name) != 1):
-            cause = f"its format has one column '{name}', and this file does not"
+        for name in (name for name in columns if name not in self.frame):
+            cause = f"it lacks the column '{name}', which its format has"
             raise InputError(self.origin, cause, "Copy it again.")
 
     def holds_times(self, column: str) -> bool:
         is_dates = getattr(self.frame[column], "dtype", np.dtype(object)).kind == "M"
         return is_dates or " since " in (self.attribute(column, "units") or "")
 
+    def _check_single(self, column: str) -> None:
+        if list(self.frame.columns).count(column) > 1:
+            raise InputError(self.place(column), "several columns have this name", "Rename one.")
+
     def texts(self, column: str) -> Texts:
+        self._check_single(column)
         series = self.frame[column]
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, distinct = series.cat.codes.to_numpy(), series.cat.categories.tolist()
@@ -71,6 +76,7 @@ class Sheet:
 
     def numbers(self, column: str) -> Floats:
         """NaN for blanks, and for stray words among numbers."""
+        self._check_single(column)
         series = self.frame[column]
         if pd.api.types.is_numeric_dtype(series):
             return np.array(series.to_numpy(float, na_value=np.nan))

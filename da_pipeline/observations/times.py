@@ -25,6 +25,9 @@ _NAMED_MONTH = [
         r"(?P<month>[a-z]{3})[a-z]*\.? (?P<day>\d\d?)",
     )
 ]
+_LOCAL = re.compile(
+    r"local.*|L[SD]T(/L[SD]T)?|([ABCEHIJKMP]|A[CEKW]|[CEW]E|NZ|SA)[SD]T|CET|MES?Z", re.IGNORECASE
+)
 _HAS_ZONE = re.compile(r".*(\dZ|UTC|GMT|:\d\d(\.\d+)? ?[+-]\d\d?(:?\d\d)?)", re.IGNORECASE)
 
 
@@ -63,13 +66,11 @@ def read_times(
         times, calendar = decode_times(numbers, attributes, sheet.place(column))
         return placed(calendar.dates(times))
 
-    label = sheet.attribute(column, "units") or ""
-    if re.fullmatch(r"(?i)local.*|L[SD]T(/L[SD]T)?|[A-Z]{1,3}[SD]T|CET", label) and not (
-        options.time_zone or "time_zone" in columns
-    ):
-        raise InputError(
-            sheet.place(column), f"its times are in {label}", f"Name the zone in `{key}.time_zone`."
-        )
+    labels = [sheet.attribute(column, "units") or "", *re.split(r"[\W_]+", column)]
+    for label in () if options.time_zone or "time_zone" in columns else labels:
+        if _LOCAL.fullmatch(label) and not _HAS_ZONE.fullmatch(as_text(next(iter(values), ""))):
+            remedy = f"Name the zone in `{key}.time_zone`, as in Europe/Berlin or -07:00."
+            raise InputError(sheet.place(column), f"its times are in {label}", remedy)
     if "time" in columns and "date" in columns and (clocks := _clocks(sheet, column)) is not None:
         column = columns["date"]
         values = sheet.texts(column) + " " + clocks

@@ -52,7 +52,9 @@ def decoded(path, names, is_aloft):
             state[key] = value
             if key in names and (is_aloft or is_new) and np.isfinite(value):
                 if key == "windSpeed" or key == "windSpeedAt10M":
-                    direction = (state if is_aloft else first)[key.replace("Speed", "Direction")] or np.nan
+                    direction = (state if is_aloft else first)[
+                        key.replace("Speed", "Direction")
+                    ] or np.nan
                     value = value and -value * np.sin(np.radians(direction))
                 start = np.datetime64(
                     "{:04.0f}-{:02.0f}-{:02.0f}T{:02.0f}:{:02.0f}".format(

@@ -24,7 +24,9 @@ def small_limits(here, monkeypatch):
     )
     Path("days").mkdir()
     tables = [
-        soundings(6 + day % 3 + 9 * (day == 1), day).assign(station=f"é{day}", time=NOON + 24 * day * HOUR)
+        soundings(6 + day % 3 + 9 * (day == 1), day).assign(
+            station=f"é{day}", time=NOON + 24 * day * HOUR
+        )
         for day in range(DAYS)
     ]
     for table in tables:

@@ -197,3 +197,12 @@ def test_iodas_quality_groups(groups, expected):
             file.createVariable(name, np.asarray(own).dtype, "Location")[:] = own
     table = rows_of("ioda.nc", "air_temperature", "K", PRESSURES, use="assimilate")
     assert [Status(code).name for code in table.status] == expected
+
+
+def test_a_files_only_quality_flag_is_of_all_its_variables_and_two_are_a_question():
+    meanings = {"flag_masks": [1, 2], "flag_meanings": "over_ice control_fails"}
+    file = track(T=("n", [10.0, 99], IN_SITU), cell_quality=("n", [1, 3], meanings))
+    assert good(rows_of(file, *SEA)) == [10]
+    with pytest.raises(dap.InputError, match="column: cell_quality"):
+        rows_of(file.assign(beam_qc=file.cell_quality), *SEA)
+    assert good(rows_of(file.assign(cell=("n", [0, 0])), *SEA)) == [10, 99]

@@ -174,6 +174,9 @@ def test_what_is_not_understood_is_refused_with_the_key(column, cells, hint, set
         (b"\xff\xffODA" + bytes(99), "ODB-2.*odc sql"),
         (b"\x0e\x03\x13\x01" + bytes(99), "HDF4"),
         (b"2020,1,2,3.5\n2021,1,2,4.5\n", "no header.*columns"),
+        (b"# Made at the coast\n202001010000 2.5\n202001010010 2.4\n", "no header.*columns"),
+        (b"lat,lon,time_local,value\n1,2,2020-01-01 06:00,3\n", "time: time_local"),
+        (b"lat,lon,Time (MST),value\n1,2,2020-01-01 06:00,3\n", "in MST.*time_zone"),
         (gzip.compress(PLAIN)[:-9], "truncated"),
         (gzip.compress(bytes(40_000_000)), "expands over 200 times"),
         (gzip.compress(gzip.compress(gzip.compress(PLAIN))), "within two others"),
@@ -182,7 +185,7 @@ def test_what_is_not_understood_is_refused_with_the_key(column, cells, hint, set
         (gzip.compress(PLAIN.replace(b"4,-1.2", b"4,-1,2")), "^observations, line 3"),
         (b"time,time_zone,lat,lon,value\n2020-01-01 06:00,IST,1,2,3\n", "'IST' is no zone"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_refusals_name_the_cause_and_a_way_on(content, words):
     with pytest.raises(dap.InputError, match=words):

@@ -15,7 +15,7 @@ from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.hints import CoordinateNames, Finder
 from da_pipeline.geometry.projections import with_latitudes
 from da_pipeline.observations.columns import CELL_METHODS, PERIOD
-from da_pipeline.observations.readers.flags import read_flags
+from da_pipeline.observations.readers.flags import flags_of_the_file, read_flags
 from da_pipeline.observations.readers.flattening import Rows
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.seawater import CONVERTIBLE, names_met_by
@@ -181,6 +181,9 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         )
     }
     flagged, flags = read_flags(finder, roles.values(), fitting, rows, _is_sst(name))
+    general = flags_of_the_file(finder, fitting, rows) if name and not flags else {}
+    if len(general) == 1:
+        flags, flagged = list(general), next(iter(general.values()))
     salinities = [
         own for own in fitting if finder.attribute(own, "standard_name") in CONVERTIBLE[2:]
     ]
@@ -199,6 +202,7 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         blocks=blocks,
         aliases={name: (finder.attribute(name, "standard_name"),)} if name else {},
         flagged=flagged if name else None,
+        doubtful_flags=[flag for flag, bad in general.items() if bad.any() and not flags],
         also_used=[
             *flags,
             *(own for own in ("sst_dtime", "sses_bias") if own in fitting and _is_sst(name)),

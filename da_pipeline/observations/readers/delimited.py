@@ -47,7 +47,7 @@ def read_table_text(path: str, text: bytes, request: Request) -> Sheet:
     if is_numbered:
         width = max(width, *numbers)
         header = [str(number + 1) for number in range(width)]
-    elif _is_data(header) and not request.names & {name.lower() for name in header}:
+    elif _is_no_header(heading, header, sample, request):
         remedy = (
             f"Number its columns from 1 in `{request.key}.columns`, as in {{time: 1, value: 2}}."
         )
@@ -152,6 +152,14 @@ def _is_data(cells: list[str]) -> bool:
 def _is_units_row(cells: list[str]) -> bool:
     words = [word for cell in cells if (word := cell.strip(" ()[]")) not in ("", "1", "NA", "1e-3")]
     return not any(map(_DATA.fullmatch, words)) and any(map(units.standard_spelling, words))
+
+
+def _is_no_header(line: str, header: list[str], sample: list[list[str]], request: Request) -> bool:
+    """Whether the best line for a header is a row of data, or a remark above the rows."""
+    if request.names & {name.lower() for name in header}:
+        return False
+    widths = {len(list(filter(None, row))) for row in sample if row}
+    return _is_data(header) or (line[:1] == "#" and bool(widths) and len(header) > max(widths))
 
 
 def _has_words_over_numbers(cells: list[str], below: list[list[str]]) -> bool:

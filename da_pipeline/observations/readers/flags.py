@@ -17,6 +17,7 @@ _BAD = re.compile(
 )
 _NEGATED = re.compile(r"(^|_)(not|no|non|without)_(?!data)")
 _SUFFIX = r"[_.]?(qc|q_?flags?|flags?|quality(_flags?|_control)?|qc_flags?|qc_agg)"
+_OF_QUALITY = re.compile(r"(^|_)(qc|qa|qual(ity)?)(_|$)", re.IGNORECASE)
 _OF_ALL = ("position_qc", "position_quality_flag", "time_qc", "time_quality_flag")
 # These conventions share Argo's scale, on which 3 and 4 are bad, and 9 is missing.
 _ON_ARGOS_SCALE = re.compile("oceansites|copernicus|argo|gtspp|seadatanet|imos", re.IGNORECASE)
@@ -31,7 +32,8 @@ def read_flags(
     linked = {
         own
         for name in names
-        for own in re.split("[ ,]+", finder.attribute(name, "ancillary_variables"))
+        for key in ("ancillary_variables", "quality_flag")  # the altimeters' records use the second
+        for own in re.split("[ ,]+", finder.attribute(name, key))
     }
     by_name = re.compile(f"({'|'.join(map(re.escape, names))}){_SUFFIX}", re.IGNORECASE)
     flagged, understood = np.zeros(rows.count, bool), []
@@ -51,6 +53,20 @@ def read_flags(
         flagged |= found
         understood.append(flag)
     return flagged, understood
+
+
+def flags_of_the_file(finder: Finder, fitting: list[str], rows: Rows) -> dict[str, Booleans]:
+    """Give the quality flags that belong to no variable in particular, and their bad rows."""
+    linked = " ".join(finder.attribute(name, "ancillary_variables") for name in fitting).split()
+    flags = [name for name in fitting if finder.attribute(name, "flag_meanings")]
+    owners = [name.lower() for name in fitting if name not in flags and len(name) > 1]
+    return {
+        flag: _by_meanings(finder, flag, _codes(finder, flag, rows))
+        for flag in flags
+        if _OF_QUALITY.search(flag)
+        and flag not in linked
+        and not any(f"_{owner}_" in f"_{flag.lower()}_" for owner in owners)
+    }
 
 
 def _follows_argo(finder: Finder, flag: str) -> bool:
