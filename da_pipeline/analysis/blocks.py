@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Stack:
     moduli: Mapping[str, float]  # of the directions and phases
     is_observed: Booleans  # whether some source observes the row's field
     sum_bounds: Mapping[str, SumBound]
+    start_equal: Sequence[str]  # the fields that may be a model's constants
 
     @classmethod
     def of(
@@ -64,6 +65,7 @@ class Stack:
             moduli={field.name: field.modulus for field in fields if field.modulus},
             is_observed=np.repeat([field.name in observed for field in fields], sizes),
             sum_bounds=sum_bounds,
+            start_equal=[field.name for field in fields if field.starts_equal],
         )
 
     @property
@@ -156,8 +158,28 @@ def _analyse_strip(
         angles = problem.state[:, stack.rows[name]]
         lowest[name] = np.where((angles < 0).any(axis=0), -modulus / 2, 0)
         angles[:] = unwrapped(angles, modulus)
+    constants = [_Constants.of(problem.state, stack.rows[name]) for name in stack.start_equal]
     sums = [(stack.rows[name], own) for name, own in stack.sum_bounds.items() if name in stack.rows]
     update.apply(block, problem, stack.limits, factors, centre, stack.is_observed, sums)
     for name, modulus in stack.moduli.items():
         wrap(block[: Statistic.mean + 1, stack.rows[name]], modulus, lowest[name])
+    for own in constants:
+        own.restore(block)
     return block
+
+
+class _Constants(NamedTuple):
+    """The values in which all members agree. Inflation would make their rounding errors grow."""
+
+    rows: slice
+    where: Booleans
+    values: Floats
+
+    @classmethod
+    def of(cls, members: Floats, rows: slice) -> "_Constants":
+        where = (members[:, rows] == members[0, rows]).all(axis=0)
+        return cls(rows, where, members[0, rows][where])
+
+    def restore(self, block: Floats) -> None:
+        block[: Statistic.mean + 1, self.rows][:, self.where] = self.values
+        block[Statistic.mean + 1 :, self.rows][:, self.where] = 0

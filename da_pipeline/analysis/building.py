@@ -75,7 +75,7 @@ def _filter(options: FilterOptions) -> Filter:
 def _check_coarsening(every: int, fields: Mapping[str, Field], found: Localizer) -> None:
     key = "analysis.weights_every"
     for grid in by_grid(fields.values()):
-        if isinstance(grid, UnstructuredGrid | FacedGrid | Column):
+        if isinstance(grid, UnstructuredGrid | FacedGrid | Column) or grid.space.is_network:
             raise SettingError(
                 key, f"there is no nth point on this {grid.kind()}", "Remove the key."
             )

@@ -13,7 +13,7 @@ import xarray as xr
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, from_dataset
 from da_pipeline.ensemble.options import Layout
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, SettingError
 from da_pipeline.observations.readers.formats import read_data, read_file
 from da_pipeline.observations.source import Source
 from da_pipeline.observations.source_reader import SourceReader
@@ -48,6 +48,8 @@ def as_ensemble(
         names = (name for name, own in background.data_vars.items() if "realization" in own.dims)
         keys["variables"] = [name for name in names if name not in not_analysed] or None
     reading = parse_layout({**keys, **(layout or {})})
+    if reading.group:
+        raise SettingError("layout.group", "a Dataset has no groups", "Open that group instead.")
     ensemble = from_dataset(background, reading, seed, needs)
     if is_static:
         ensemble = replace(ensemble, timeline=replace(ensemble.timeline, serves_any_time=True))

@@ -29,7 +29,7 @@ from da_pipeline.recipe.loading import with_catalog
 # These keys describe the grid, so `assimilate` needs them again. The others have done their work.
 _KEYS_OF_THE_GRID = {
     *("coordinates", "periodic", "levels", "grid_vectors"),
-    *("categories", "surface", "interpolation", "point_weights"),
+    *("categories", "surface", "interpolation", "point_weights", "points"),
 }
 
 

@@ -9,6 +9,8 @@ import xarray as xr
 
 from da_pipeline.ensemble.names import matching, present
 from da_pipeline.ensemble.options import Layout
+from da_pipeline.ensemble.points import with_identifiers
+from da_pipeline.ensemble.restart_layout import current_level, interior, with_named_dimensions
 from da_pipeline.ensemble.staggering import with_staggered_positions
 from da_pipeline.errors import SettingError
 from da_pipeline.files.grib import NUMBERED_NAME
@@ -32,8 +34,13 @@ def completed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
     ):
         dataset = unpacked(dataset)
     dataset = _with_numbered_names(dataset, layout)
+    dataset = with_named_dimensions(dataset, layout, origin)
+    inside, sizes = interior(dataset, layout, origin), dict(dataset.sizes)
+    if index := inside | current_level(dataset, layout, origin):
+        dataset = dataset.isel(index, drop=True)
     if layout.grid_file:
-        dataset = _with_grid_file(dataset, layout.grid_file)
+        ghosts = {dim: (sizes[dim], own) for dim, own in inside.items()}
+        dataset = _with_grid_file(dataset, layout.grid_file, ghosts)
     dataset = _selected(_renamed(dataset, layout, origin), layout, origin)
     for pattern, attributes in layout.attributes.items():
         for name in matching(pattern, dataset.variables, layout, "attributes", origin):
@@ -46,6 +53,8 @@ def completed(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
     if not layout.coordinates.given("x", "y"):
         dataset = with_implied_positions(with_latitudes(dataset, origin), origin)
     dataset = with_mesh_positions(dataset, origin)
+    if layout.points:
+        dataset = with_identifiers(dataset, layout.points, layout.coordinates, origin)
     return with_staggered_positions(dataset, layout, origin)
 
 
@@ -110,7 +119,10 @@ def _open_grid_file(tiles: tuple[Match, ...], changed_at: tuple[int, ...]) -> xr
     return open_tiles(tiles, ExitStack()).squeeze(drop=True).reset_coords()
 
 
-def _with_grid_file(dataset: xr.Dataset, pattern: str) -> xr.Dataset:
+def _with_grid_file(
+    dataset: xr.Dataset, pattern: str, ghosts: Mapping[str, tuple[int, slice]]
+) -> xr.Dataset:
+    """The file may have the members' `ghosts` or not. Those are by whole length and interior."""
     key = "background.grid_file"
     if not Path(pattern).exists() and not set(pattern) & set("*?[{"):
         raise SettingError(key, f"there is no {pattern}", "Correct its path.")
@@ -118,6 +130,9 @@ def _with_grid_file(dataset: xr.Dataset, pattern: str) -> xr.Dataset:
     if others:
         raise SettingError(key, "several files match", "Name one, or tiles as in grid{tile}.nc.")
     grid = _open_grid_file(tuple(tiles), tuple(own.path.stat().st_mtime_ns for own in tiles))
+    grid = grid.isel(
+        {dim: own for dim, (size, own) in ghosts.items() if grid.sizes.get(dim) == size}
+    )
     for dim in grid.sizes.keys() & dataset.sizes.keys():
         if grid.sizes[dim] != dataset.sizes[dim]:
             cause = f"'{dim}' has {grid.sizes[dim]} points there, not {dataset.sizes[dim]}"

@@ -12,6 +12,7 @@ from da_pipeline.ensemble.completion import FROM_GRID_FILE
 from da_pipeline.ensemble.names import matching, present
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece
+from da_pipeline.ensemble.points import distances_between, index_name
 from da_pipeline.ensemble.winds import grid_vectors
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
 from da_pipeline.geometry.calendars import holds_times
@@ -36,11 +37,14 @@ class FieldDetector:
             layout.categories or (), finder.dataset.sizes, layout, "categories", origin
         )
         weights = present(layout.point_weights or (), finder.known, layout, "point_weights", origin)
+        is_network = bool(layout.points and finder.names.x == index_name(layout.points))
         options = GridOptions(
             layout.periodic or (),
             [*layout.levels, *self._categories],
             weights,
             layout.variables or (),
+            is_network,
+            distances_between(finder.dataset, layout.points) if layout.points else None,
         )
         self.grids = GridDetector(finder, piece.outer_dims, options)
         self._at_surface = [
@@ -48,7 +52,7 @@ class FieldDetector:
             for pattern in layout.surface or ()
             for name in matching(pattern, finder.dataset.data_vars, layout, "surface", origin)
         ]
-        self._takes_nearest = layout.interpolation == "nearest"
+        self._takes_nearest = layout.interpolation == "nearest" or is_network
         self._assumed: dict[tuple[str, ...], dict[str, None]] = {}
         self._levels = {
             dim: layout.levels[dim]
@@ -91,9 +95,9 @@ class FieldDetector:
             if self.grids.dims(name) or self.grids.coordinates_of(name) is not None
         ]
 
-    def resolve(self, wanted: str) -> str:
+    def resolve(self, wanted: str, key: str = "background.variables") -> str:
         """The variable with this name or standard name."""
-        finder, key = self.finder, "background.variables"
+        finder = self.finder
         names = [name for name in self.data_names if name == wanted] or [
             name for name in self.data_names if finder.attribute(name, "standard_name") == wanted
         ]

@@ -23,6 +23,7 @@ from da_pipeline.ensemble.values import (
 )
 from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.grids import Space
+from da_pipeline.geometry.identifiers import NamedPoints
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.lazy import Tiles, compute, cut_into_tiles
 
@@ -44,6 +45,7 @@ class Ensemble:
     mosaic: Mosaic  # where it first came from
     auxiliaries: Mapping[str, Field]  # in the source too, for H and the levels, but not analysed
     constants: Mapping[str, Floats]  # terms of the levels' formulas that lie on no grid
+    points: NamedPoints | None = None  # if observations may name them
     adjustments: tuple[Adjustment, ...] = ()  # they are made tile by tile, as values are read
 
     def field(self, name: str) -> Field:

@@ -76,7 +76,8 @@ def _joined(first: Piece, other: Piece) -> Piece:
         theirs = _placed_at(theirs, {name: f"{name}_{suffix}" for name in positions})
     new = {name: one for name, one in theirs.variables.items() if name not in ours.variables}
     dataset = ours.assign(new).set_coords([name for name in new if name in theirs.coords])
-    return replace(first, finder=Finder(dataset, first.finder.names, first.origin))
+    finder = Finder(dataset, first.finder.names, first.origin)
+    return replace(first, finder=finder, files={**first.files, **other.files})
 
 
 def _differ(first: xr.Variable, other: xr.Variable) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import NamedTuple
 
 import dask.array
@@ -14,13 +15,18 @@ from da_pipeline.ensemble.auxiliaries import find_auxiliaries
 from da_pipeline.ensemble.choosing import default_names
 from da_pipeline.ensemble.describing import FieldDetector
 from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.equal_fields import equal_fields
 from da_pipeline.ensemble.forecasts import chosen_forecasts
 from da_pipeline.ensemble.intake import open_intake
 from da_pipeline.ensemble.masks import read_masks
 from da_pipeline.ensemble.members import member_label
 from da_pipeline.ensemble.mosaic import Mosaic, fit_together
 from da_pipeline.ensemble.options import Background, Layout
+from da_pipeline.ensemble.perturbing import KEY as KEY_OF_PERTURB
+from da_pipeline.ensemble.perturbing import perturbed
 from da_pipeline.ensemble.pieces import Piece, labelled_by_name, masked, read_pieces
+from da_pipeline.ensemble.points import identifiers_in
+from da_pipeline.ensemble.restart_layout import check_names
 from da_pipeline.ensemble.static import draw_static
 from da_pipeline.ensemble.synthetic import synthetic_ensemble
 from da_pipeline.ensemble.values import (
@@ -37,6 +43,7 @@ from da_pipeline.files.locations import Match, by_tiles
 from da_pipeline.files.netcdf import reading
 from da_pipeline.files.tiles import open_tiles
 from da_pipeline.geometry.fields import Field
+from da_pipeline.geometry.identifiers import NamedPoints
 from da_pipeline.randomness import stream
 
 
@@ -47,6 +54,8 @@ class Needs(NamedTuple):
     fewest_members: int = 2
     fields: Sequence[str] = ()  # to analyse too, if the files have them
     compared_whole: Collection[str] | None = None  # between members, at every time; None for all
+    # With no `variables`, whether to analyse a field that is the same in every member as yet.
+    takes_equal: Callable[[str], bool] | None = None
 
 
 _ENSEMBLE = Needs()
@@ -80,7 +89,7 @@ def open_pieces(matches: Sequence[Match], layout: Layout, files: ExitStack) -> l
     for tiles in groups:
         match = tiles[0]
         origin = str(match.path if len(tiles) == 1 else match.all_tiles)
-        datasets = from_grib.get(match.path) or [open_tiles(tiles, files)]
+        datasets = from_grib.get(match.path) or [open_tiles(tiles, files, layout.group)]
         with reading(origin):
             own = [piece for dataset in datasets for piece in read_pieces(dataset, layout, origin)]
         labels = {label for piece in own for label in piece.labels or []}
@@ -132,23 +141,42 @@ def _assemble(
     needs: Needs,
     make_source: Callable[[Mosaic, Mapping[str, Field], Mapping[str, Booleans]], FieldValues],
 ) -> Ensemble:
+    if layout.perturb:  # files that name no member are the parts of the one state
+        pieces = [replace(piece, labels=piece.labels or ["0"]) for piece in pieces]
     mosaic = fit_together(chosen_forecasts(pieces, layout))
+    check_names(
+        {name for own in mosaic.pieces[0].files.values() for name in own}, layout, pieces[0].origin
+    )
     first, chosen = mosaic.pieces[0], layout.members or mosaic.labels
     members = np.unique([find_member(one, mosaic.labels, "background.members") for one in chosen])
     if layout.static:
         mosaic = draw_static(mosaic, members, layout.static, stream(seed, "static"))
         members = np.arange(len(mosaic.labels))
-    if len(members) < needs.fewest_members:
+    if len(members) < needs.fewest_members and not layout.perturb:
         raise _too_few_members(first, layout)
     detector = FieldDetector(first, layout)
     with reading(first.origin):
         if layout.variables:
             names = [detector.resolve(name) for name in layout.variables]
+        elif layout.perturb:
+            perturbed_names = [*layout.perturb.std, *layout.perturb.lognormal_std]
+            names = [detector.resolve(name, KEY_OF_PERTURB) for name in perturbed_names]
         else:
             names = default_names(mosaic, members, detector, needs.compared_whole)
+            others = layout.time_levels.other_names if layout.time_levels else ()
+            names = [name for name in names if name not in others]
     names += [one for one in detector.floating_names() if one in needs.fields and one not in names]
     with reading(first.origin):
         fields = {name: detector.field(name) for name in names}
+        if needs.takes_equal and not layout.variables:
+            has_own_files = bool(layout.perturb) or len(set(mosaic.slots[:, 0, 0])) > 1
+            equal = equal_fields(detector, fields, layout, has_own_files)
+            fields |= {
+                name: own
+                for name, own in equal.items()
+                if all(name in piece.finder.known for piece in mosaic.pieces)
+                and needs.takes_equal(name)
+            }
         coordinates = describing.static_coordinates(first, fields.values())
         auxiliaries, constants = find_auxiliaries(detector, fields, needs.variables)
     everything = fields | auxiliaries
@@ -160,7 +188,7 @@ def _assemble(
     fields = {name: agreement.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
     everything |= fields
     source = make_source(mosaic, everything, read_masks(mosaic.pieces, layout, everything))
-    return Ensemble(
+    ensemble = Ensemble(
         fields,
         coordinates,
         mosaic.timeline,
@@ -171,7 +199,20 @@ def _assemble(
         mosaic,
         auxiliaries,
         constants,
+        _points(first, layout, fields),
     )
+    return perturbed(ensemble, layout.perturb, seed) if layout.perturb else ensemble
+
+
+def _points(piece: Piece, layout: Layout, fields: Mapping[str, Field]) -> NamedPoints | None:
+    if not layout.points:
+        return None
+    dataset, name = piece.finder.dataset, layout.points.identifier
+    grids = [field.grid for field in fields.values() if field.grid.dims == dataset[name].dims]
+    if not grids:
+        cause = f"no field has its points along the dimension of '{name}'"
+        raise SettingError("background.points.identifier", cause, "Name another variable.")
+    return NamedPoints(name, identifiers_in(dataset, layout.points), grids[0].places)
 
 
 def find_member(label: str, labels: list[str], key: str) -> int:
@@ -186,6 +227,7 @@ def _too_few_members(first: Piece, layout: Layout) -> InputError:
         return SettingError("background.members", cause, "List more.")
     remedy = (
         "List every member's file in `background.files`, or name the member dimension in "
-        f"`background.coordinates.member` (there are {listed(first.finder.dataset.sizes)})."
+        f"`background.coordinates.member` (there are {listed(first.finder.dataset.sizes)}). "
+        "Or make members from this one with `background.perturb`."
     )
     return InputError(first.origin, cause, remedy)

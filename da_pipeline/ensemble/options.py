@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from da_pipeline.ensemble.intake import Intake
+from da_pipeline.ensemble.noise import Smoothness
 from da_pipeline.ensemble.synthetic import MOST_MEMBERS, Synthetic
 from da_pipeline.expressions import Expression
 from da_pipeline.files.locations import Location
@@ -83,14 +84,84 @@ class FromModel(Options):
     state, and so are too sure of themselves."""
 
 
+class Perturb(Smoothness):
+    """Make the members from a single state, by adding smooth noise. Masked cells stay masked, and
+    the members keep within `analysis.bounds`."""
+
+    members: Annotated[int, Field(ge=2, le=MOST_MEMBERS)]
+    """How many members."""
+    std: dict[str, Positive] = {}
+    """`{field: the noise's standard deviation}`, in the field's units."""
+    lognormal_std: dict[str, Positive] = {}
+    """`{field: the standard deviation of its logarithm}`. The factor has a mean of 1."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.std or self.lognormal_std):
+            raise Refusal("no field is perturbed", "Give `std` or `lognormal_std`.")
+        return self
+
+
+class TimeLevels(Options):
+    """Where a restart file holds the state at several steps of the model, as for a leapfrog scheme.
+    The current one is analysed, and a program's other levels get the same increment."""
+
+    dimension: str | None = None
+    """The dimension that counts the levels."""
+    current: Annotated[int | str, Field(union_mode="left_to_right")] = -1
+    """The index of the current level along it, or the variable that holds that index."""
+    counted_from: Literal[0, 1] = 0
+    """What that variable holds for the first level."""
+    copies: dict[str, Names] = {}
+    """`{field: the variables that hold its other levels}`, as in `{tn: tb}`."""
+
+    @property
+    def other_names(self) -> list[str]:
+        return [name for names in self.copies.values() for name in names]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.dimension and (not self.copies or self.differs_from_default("current")):
+            raise Refusal("nothing says where the levels are", "Give `dimension` or `copies`.")
+        if self.counted_from and not isinstance(self.current, str):
+            raise Refusal("this is for a variable", "Count `current` from 0.", "counted_from")
+        return self
+
+
+class Points(Options):
+    """For a model whose points have identifiers, such as catchments or reaches. An observation may
+    then name its point, in a column of that name or in `station`."""
+
+    identifier: str
+    """The variable that holds them."""
+    distances: PathText | None = None
+    """A table of links, with the columns `from`, `to` and `distance`. `cutoff` then applies to the
+    shortest path. Default: distances on the map, or with no map, every point stands alone."""
+
+
+def _both_ends(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+_Width = Annotated[int, Field(ge=0)]
+
+
 class Layout(Options):
     """How to read the members."""
 
     variables: Names | None = None
     """The fields to analyse, by name or standard name. Default: every floating-point field that
-    differs between members."""
+    differs between members, or that your model could make differ."""
     members: Names | None = None
     """The labels of the members to use. Default: all."""
+    group: str | None = None
+    """The group that holds the variables, in a NetCDF-4 or HDF5 file."""
+    dimensions: dict[str, list[str]] = {}
+    """`{variable: names for its axes}`, where the files give none, as in plain HDF5."""
+    ghost_cells: dict[str, Annotated[tuple[_Width, _Width], BeforeValidator(_both_ends)]] = {}
+    """`{dimension: how many at each end}`, or a pair. They are not analysed. In a program's restart
+    file, those that were copies of inner cells are copied again."""
+    time_levels: TimeLevels | None = None
     rename: dict[str, str] = {}
     """`{name in the files: new name}`. Every other key uses the new names."""
     units: dict[str, str] = {}
@@ -107,7 +178,9 @@ class Layout(Options):
     phases."""
     coordinates: CoordinateNames = CoordinateNames()
     periodic: Names | None = None
-    """The axes of a Cartesian grid that wrap round, one step after their last point."""
+    """The axes that wrap round, one step after their last point: those of a Cartesian grid, or the
+    longitude of a channel."""
+    points: Points | None = None
     mask: Annotated[list[Mask], BeforeValidator(_one_or_many)] = []
     """One mask, or a list with one for each grid."""
     grid_file: PathText | None = None
@@ -141,6 +214,14 @@ class Layout(Options):
     """Pass over any variable or dimension that these keys name and the files lack, except in
     `variables` and `coordinates`. This lets one catalog entry serve all of a model's output."""
     static: Static | None = None
+    perturb: Perturb | None = None
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        for key in ("static", "lagged") if self.perturb else ():
+            if getattr(self, key):
+                raise Refusal("`perturb` makes the members already", "Keep one of the two.", key)
+        return self
 
 
 class Background(Layout, Location):
@@ -155,6 +236,8 @@ class Background(Layout, Location):
         if len(self.given("files", "url", "intake", "synthetic", "from_model")) != 1:
             cause = "the members need one of `files`, `url`, `intake`, `synthetic`, `from_model`"
             raise Refusal(cause, "Give one, here or through `catalog`.")
+        if self.group and not self.given("files", "url"):
+            raise Refusal("this is for files", "Remove the key.", "group")
         for key in Layout.model_fields:
             if self.from_model and self.differs_from_default(key):
                 raise Refusal("with `from_model` no files are read", "Remove the key.", key)

@@ -1,7 +1,8 @@
 """One Dataset or file's share of an ensemble: some members at some times."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from da_pipeline.arrays import Array, Integers
 from da_pipeline.ensemble.completion import completed
 from da_pipeline.ensemble.members import detect_members, member_label
 from da_pipeline.ensemble.options import Layout
+from da_pipeline.ensemble.points import index_name
+from da_pipeline.ensemble.restart_layout import with_named_dimensions
 from da_pipeline.ensemble.synthetic import MOST_MEMBERS
 from da_pipeline.errors import InputError, listed
 from da_pipeline.files.locations import Match
@@ -32,6 +35,8 @@ class Piece:
     time_dims: tuple[str, ...]  # and any of models; at most one of them is longer than 1
     timeline: Timeline | None
     starts: Integers | None = None  # of the forecast at each time, if it says
+    # The names of the variables and dimensions in each file that it was joined from, in order.
+    files: Mapping[str, frozenset[object]] = field(default_factory=dict)
 
     @property
     def origin(self) -> str:
@@ -113,7 +118,13 @@ def masked(values: np.ndarray, keep: np.ndarray | None = None) -> np.ndarray:
 
 def read_pieces(dataset: xr.Dataset, layout: Layout, origin: str) -> list[Piece]:
     """Cut a Dataset along its models, starts or leads, until each part has one axis of time."""
-    finder = Finder(completed(dataset, layout, origin), layout.coordinates, origin)
+    own_names = frozenset(
+        [*dataset.variables, *with_named_dimensions(dataset, layout, origin).sizes]
+    )
+    dataset, names = completed(dataset, layout, origin), layout.coordinates
+    if layout.points and index_name(layout.points) in dataset.coords:
+        names = names.replace(x=index_name(layout.points), y=None)
+    finder = Finder(dataset, names, origin)
     members, sizes = detect_members(finder), finder.dataset.sizes
     dating = detect_time(finder, members.dim)
     along = dating.valid.dims if dating else undated_dims(finder)
@@ -128,7 +139,9 @@ def read_pieces(dataset: xr.Dataset, layout: Layout, origin: str) -> list[Piece]
     for numbers in np.ndindex(*(sizes[dim] for dim in cut)):
         place = dict(zip(cut, numbers, strict=True))
         part = finder.within({dim: slice(number, number + 1) for dim, number in place.items()})
-        piece = Piece(part, members.dim, members.labels_at(place), time_dims, None)
+        piece = Piece(
+            part, members.dim, members.labels_at(place), time_dims, None, None, {origin: own_names}
+        )
         pieces.append(_dated(piece, dating, place) if dating else piece)
     return pieces
 

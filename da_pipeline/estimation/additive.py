@@ -10,8 +10,8 @@ from pydantic import model_validator
 
 from da_pipeline.arrays import Array
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
+from da_pipeline.ensemble.noise import LENGTHS, Smoothness, smooth_noise
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.noise import LENGTHS, Smoothness, smooth_noise
 from da_pipeline.files.locations import Library
 from da_pipeline.geometry.fields import Field, find_field
 from da_pipeline.lazy import Tiles, map_tiles

@@ -13,10 +13,10 @@ from pydantic import model_validator
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
+from da_pipeline.ensemble.noise import LENGTHS, Smoothness
 from da_pipeline.ensemble.values import field_dims
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.low_dimensional import ErrorModel, trained
-from da_pipeline.estimation.noise import LENGTHS, Smoothness
 from da_pipeline.estimation.parameters import Parameter, Parameters
 from da_pipeline.estimation.protocol import Estimated, updated
 from da_pipeline.geometry.fields import Field, find_field

@@ -13,9 +13,9 @@ from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.analysis.options import Range
 from da_pipeline.arrays import Array, Floats
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
+from da_pipeline.ensemble.noise import LENGTHS, Smoothness, on_grid, smooth_noise, topped_up
 from da_pipeline.ensemble.values import field_variable, tiled_values, tiles_for
 from da_pipeline.errors import SettingError
-from da_pipeline.estimation.noise import LENGTHS, Smoothness, on_grid, smooth_noise, topped_up
 from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.levels import Levels

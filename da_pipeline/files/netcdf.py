@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from da_pipeline.errors import InputError
+from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.files.classic_header import promised_length
 from da_pipeline.files.text import read_bytes
 
@@ -63,6 +63,16 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
         except (ValueError, AttributeError, TypeError) as error:
             cause = f"xarray cannot open it ({error})"
             raise InputError(path, cause, "Mend the variable or attribute named.") from error
+
+
+def open_group(path: Path, group: str | None) -> xr.Dataset:
+    """Do as `open_netcdf` does, for a group that a recipe names."""
+    if group:
+        with reading(path), ONE_THREAD_IN_NETCDF, netCDF4.Dataset(path) as file:
+            if group.strip("/").partition("/")[0] not in file.groups:
+                cause = f"{path} has no group '{group}'"
+                raise SettingError("background.group", cause, suggestion(group, file.groups))
+    return open_netcdf(path, group)
 
 
 def _undecoded(path: Path, group: str | None) -> xr.Dataset:

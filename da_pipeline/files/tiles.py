@@ -11,15 +11,18 @@ import xarray as xr
 from da_pipeline.errors import InputError
 from da_pipeline.files.datasets import open_dataset
 from da_pipeline.files.locations import Match
-from da_pipeline.files.netcdf import reading
+from da_pipeline.files.netcdf import open_group, reading
 from da_pipeline.files.unread import read_on_demand
 
 TILE = "tile"
 
 
-def open_tiles(matches: Sequence[Match], files: ExitStack) -> xr.Dataset:
+def open_tiles(matches: Sequence[Match], files: ExitStack, group: str | None = None) -> xr.Dataset:
     """Open one file, or the tiles of one state. They stay open until `files` closes."""
-    tiles = [files.enter_context(open_dataset(match.path)) for match in matches]
+    tiles = [
+        files.enter_context(open_group(match.path, group) if group else open_dataset(match.path))
+        for match in matches
+    ]
     return tiles[0] if len(tiles) == 1 else _stacked(tiles, [match.path for match in matches])
 
 

@@ -41,6 +41,8 @@ class GridOptions(NamedTuple):
     other_dims: Sequence[str] = ()  # of levels and categories
     weights: Sequence[str] = ()  # variables with the shares of points at one position
     fields: Sequence[str] = ()  # that are analysed, if it says so
+    is_network: bool = False  # whether the points are numbered, and have no map
+    distances: Floats | None = None  # between every two such points
 
 
 class GridDetector:
@@ -212,7 +214,7 @@ class GridDetector:
                     place,
                 )
             if is_geographic:
-                return LatitudeLongitudeGrid(self._space(names, ()), dims, axes)
+                return LatitudeLongitudeGrid(self._sphere_or_channel(names, axes[1]), dims, axes)
             return CartesianGrid(self._space(names, axes), dims, axes)
         planes, space = tuple(np.broadcast_arrays(*values)), self._space(names, ())
         is_list = sum(length > 1 for length in planes[0].shape) < 2
@@ -264,6 +266,21 @@ class GridDetector:
         values = variable.set_dims(dims).values.astype(float)
         return np.where(np.abs(values) < 1e30, values, np.nan)
 
+    def _sphere_or_channel(self, names: tuple[str, ...], longitudes: Floats) -> Space:
+        key = "background.periodic"
+        if not self.options.periodic:
+            return Space()
+        # On a staggered grid, each of the longitudes wraps as the one that is named does.
+        known = [*self.finder.candidates("longitude"), *self.dims(names[1])]
+        for name in set(self.options.periodic) - set(known):
+            cause = f"on a sphere only the longitude can wrap, and '{name}' is none"
+            raise SettingError(key, cause, suggestion(name, known))
+        steps = np.abs((np.diff(longitudes) + 180) % 360 - 180)
+        if not len(steps) or np.ptp(steps) > 1e-3 * steps.mean():
+            raise SettingError(key, "the longitudes are not evenly spaced", "Remove the key.")
+        period = round(float(steps.mean() * len(longitudes)), 4)
+        return Space(channel=period) if period < 359.99 else Space()
+
     def _space(self, names: tuple[str, ...], axes: tuple[Floats, ...]) -> Space:
         key = "background.periodic"
         if self.options.periodic and not axes:
@@ -271,6 +288,10 @@ class GridDetector:
             raise SettingError(key, cause, "Remove the key.")
         if self.is_geographic:
             return Space()
+        if self.options.is_network:
+            if self.options.periodic:
+                raise SettingError(key, "points with identifiers lie on no axis", "Remove the key.")
+            return Space(names, False, (0.0,), is_network=True, distances=self.options.distances)
         first, last = (self.finder.attribute(name, "units") for name in (names[0], names[-1]))
         if first and last and first != last and units.scale_to(first, last) != 1:
             place = f"{self.finder.origin}, coordinates {listed(names)}"

@@ -46,6 +46,7 @@ class Field:
     vector: Vector | None = None  # if it is a component along the axes of a turned grid
     categories: Categories = NO_CATEGORIES
     takes_nearest: bool = False  # whether H takes the nearest point, and does not interpolate
+    starts_equal: bool = False  # whether it is analysed only in case a model makes members differ
 
     @property
     def column_shape(self) -> dict[str, int]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.ndimage import map_coordinates
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.stencils import CircularAxis, Stencil, linear_stencil, product
-from da_pipeline.kernels.search import Metric
+from da_pipeline.kernels.search import NO_DISTANCES, POINT_SPACING, Metric
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -23,30 +23,48 @@ class Space:
     axes: tuple[str, ...] = ("latitude", "longitude")
     is_geographic: bool = True
     periods: tuple[float, ...] = ()  # in flat space, 0 along an axis that does not wrap
+    channel: float = 0.0  # the degrees of longitude after which a part of the sphere wraps
+    is_network: bool = False  # whether a place is only the number of a point
+    distances: Floats | None = field(default=None, compare=False, repr=False)  # between those
 
     @property
     def metric(self) -> Metric:
         first, second, third = (*self.periods, 0.0, 0.0, 0.0)[:3]
-        return Metric(EARTH_RADIUS_KM if self.is_geographic else 0.0, (first, second, third))
+        radius = EARTH_RADIUS_KM if self.is_geographic else 0.0
+        distances = NO_DISTANCES if self.distances is None else self.distances
+        return Metric(radius, (first, second, third), self._share_of_circle, distances)
+
+    @property
+    def _share_of_circle(self) -> float:
+        return self.channel / 360 if self.channel else 1.0
 
     def positions(self, places: Floats) -> Floats:
-        """The three Cartesian coordinates in which distances are measured."""
+        """The three Cartesian coordinates in which distances are measured.
+
+        A channel is rolled up until its ends meet, as `Metric` explains.
+        """
         positions = np.zeros((*places.shape[:-1], 3))
         if self.is_geographic:
-            latitude, longitude = np.radians(places[..., 0]), np.radians(places[..., 1])
-            positions[..., 0] = EARTH_RADIUS_KM * np.cos(latitude) * np.cos(longitude)
-            positions[..., 1] = EARTH_RADIUS_KM * np.cos(latitude) * np.sin(longitude)
+            share = self._share_of_circle
+            latitude, longitude = np.radians(places[..., 0]), np.radians(places[..., 1]) / share
+            positions[..., 0] = EARTH_RADIUS_KM * share * np.cos(latitude) * np.cos(longitude)
+            positions[..., 1] = EARTH_RADIUS_KM * share * np.cos(latitude) * np.sin(longitude)
             positions[..., 2] = EARTH_RADIUS_KM * np.sin(latitude)
+        elif self.is_network:
+            positions[..., :1] = np.rint(places) * POINT_SPACING
         else:
             positions[..., : len(self.axes)] = places
         return positions
 
     def places(self, positions: Floats) -> Floats:
-        """The reverse of `positions`."""
+        """The reverse of `positions`. In a channel, longitudes lie within half a period of 0."""
+        if self.is_network:
+            return np.rint(positions[..., :1] / POINT_SPACING)
         if not self.is_geographic:
             return positions[..., : len(self.axes)]
-        x, y, z = np.moveaxis(positions, -1, 0)
-        return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
+        (x, y, z), share = np.moveaxis(positions, -1, 0), self._share_of_circle
+        angles = np.arctan2(z, np.hypot(x, y) / share), np.arctan2(y, x) * share
+        return np.degrees(np.stack(angles, axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +94,10 @@ class Grid(ABC):
     @cached_property
     def _cell_sides(self) -> list[Floats]:
         axes = [axis for axis, size in enumerate(self.shape) if size > 1]
-        return [np.linalg.norm(np.gradient(self.positions, axis=axis), axis=-1) for axis in axes]
+        if self.space.is_network:
+            return []
+        positions = Space().positions(self.places) if self.space.channel else self.positions
+        return [np.linalg.norm(np.gradient(positions, axis=axis), axis=-1) for axis in axes]
 
     @cached_property
     def areas(self) -> Floats:
@@ -113,6 +134,8 @@ class Grid(ABC):
 
     def describe(self) -> str:
         sizes = " × ".join(f"{dim} {size}" for dim, size in zip(self.dims, self.shape, strict=True))
+        if self.space.is_network:
+            return f"network of points with identifiers, {sizes}"
         unit = " km" if self.space.is_geographic else ""
         return f"{self.kind()}, {sizes}, about {self.spacing:.3g}{unit} apart"
 
@@ -141,11 +164,15 @@ class CartesianGrid(Grid):
 class LatitudeLongitudeGrid(Grid):
     @cached_property
     def _longitudes(self) -> CircularAxis:
+        if self.space.channel:
+            return CircularAxis(
+                np.unwrap(self.coordinates[1], period=360), self.space.channel, True
+            )
         return CircularAxis(self.coordinates[1], 360.0)
 
     @property
     def circles_the_globe(self) -> bool:
-        return self._longitudes.closed
+        return self._longitudes.closed and not self.space.channel
 
     def stencil(self, places: Floats) -> Stencil:
         latitudes, longitudes = self.coordinates
@@ -175,4 +202,6 @@ class LatitudeLongitudeGrid(Grid):
         stencil.inside[beyond] = True
 
     def kind(self) -> str:
+        if self.space.channel:
+            return f"latitude–longitude channel, periodic after {self.space.channel:g}°"
         return f"{'global' if self.circles_the_globe else 'regional'} latitude–longitude grid"

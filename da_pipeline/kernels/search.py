@@ -28,14 +28,33 @@ _LEAF_SIZE = 32
 _LANE_NUMBERS = np.arange(float(WIDTH))[None]
 # asin(x)/x as a series in x², highest first. It is exact to rounding for x up to 1/2.
 _ASIN = np.array([math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in range(23, -1, -1)])
-NO_SHAPES = np.zeros((0, 2, 1))
+NO_SHAPES, NO_DISTANCES = np.zeros((0, 2, 1)), np.zeros((0, 0))
+POINT_SPACING, UNREACHABLE = 2.0**40, 1e30  # beyond any finite cutoff
 
 
 class Metric(NamedTuple):
-    """How far apart two positions of three coordinates are."""
+    """How far apart two positions of three coordinates are.
+
+    A channel takes up a `share` of each circle of latitude, and its positions lie on circles that
+    are smaller by that share. That brings no two of them further apart, so the search can use
+    straight lines, and only what it finds is measured on the sphere.
+
+    In a network, point n lies at n × `POINT_SPACING` along the first axis.
+    """
 
     radius: float  # of the sphere that they lie on, or 0 in flat space
     periods: tuple[float, float, float]  # 0 along an axis that does not wrap
+    share: float = 1.0
+    distances: Floats = NO_DISTANCES  # between every two points of a network
+
+    def straight_reach(self, cutoffs: Any) -> Floats:
+        """Give each cutoff as a straight-line distance between positions, erring long."""
+        if len(self.distances):
+            return np.full(np.shape(cutoffs), np.inf)
+        if self.radius:
+            half_angle = np.minimum(cutoffs / (2 * self.radius), np.pi / 2)
+            cutoffs = 2 * self.radius * np.sin(half_angle)
+        return cutoffs * EDGE**2
 
 
 class Footprints(NamedTuple):
@@ -106,18 +125,10 @@ class Neighbours(NamedTuple):
         return cls(np.empty(count + 1, np.int64), np.empty(count + 1), np.empty(count + 1))
 
 
-def _straight_reach(cutoffs: Floats, metric: Metric) -> Floats:
-    """Each cutoff as a straight-line distance, erring long."""
-    if metric.radius:
-        half_angle = np.minimum(cutoffs / (2 * metric.radius), np.pi / 2)
-        cutoffs = 2 * metric.radius * np.sin(half_angle)
-    return cutoffs * EDGE**2
-
-
 def may_reach(footprints: Footprints, points: Floats, metric: Metric) -> Integers:
     """The observations that reach the bounding box of `points`."""
     low, high = np.fmin.reduce(points), np.fmax.reduce(points)
-    longest = _straight_reach(footprints.cutoffs.max(initial=0), metric)
+    longest = metric.straight_reach(footprints.cutoffs.max(initial=0))
     near, squares = np.arange(len(footprints.positions)), np.zeros(len(footprints.positions))
     for axis in np.argsort(high - low):  # the narrowest rules out the most
         offsets = footprints.positions[near, axis] - (low + high)[axis] / 2
@@ -126,7 +137,7 @@ def may_reach(footprints: Footprints, points: Floats, metric: Metric) -> Integer
         squares += np.maximum(np.abs(offsets) - (high - low)[axis] / 2 * EDGE, 0) ** 2
         is_near = squares <= longest**2
         near, squares = near[is_near], squares[is_near]
-    return near[squares <= _straight_reach(footprints.cutoffs[near], metric) ** 2]
+    return near[squares <= metric.straight_reach(footprints.cutoffs[near]) ** 2]
 
 
 def spatial_order(positions: Floats) -> Integers:
@@ -146,7 +157,7 @@ def build_tree(footprints: Footprints, metric: Metric) -> Tree:
     """Any order of observations gives a correct tree; `spatial_order` gives a fast one."""
     count = len(footprints.positions)
     nodes = 2 ** (max(count // _LEAF_SIZE, 1).bit_length()) - 1
-    squared_reaches = _straight_reach(footprints.cutoffs, metric) ** 2
+    squared_reaches = metric.straight_reach(footprints.cutoffs) ** 2
     columns = np.zeros((5, count + WIDTH))
     columns[:3, :count], columns[3, :count], columns[4, :count] = (
         footprints.positions.T,
@@ -154,7 +165,12 @@ def build_tree(footprints: Footprints, metric: Metric) -> Tree:
         1 / footprints.cutoffs,
     )
     is_short = not metric.radius or squared_reaches.max(initial=0) <= metric.radius**2
-    is_usual = bool(is_short and (footprints.tapers == GASPARI_COHN).all())
+    is_usual = bool(
+        is_short
+        and not len(metric.distances)
+        and metric.share == 1
+        and (footprints.tapers == GASPARI_COHN).all()
+    )
     tree = Tree(np.zeros((nodes, 2), np.int64), np.zeros((nodes, 7)), columns, is_usual)
     if count:
         _fill_tree(tree, footprints.positions)
@@ -228,8 +244,28 @@ def find_horizontal(
         if node == 0:
             break
         node += 1
+    if metric.share < 1 or len(metric.distances):
+        _measure_again(footprints.positions, metric, point, found, count)
     _taper_horizontally(tree, footprints, metric.radius, found, count)
     return count
+
+
+@inner
+def _measure_again(
+    positions: Floats, metric: Metric, point: Floats, found: Neighbours, count: int
+) -> None:
+    """Replace the squared distances by those along a network, or the chords of a channel."""
+    for n in range(count):
+        other = positions[found.which[n]]
+        if len(metric.distances):
+            row, column = int(point[0] / POINT_SPACING), int(other[0] / POINT_SPACING)
+            found.distance[n] = metric.distances[row, column] ** 2
+            continue
+        own, far = math.hypot(point[0], point[1]), math.hypot(other[0], other[1])
+        across = point[0] * other[1] - point[1] * other[0]
+        angle = math.atan2(across, point[0] * other[0] + point[1] * other[1]) * metric.share
+        level = (own - far) ** 2 + 4 * own * far * math.sin(angle / 2) ** 2
+        found.distance[n] = level / metric.share**2 + (point[2] - other[2]) ** 2
 
 
 @inner

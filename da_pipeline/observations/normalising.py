@@ -105,6 +105,8 @@ class Normaliser:
             self.numbers("value") * scale + offset if self.needs_values else np.zeros(len(sheet))
         )
         error_std = self._errors() * error_scale
+        if share := self.options.relative_error:
+            error_std = np.fmax(error_std, share * np.abs(value))
         table = Table.of(
             places,
             variable=variable,
@@ -264,7 +266,8 @@ class Normaliser:
         standard_name = self.sheet.attribute(self.columns.get("value", ""), "standard_name")
         standard_name = self.options.standard_name or standard_name
         met = (fields_called(name, fields.values()) for name in names_met_by(standard_name or ""))
-        found = next(filter(None, met), []) if standard_name else [*fields.values()]
+        found = next(filter(None, met), []) if standard_name else []
+        found += [own for own in fields.values() if not (standard_name or own.starts_equal)]
         if len(found) != 1:
             cause = f"nothing says which field {self.sheet.origin} observes"
             raise SettingError(key, cause, f"Give `variable`, as one of: {listed(fields)}.")
@@ -288,7 +291,8 @@ class Normaliser:
             return errors
         if given is None and "error_std" in self.columns:
             return self.numbers("error_std")
-        if given is None and self.options.use == "assimilate" and is_wanted.any():
+        is_needed = self.options.use == "assimilate" and not self.options.relative_error
+        if given is None and is_needed and is_wanted.any():
             raise missing_column(self.sheet, "error_std", self.key, f", or give `{key}`")
         return np.full(len(variable), given or np.nan)
 

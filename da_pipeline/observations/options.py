@@ -176,6 +176,8 @@ class Reading(Options):
     """Of the values, and of errors that state none. Default: the table's, else the field's."""
     error_std: Positive | dict[str, Positive] | None = None
     """The error's standard deviation, or one for each variable. It overrides the table's."""
+    relative_error: Positive | None = None
+    """The error as a share of the value in the field's units. Any `error_std` is its floor."""
     quality: Quality | None = None
     operator: OperatorOptions | None = None
     use: Literal["assimilate", "monitor"] = "assimilate"
@@ -276,6 +278,9 @@ class Origin(Reading, Location):
         if self.has_table and not self.given("files", "url"):
             cause = "nothing says where the table is"
             raise Refusal(cause, "Give `files` or `url`, here or through `catalog`.")
+        if self.simulate and self.relative_error:
+            cause = "a simulated value is made from its error, and so cannot decide it"
+            raise Refusal(cause, "Give `error_std`.", "relative_error")
         if self.simulate and self.operator and self.operator.supplied:
             raise Refusal("the table has no H of the truth", "Remove `simulate`.", "operator")
         if self.has_table:

@@ -140,9 +140,8 @@ class ByRegion(Generic[Content]):
         offsets = self.boxes.mean(axis=1) - box.mean(axis=0)
         offsets -= periods * np.rint(offsets / np.where(periods > 0, periods, np.inf))
         gaps = np.abs(offsets) - (np.ptp(self.boxes, axis=1) + np.ptp(box, axis=0)) / 2
-        # A chord is shorter than its arc, so on the sphere too this errs on the near side.
         distances = np.linalg.norm(np.maximum(gaps, 0), axis=1)
-        return np.flatnonzero(distances <= 1.001 * reach).tolist() or [0]
+        return np.flatnonzero(distances <= 1.001 * metric.straight_reach(reach)).tolist() or [0]
 
 
 def _first(value: Any, check: None) -> Any:

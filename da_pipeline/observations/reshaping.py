@@ -10,6 +10,7 @@ import pandas as pd
 
 from da_pipeline.arrays import repeated_text
 from da_pipeline.errors import InputError, SettingError, listed, log, suggestion
+from da_pipeline.geometry.identifiers import identifier_key
 from da_pipeline.observations.columns import JOINED, columns_called, split_heading
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.sheet import Sheet
@@ -72,8 +73,10 @@ def by_variable(
         yield sheet
 
 
-def at_stations(sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key: str) -> Sheet:
-    """Add the positions in a station list, whose index is the stations' `station_key`."""
+def at_stations(
+    sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key: str, list_key: str
+) -> Sheet:
+    """Add the positions in a station list, whose index is the stations' `identifier_key`."""
     if "station" not in found:
         sheet = _with_station_column(sheet, found, stations, key)
     for role in (role for role in stations.columns if role in found and role != "elevation"):
@@ -82,14 +85,12 @@ def at_stations(sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key
             f"{key}.stations", cause, f"Remove the key, or give `{key}.columns: {{{role}: null}}`."
         )
     codes, names = pd.factorize(sheet.texts(found.get("station", STATION)))
-    index = stations.index.get_indexer([station_key(name) for name in names])
+    index = stations.index.get_indexer([identifier_key(name) for name in names])
     if len(index) and (index < 0).all():
         cause = f"it lists none of the stations of {sheet.origin} ({listed(names, most=4)})"
-        raise SettingError(f"{key}.stations", cause, "Give a list with the same names.")
+        raise SettingError(list_key, cause, "Give the same names in both.")
     if (index < 0).any():
-        log.warning(
-            "`%s.stations` lacks %s, whose rows are rejected.", key, listed(names[index < 0])
-        )
+        log.warning("`%s` lacks %s, whose rows are rejected.", list_key, listed(names[index < 0]))
     added = {
         role: np.append(stations[role].to_numpy(), np.nan)[index[codes]]
         for role in stations.columns
@@ -100,17 +101,12 @@ def at_stations(sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key
     return replace(sheet, frame=frame, roles=roles)
 
 
-def station_key(name: str) -> str:
-    """A spreadsheet drops leading zeros, and ISD's two numbers come with a dash or without."""
-    return re.sub(r"^0+(?=\d)|(?<=^\w{6})-(?=\d{5}$)", "", name.strip()).casefold()
-
-
 def _with_station_column(
     sheet: Sheet, found: dict[str, str], stations: pd.DataFrame, key: str
 ) -> Sheet:
     """The stations head the columns, or else the one station is in the file's name."""
     others = [name for name in sheet.frame.columns if name not in found.values()]
-    headed = [name for name in others if station_key(name) in stations.index]
+    headed = [name for name in others if identifier_key(name) in stations.index]
     roles = {**sheet.roles, "station": STATION}
     if headed and "value" not in found:
         rest = sheet.frame.drop(columns=headed)
@@ -132,7 +128,7 @@ def _with_station_column(
         )
     name = Path(sheet.origin).name
     words = {*re.split(r"[\W_]+", name), name.partition(".")[0], *re.findall(r"^\d+", name)}
-    named = {station_key(word) for word in words} & set(stations.index)
+    named = {identifier_key(word) for word in words} & set(stations.index)
     if len(named) != 1:
         cause = "nothing says which station each row is of"
         raise InputError(

@@ -13,6 +13,7 @@ from da_pipeline.arrays import Floats
 from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.geometry.categories import NO_CATEGORIES
 from da_pipeline.geometry.fields import Field, fields_called
+from da_pipeline.geometry.identifiers import identifier_key
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.observations import columns, reshaping
 from da_pipeline.observations.archive import Archive, in_batches
@@ -66,6 +67,9 @@ class SourceReader:
                 raise SettingError(
                     f"{key}.{name}", f"this grid's bins are given by `{wanted}`", "Use that key."
                 )
+            if bins and target.space.is_network and bins.size >= 1:
+                cause = "points with identifiers lie on no axis, so a bin can hold only one"
+                raise SettingError(f"{key}.{name}.size", cause, "Give a size below 1.")
         return cls(options, target, number, kept)
 
     @property
@@ -95,6 +99,7 @@ class SourceReader:
             *options.variables,
             options.variable,
             *self.kept,
+            self.target.points and self.target.points.variable,
         ]
         names += [options.quality.column] if options.quality else []
         if operator:
@@ -222,7 +227,19 @@ class SourceReader:
             )
             sheet = reshaping.with_joined_columns(sheet, options, key)
             if stations is not None:
-                sheet = reshaping.at_stations(sheet, found_in(sheet), stations, key)
+                sheet = reshaping.at_stations(
+                    sheet, found_in(sheet), stations, key, f"{key}.stations"
+                )
+            elif (points := self.target.points) and not set(axes) <= set(found_in(sheet)):
+                named = columns.columns_called(sheet, points.variable)[:1]
+                roles = {**sheet.roles, "station": named[0]} if named else sheet.roles
+                sheet = replace(sheet, roles=roles)
+                known = pd.DataFrame(
+                    points.places, [*map(identifier_key, points.identifiers)], axes
+                )
+                sheet = reshaping.at_stations(
+                    sheet, found_in(sheet), known, key, "background.points"
+                )
             yield from reshaping.by_variable(
                 sheet, found_in(sheet), is_observed or self.request.is_observed
             )

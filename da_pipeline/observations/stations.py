@@ -9,10 +9,10 @@ import pandas as pd
 
 from da_pipeline.errors import InputError, listed
 from da_pipeline.files.text import read_bytes, read_text
+from da_pipeline.geometry.identifiers import identifier_key
 from da_pipeline.observations.columns import columns_called, find_columns, likely_names
 from da_pipeline.observations.readers.formats import read_file
 from da_pipeline.observations.readers.request import Request
-from da_pipeline.observations.reshaping import station_key
 from da_pipeline.observations.sheet import Sheet
 
 # The lists of GHCN-Daily and IGRA begin each line with a name, a position and an elevation.
@@ -21,7 +21,7 @@ _OTHER_NAMES = ("id", "site", "site_no", "site_id", "code", "stations_id", "name
 
 
 def read_stations(path: Path, axes: Sequence[str], key: str) -> pd.DataFrame:
-    """Give the axes and any elevation, indexed by `station_key`."""
+    """Give the axes and any elevation, indexed by `identifier_key`."""
     roles = ["station", *axes, "elevation"]
     sheet = _sheet(path, roles, key)
     found = find_columns(sheet, roles, {}, key)
@@ -36,7 +36,7 @@ def read_stations(path: Path, axes: Sequence[str], key: str) -> pd.DataFrame:
         cause = f"its columns are {listed(sheet.frame.columns)}"
         raise InputError(path, cause, f"A station list needs rows of {listed(roles[:-1])}.")
     frame = pd.DataFrame({role: sheet.numbers(found[role]) for role in roles[1:] if role in found})
-    frame = frame.assign(station=list(map(station_key, names))).drop_duplicates(roles[:-1])
+    frame = frame.assign(station=list(map(identifier_key, names))).drop_duplicates(roles[:-1])
     for name in frame["station"][frame["station"].duplicated()]:
         raise InputError(path, f"it gives '{name}' several positions", "Keep one of them.")
     return frame.set_index("station")

@@ -41,6 +41,7 @@ def read_sources(
         only_time,
         (len(ensemble.labels), ensemble.members),
         seed,
+        ensemble.points,
     )
     sources = []
     for number, (use, name) in enumerate(zip(uses, names, strict=True)):

@@ -1,0 +1,102 @@
+"""Making an ensemble from a single state, by adding smooth noise to it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.noise import Waves, draw_waves, lognormal_factor
+from da_pipeline.ensemble.options import Perturb
+from da_pipeline.ensemble.values import FieldValues, field_dims, unread_variable
+from da_pipeline.errors import SettingError
+from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.randomness import stream
+
+KEY = "background.perturb"
+Bounding = Callable[[Floats], Floats]  # of (member, time, level, *tile)
+
+
+def perturbed(state: Ensemble, options: Perturb, seed: int) -> Ensemble:
+    """The fields that `options` do not name are the same in every member."""
+    if state.size > 1:
+        cause = f"this makes members from one state, and the files hold {state.size}"
+        raise SettingError(KEY, cause, "Choose one in `background.members`, or remove the key.")
+    noises: dict[str, _Noise] = {}
+    for key in ("std", "lognormal_std"):
+        for name, std in getattr(options, key).items():
+            field = find_field(name, state.fields, f"{KEY}.{key}.{name}")
+            random = stream(seed, "perturb", key, field.name)
+            waves = draw_waves(field, options, options.members, random, std)
+            own = noises.get(field.name, _Noise(field.grid.positions))
+            is_added = key == "std"
+            noises[field.name] = replace(own, **({"added": waves} if is_added else {"log": waves}))
+    options.check_for([state.fields[name] for name in noises], KEY)
+    labels = [str(number) for number in range(options.members)]
+    slots = state.mosaic.slots[np.repeat(state.members, options.members)]
+    return replace(
+        state,
+        labels=labels,
+        members=np.arange(options.members),
+        source=PerturbedValues(state.source, state.members, noises),
+        mosaic=replace(state.mosaic, labels=labels, slots=slots),
+    )
+
+
+@dataclass(frozen=True)
+class _Noise:
+    positions: Floats  # (*grid, 3)
+    added: Waves | None = None
+    log: Waves | None = None
+
+    def applied(self, values: Floats, members: Integers, key: tuple[slice, ...]) -> Floats:
+        """`key` selects the levels and the tile that the `values` are of."""
+        positions = np.moveaxis(self.positions[key[1:]], -1, 0)
+        if self.log:
+            noise = self.log.of(members, key[0]).at(positions)
+            values = values * lognormal_factor(noise, self.log.std)
+        return values + self.added.of(members, key[0]).at(positions) if self.added else values
+
+
+@dataclass(frozen=True)
+class PerturbedValues:
+    """Each member's noise is the same at every time, and is made only where it is read."""
+
+    state: FieldValues
+    member: Integers  # the state's own number
+    noises: Mapping[str, _Noise]
+    bounds: Mapping[str, Bounding] | None = None
+
+    def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
+        state = self.state.variable(field, self.member, times)
+        noise, bounding = self.noises.get(field.name), (self.bounds or {}).get(field.name)
+        read = partial(_read, state, members, noise, bounding)
+        return unread_variable(
+            field_dims(field), (len(members), *state.shape[1:]), field.dtype, read
+        )
+
+
+def within_bounds(ensemble: Ensemble, bounds: Mapping[str, Bounding]) -> Ensemble:
+    """Have any perturbed members keep to the bounds of their fields."""
+    if not isinstance(ensemble.source, PerturbedValues):
+        return ensemble
+    return replace(ensemble, source=replace(ensemble.source, bounds=bounds))
+
+
+def _read(
+    state: xr.Variable,
+    members: Integers,
+    noise: _Noise | None,
+    bounding: Bounding | None,
+    key: tuple[slice, ...],
+) -> np.ndarray:
+    members = members[key[0]]
+    if noise is None:
+        return np.repeat(state[:, *key[1:]].values, len(members), axis=0)
+    # A bound on a sum over categories needs the whole column.
+    rows = np.s_[:] if bounding else key[2]
+    values = noise.applied(state[:, key[1], rows, *key[3:]].values, members, (rows, *key[3:]))
+    return (bounding(values)[:, :, key[2]] if bounding else values).astype(state.dtype)

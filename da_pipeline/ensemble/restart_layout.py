@@ -1,0 +1,102 @@
+"""The ghost cells, time levels and unnamed dimensions of restart files."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.ensemble.names import matching, present
+from da_pipeline.ensemble.options import Layout
+from da_pipeline.errors import SettingError
+
+
+def with_named_dimensions(dataset: xr.Dataset, layout: Layout, origin: str) -> xr.Dataset:
+    """Variables that `dimensions` does not list take the first name that each dimension got."""
+    if not layout.dimensions:
+        return dataset
+    own, usual = dict[Any, list[str]](), dict[Any, str]()
+    for pattern, dims in layout.dimensions.items():
+        for name in matching(pattern, dataset.variables, layout, "dimensions", origin):
+            variable = dataset.variables[name]
+            if len(dims) != variable.ndim:
+                cause = f"in {origin}, '{name}' has the shape {variable.shape}"
+                raise SettingError(f"background.dimensions.{pattern}", cause, "Name each axis.")
+            own[name] = dims
+            usual = dict(zip(variable.dims, dims, strict=True)) | usual
+    variables = {}
+    for key, variable in dataset.variables.items():
+        variables[key] = variable.to_base_variable().copy(deep=False)
+        variables[key].dims = own.get(key) or [usual.get(dim, dim) for dim in variable.dims]
+    try:
+        return xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
+    except ValueError as error:
+        remedy = "Give one name only to axes of one length."
+        raise SettingError("background.dimensions", f"in {origin}, {error}", remedy) from error
+
+
+def own_name(name: str, layout: Layout) -> str:
+    """Give the name in the files, of what the recipe calls so."""
+    return next((old for old, new in layout.rename.items() if new == name), name)
+
+
+def interior(dataset: xr.Dataset, layout: Layout, origin: str) -> dict[str, slice]:
+    """Give the index that leaves out the ghost cells."""
+    index = {}
+    for name, (before, after) in layout.ghost_cells.items():
+        if size := dataset.sizes.get(dim := own_name(name, layout)):
+            if before + after >= size:
+                cause = f"in {origin}, '{dim}' has a length of only {size}"
+                raise SettingError(f"background.ghost_cells.{name}", cause, "Give fewer.")
+            index[dim] = slice(before, size - after)
+    return index
+
+
+def current_level(dataset: xr.Dataset, layout: Layout, origin: str) -> dict[str, int]:
+    """Give the index of the time level that is the state."""
+    levels = layout.time_levels
+    if not (levels and levels.dimension and levels.dimension in dataset.sizes):
+        return {}
+    key, current = "background.time_levels.current", levels.current
+    if isinstance(current, str):
+        if current not in dataset.variables or dataset[current].size != 1:
+            cause = f"{origin} has no single number '{current}'"
+            raise SettingError(key, cause, "Give the variable that holds the index, or the index.")
+        current = int(dataset[current].values.item()) - levels.counted_from
+    if not -(size := dataset.sizes[levels.dimension]) <= current < size:
+        cause = f"in {origin}, '{levels.dimension}' has no entry {current}"
+        raise SettingError(key, cause, "Count from 0, or give `counted_from`.")
+    return {levels.dimension: current}
+
+
+def check_names(known: Collection[object], layout: Layout, origin: str) -> None:
+    """Refuse a key that names what none of a member's files has."""
+    dims = [own_name(name, layout) for name in layout.ghost_cells]
+    present(dims, known, layout, "ghost_cells", origin)
+    if levels := layout.time_levels:
+        names = [*filter(None, [levels.dimension]), *levels.copies, *levels.other_names]
+        present([own_name(name, layout) for name in names], known, layout, "time_levels", origin)
+
+
+def refill_ghost_cells(
+    before: np.ndarray, after: np.ndarray, inside: Mapping[int, slice], wrapping: Collection[int]
+) -> None:
+    """Where ghost cells were copies of inner ones `before`, make them so again in `after`.
+
+    A copy is of the far side, of the edge, or of the mirror image. Other ghost cells are walls or
+    given boundaries, and stay. `inside` and `wrapping` are by axis.
+    """
+    for axis, own in inside.items():
+        size, width = before.shape[axis], own.stop - own.start
+        modes: list[Any] = ["edge", "symmetric", "reflect"]
+        modes.insert(0 if axis in wrapping else len(modes), "wrap")
+        sources = [
+            np.pad(np.arange(width) + own.start, (own.start, size - own.stop), mode)
+            for mode in modes
+        ]
+        for ghosts in (np.arange(own.start), np.arange(own.stop, size)):
+            held = before.take(ghosts, axis)
+            for source in sources:
+                if np.array_equal(held, before.take(source[ghosts], axis), equal_nan=True):
+                    after[(slice(None),) * axis + (ghosts,)] = after.take(source[ghosts], axis)
+                    break

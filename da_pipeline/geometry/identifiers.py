@@ -1,0 +1,26 @@
+"""The names of stations and of a model's points, as files spell them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from da_pipeline.arrays import Floats
+
+
+def identifier_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def identifier_key(name: str) -> str:
+    """A spreadsheet drops leading zeros, and ISD's two numbers come with a dash or without."""
+    name = unicodedata.normalize("NFC", name.strip())
+    return re.sub(r"^0+(?=\d)|(?<=^\w{6})-(?=\d{5}$)", "", name).casefold()
+
+
+class NamedPoints(NamedTuple):
+    variable: str  # that holds the identifiers
+    identifiers: Sequence[str]
+    places: Floats  # (point, axis)
