@@ -26,6 +26,10 @@ class RunError(RuntimeError):
     """A run was stopped by its surroundings, such as a full disk or a lost scheduler."""
 
 
+class Terminated(SystemExit):
+    """The process got SIGTERM."""
+
+
 def listed(names: Iterable[object], most: int = 12) -> str:
     words = [str(name) for name in names]
     rest = f" and {len(words) - most} more" if len(words) > most else ""

@@ -1,18 +1,20 @@
 """From the filter's options to an `Analyser`, checking them against the ensemble."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from da_pipeline.analysis.analyser import UNBOUNDED, Analyser
-from da_pipeline.analysis.bounds import SumBound
+from da_pipeline.analysis.bounds import SumBound, bounded
 from da_pipeline.analysis.cutoffs import Reach
 from da_pipeline.analysis.filters import COVARIANCE, FILTERS, STATIC, Filter, GainForm, HybridGain
 from da_pipeline.analysis.localization import Localizer, localizer
 from da_pipeline.analysis.modulation import vertical_modes
 from da_pipeline.analysis.options import FilterOptions
 from da_pipeline.analysis.update import Update
+from da_pipeline.arrays import Floats
 from da_pipeline.ensemble.covariance import Covariance
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError
@@ -31,12 +33,7 @@ def build_analyser(
 ) -> tuple[Analyser, dict[str, Covariance]]:
     """Set up the filter, and any static or modulated ensembles. `static` is a hybrid's states."""
     fields, hybrid = ensemble.fields, options.hybrid
-    limits, sums = dict.fromkeys(fields, UNBOUNDED), {}
-    for name, bounds in options.bounds.items():
-        field = find_field(name, fields, f"analysis.bounds.{name}")
-        limits[field.name] = bounds.limits
-        if bounds.sum:
-            sums[field.name] = SumBound.of(bounds, field, f"analysis.bounds.{name}.sum")
+    limits, sums = _bounds(options, fields)
     found, covariances = localizer(options.localization, sources, ensemble), {}
     if options.weights_every > 1:
         _check_coarsening(options.weights_every, fields, found)
@@ -62,6 +59,30 @@ def build_analyser(
     pull = options.recentre.weight if options.recentre else 0
     update = Update(_filter(options), options.inflation, recentring=pull)
     return Analyser(found, update, limits, options, seed, sum_bounds=sums), covariances
+
+
+def _bounds(
+    options: FilterOptions, fields: Mapping[str, Field]
+) -> tuple[dict[str, tuple[float, float]], dict[str, SumBound]]:
+    limits, sums = dict.fromkeys(fields, UNBOUNDED), {}
+    for name, bounds in options.bounds.items():
+        field = find_field(name, fields, f"analysis.bounds.{name}")
+        limits[field.name] = bounds.limits
+        if bounds.sum:
+            sums[field.name] = SumBound.of(bounds, field, f"analysis.bounds.{name}.sum")
+    return limits, sums
+
+
+def boundings(
+    options: FilterOptions, fields: Mapping[str, Field]
+) -> dict[str, Callable[[Floats], Floats]]:
+    """Give the function that applies its bounds, for each field that has any."""
+    limits, sums = _bounds(options, fields)
+    return {
+        name: partial(bounded, limits=own, on_sum=sums.get(name))
+        for name, own in limits.items()
+        if own != UNBOUNDED or name in sums
+    }
 
 
 def _filter(options: FilterOptions) -> Filter:

@@ -21,6 +21,7 @@ def summary_sections(summary: Mapping[str, Any]) -> dict[str, list[str]]:
             *_errors(summary["fields"]),
             *_yardsticks(summary),
         ],
+        "RMS misfit of the forecasts": list(_forecasts(summary)),
         "Estimated": [
             f"{name}: {one['last']:#.3g} at the end, {one['mean']:#.3g} on average"
             for name, one in list(summary.get("estimates", {}).items())[:_MOST_ESTIMATES]
@@ -83,7 +84,24 @@ def _errors(fields: Mapping[str, Any]) -> Iterator[str]:
                 smoothed = (
                     f", {one['smoother_rmse']:#.3g} smoothed" if "smoother_rmse" in one else ""
                 )
-                yield f"{label}: RMSE {change}{smoothed} (spread {one['analysis_spread']:#.3g})"
+                spread = one["analysis_spread"]
+                free = (
+                    f"; the free run's is {one['free_run_rmse']:#.3g}"
+                    if "free_run_rmse" in one
+                    else ""
+                )
+                yield f"{label}: RMSE {change}{smoothed} (spread {spread:#.3g}){free}"
+
+
+def _forecasts(summary: Mapping[str, Any]) -> Iterator[str]:
+    for source, variables in summary.get("forecasts", {}).items():
+        for variable, leads in variables.items():
+            yield f"{source}, {variable}:"
+            for own in leads[:: len(leads) // _MOST_ESTIMATES + 1]:
+                yield (
+                    f"  at {own['lead_hours']:g} h: {own['rms']:#.3g} "
+                    f"(spread {own['spread']:#.3g}); the free run's is {own['free_run_rms']:#.3g}"
+                )
 
 
 def _yardsticks(summary: Mapping[str, Any]) -> Iterator[str]:

@@ -11,7 +11,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from da_pipeline.errors import InputError, RunError, log
+from da_pipeline.errors import InputError, RunError, Terminated, log
 
 _RESUMABLE = "Finished products are intact, and the same command goes on from them."
 _SECONDS_BETWEEN_LINES = 30
@@ -61,6 +61,9 @@ def reporting() -> Iterator[None]:
     except KeyboardInterrupt:
         _tell(f"Interrupted. {_RESUMABLE}")
         raise typer.Exit(130) from None
+    except Terminated:
+        _tell(f"Terminated. {_RESUMABLE}")
+        raise
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

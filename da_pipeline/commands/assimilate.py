@@ -7,8 +7,10 @@ from typing import Any
 
 import xarray as xr
 
+from da_pipeline.analysis.building import boundings
 from da_pipeline.commands.arguments import Observations, as_ensemble, as_sources, read_table
 from da_pipeline.cycling.offline import window_inputs
+from da_pipeline.ensemble.perturbing import within_bounds
 from da_pipeline.ensemble.samples import SampleFiles
 from da_pipeline.errors import SettingError, counted, log
 from da_pipeline.estimation.estimators import checked_estimates
@@ -86,6 +88,7 @@ def assimilate(
     ensemble, reading = as_ensemble(
         background, layout, seed, needs_of(uses, cutoff_map=options.localization.cutoff_map)
     )
+    ensemble = within_bounds(ensemble, boundings(options, ensemble.fields))
     windows, calendar = options.windows(ensemble.timeline), ensemble.timeline.calendar
     # A lazy result may read a library at any time, so its files close only when it is dropped.
     libraries = Libraries(SampleFiles(ensemble, reading, ExitStack()), None, seed)

@@ -3,7 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from da_pipeline.arrays import Integers
@@ -27,8 +27,9 @@ from da_pipeline.cycling.resuming import History, read_checkpoint
 from da_pipeline.cycling.schedulers import limited_to, queue_cluster, queued_workers, scheduler
 from da_pipeline.cycling.summary import NO_WINDOW
 from da_pipeline.diagnostics.departures import DepartureSums
-from da_pipeline.errors import InputError, listed
+from da_pipeline.errors import InputError, counted, listed
 from da_pipeline.estimation.estimators import first_estimates
+from da_pipeline.geometry.dates import HOUR
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.folder import Folder
@@ -66,6 +67,7 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
             files,
             queued_workers(recipe.compute) if script else workers,
             is_quick=True,
+            analysed_so_far=_analysed_so_far(folder),
         )
         resources.enter_context(limited_to(workers, inputs.plan.workers))
         ensemble, windows = inputs.ensemble, inputs.timetable.windows
@@ -88,11 +90,27 @@ def check_recipe(loaded: LoadedRecipe, progress: Progress) -> dict[str, list[str
         } | ({"Job script": script} if script else {})
 
 
+def _analysed_so_far(folder: Folder) -> list[str] | None:
+    with suppress(InputError):  # `_describe_progress` reports it
+        return read_checkpoint(folder).fields
+    return None
+
+
 def _describe_cycling(recipe: Recipe, inputs: Inputs) -> Iterator[str]:
     if (model := recipe.model) and inputs.models:
         name = model.name or model.python or shlex.join(model.command or [])
         start = inputs.ensemble.timeline.calendar.text(inputs.models.start)
         yield f"Cycled with {name}, from {start}"
+        if model.perturb:
+            yield f"Each member has noise of its own in {listed(model.perturb)}"
+        if model.on_failure == "replace":
+            yield f"Members that fail are replaced, if under {model.failure_limit:.0%} of them do"
+    if schedule := inputs.schedule:
+        forecasts, hours = (
+            counted(len(schedule.starts), "forecast"),
+            schedule.lead / HOUR,
+        )
+        yield f"{forecasts} of {hours:g} h and a free run, at most {schedule.most_at_once} at once"
 
 
 def _describe_progress(history: History, folder: Folder) -> Iterator[str]:

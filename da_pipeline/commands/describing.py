@@ -26,6 +26,8 @@ def describe_ensemble(ensemble: Ensemble) -> Iterator[str]:
         for field in fields:
             turned = ", along the grid's axes" if field.vector else ""
             turned += f", an angle that wraps at {field.modulus:g}" if field.modulus else ""
+            turned += ", the same in every member at the start" * field.starts_equal
+            turned += ", expected in the model's output" * bool(field.masked_like)
             word = field.cell_method.name if field.cell_method.name in _METHODS else "mean"
             mean = f", a time {word}" if field.is_time_mean else ""
             categories = f", categories {field.categories.describe()}" * bool(

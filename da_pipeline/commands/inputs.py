@@ -1,14 +1,16 @@
 """Opening and checking all that a recipe names, for `run`, `check` and `tune`."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from da_pipeline.analysis.building import boundings
 from da_pipeline.cycling import twin
+from da_pipeline.cycling.longer_forecasts import Schedule
 from da_pipeline.cycling.memory import Plan, first_chunks, largest_to_load, plan_run, warn_if_over
 from da_pipeline.cycling.models import Models, as_carried, placeholder_ensemble, set_up_models
 from da_pipeline.cycling.passes import repeatable
@@ -20,8 +22,10 @@ from da_pipeline.cycling.training import training_cases
 from da_pipeline.cycling.verification import Verification
 from da_pipeline.cycling.yardsticks import Yardsticks, set_up_yardsticks
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.opening import open_background
+from da_pipeline.ensemble.opening import Needs, open_background
+from da_pipeline.ensemble.perturbing import within_bounds
 from da_pipeline.ensemble.samples import SampleFiles
+from da_pipeline.errors import log
 from da_pipeline.files.locations import find_files
 from da_pipeline.observations.opening import open_source
 from da_pipeline.products.folder import Folder
@@ -47,6 +51,7 @@ class Inputs(NamedTuple):
     models: Models | None
     verification: Verification | None
     yardsticks: Yardsticks | None
+    schedule: Schedule | None  # of any longer forecasts
     plan: Plan
     store: Store
 
@@ -90,10 +95,12 @@ def open_inputs(
     workers: Workers,
     function: Callable[..., Any] | None = None,
     is_quick: bool = False,
+    analysed_so_far: Collection[str] | None = None,
 ) -> Inputs:
     """The files stay open until `resources` closes. A `function` replaces `model.python`.
 
     If it `is_quick`, the fields that no source names are compared at only some of their times.
+    A run that is resumed keeps to the fields that it has `analysed_so_far`.
     """
     options, needs = (
         recipe.analysis,
@@ -103,6 +110,8 @@ def open_inputs(
             recipe.analysis.localization.cutoff_map,
         ),
     )
+    if recipe.model and not recipe.model.name:
+        needs = _with_model(needs, recipe, analysed_so_far)
     if is_quick:
         named = (
             name for own in recipe.observations for name in (own.variable, *own.variables.values())
@@ -112,6 +121,7 @@ def open_inputs(
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
     else:
         background = open_background(recipe.background, recipe.seed, resources, needs)
+    background = within_bounds(background, boundings(options, background.fields))
     background, truth = (
         replace(background, chunks=first_chunks(recipe.compute, background, workers)),
         None,
@@ -155,7 +165,15 @@ def open_inputs(
     if recipe.model and model_error:
         carried, bias = model_error.parameters.carried, model_error.model_bias
         models = set_up_models(
-            recipe, recipe.model, function, (background, truth), windows, folder, carried
+            recipe,
+            recipe.model,
+            function,
+            (background, truth),
+            windows,
+            folder,
+            scratch,
+            carried,
+            scheme.analyser.limits,
         )
         models = replace(models, forecaster=repeatable(models.forecaster, options))
         if bias and bias.options.training:
@@ -163,8 +181,17 @@ def open_inputs(
                 models, training_cases=training_cases(recipe, bias, sample_files, models, windows)
             )
 
+    schedule = None
+    if recipe.forecasts and models:
+        schedule = Schedule.of(recipe.forecasts, windows, models.start)
     plan = plan_run(
-        recipe, scheme, timetable, models, workers, times_per_file(recipe, ensemble, windows)
+        recipe,
+        scheme,
+        timetable,
+        models,
+        schedule,
+        workers,
+        times_per_file(recipe, ensemble, windows),
     )
     warn_if_over(recipe, plan)
     ensemble, scheme = (
@@ -183,7 +210,7 @@ def open_inputs(
             methods, models.forecaster, replace(ensemble, chunks={}), operators, correlations
         )
     truth = truth and replace(truth, chunks=plan.chunks)
-    store = Store(scratch, plan.chunks, plan.in_memory)
+    store = Store(scratch, plan.chunks, plan.in_memory, plan.workers)
     return Inputs(
         background,
         ensemble,
@@ -193,8 +220,40 @@ def open_inputs(
         models,
         verification,
         yardsticks,
+        schedule,
         plan,
         store,
+    )
+
+
+def _with_model(needs: Needs, recipe: Recipe, analysed_so_far: Collection[str] | None) -> Needs:
+    """A user's model may make fields differ that are equal at the start, and may write new ones."""
+    assert recipe.model
+    options = recipe.analysis
+    # These act on every analysed field, or need each in some other files.
+    keys = [f"analysis.{key}" for key in options.given("hybrid", "model_bias", "recentre")]
+    keys += ["analysis.inflation.additive"] * bool(options.inflation.additive)
+    keys += ["twin.yardsticks"] * bool(recipe.twin and recipe.twin.yardsticks)
+
+    def takes_equal(name: str) -> bool:
+        if analysed_so_far is not None:
+            return name in analysed_so_far
+        if keys:
+            log.warning(
+                "'%s' is the same in every member at the start, and with `%s` such a field is not "
+                "analysed. If the model changes it, list it in `background.variables`.",
+                *(name, keys[0]),
+            )
+        return not keys
+
+    observed = {
+        name: source.units
+        for source in recipe.observations
+        for name in filter(None, (source.variable, *source.variables.values()))
+        if not source.operator
+    }
+    return needs._replace(
+        takes_equal=takes_equal, output_only=recipe.model.output_only, observed=observed
     )
 
 

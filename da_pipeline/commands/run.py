@@ -9,6 +9,7 @@ from typing import Any
 
 from da_pipeline.commands.inputs import Inputs, Progress, history_of, open_inputs, output_folder
 from da_pipeline.cycling.cycled import cycled_run
+from da_pipeline.cycling.longer_forecasts import beyond_the_end
 from da_pipeline.cycling.offline import offline_run
 from da_pipeline.cycling.outcome import Outcome, Restart
 from da_pipeline.cycling.recording import Recorder, begin, state_folder
@@ -17,6 +18,7 @@ from da_pipeline.cycling.restart import load_restart, save_restart
 from da_pipeline.cycling.resuming import Checkpoint, read_checkpoint
 from da_pipeline.cycling.schedulers import limited_to, scheduler
 from da_pipeline.cycling.summary import Summary
+from da_pipeline.cycling.termination import ending_on_sigterm
 from da_pipeline.errors import InputError, log
 from da_pipeline.estimation.estimators import first_estimates
 from da_pipeline.geometry.windows import Window
@@ -24,6 +26,7 @@ from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
 from da_pipeline.products.feedback import feedback_dataset
 from da_pipeline.products.folder import WORK, Folder, Publisher
+from da_pipeline.products.forecasts import ForecastProduct
 from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
 from da_pipeline.recipe.model import Recipe
 from da_pipeline.window.sources import observables_of
@@ -67,7 +70,7 @@ def run_recipe(
     function: Callable[..., Any] | None = None,
 ) -> dict[str, Any]:
     recipe = loaded.recipe
-    with loaded.document.locating_errors(), ExitStack() as resources:
+    with ending_on_sigterm(), loaded.document.locating_errors(), ExitStack() as resources:
         progress("Opening the inputs", 0)
         folder = output_folder(loaded)
         publisher = resources.enter_context(folder.publisher())
@@ -76,13 +79,20 @@ def run_recipe(
             ExitStack()
         )  # they close only once the workers have stopped
         workers = resources.enter_context(scheduler(recipe.compute))
-        inputs = open_inputs(recipe, folder, publisher.scratch, files, workers, function)
+        inputs = open_inputs(
+            recipe,
+            folder,
+            publisher.scratch,
+            files,
+            workers,
+            function,
+            analysed_so_far=checkpoint.fields,
+        )
         resources.enter_context(limited_to(workers, inputs.plan.workers))
         recorder, restart = _take_up(recipe, inputs, folder, publisher, checkpoint)
 
         windows, calendar = inputs.timetable.windows, inputs.ensemble.timeline.calendar
         outcomes = _outcomes(recipe, inputs, windows[checkpoint.finished :], restart)
-        del restart
         for number, window in enumerate(windows[checkpoint.finished :], checkpoint.finished):
             progress(f"Analysing {calendar.text(window.time)}", number / len(windows))
             try:
@@ -93,10 +103,22 @@ def run_recipe(
             progress(f"Writing {calendar.text(window.time)}", (number + 0.5) / len(windows))
             warn_if_empty(outcome.feedback.variables["status"].values, window, calendar)
             recorder.add(outcome, restart)
-            del outcome, restart
+            del outcome
+        recorder.flush()
+        if inputs.schedule and inputs.schedule.write and inputs.models and restart.members:
+            progress("Finishing the forecasts", 1)
+            for products in beyond_the_end(
+                inputs.schedule,
+                restart.running,
+                restart.members,
+                inputs.models.forecaster,
+                inputs.scheme,
+                inputs.store,
+            ):
+                recorder.add_forecasts(products)
         figures = recorder.finish()
         _clear_work(folder)
-        del inputs, recorder, outcomes  # the report is not to be drawn beside the table
+        del inputs, recorder, outcomes, restart  # the report is not to be drawn beside the table
         if recipe.output.report:
             progress("Drawing the report", 1)
             _write_report(folder)
@@ -106,7 +128,7 @@ def run_recipe(
 def _outcomes(
     recipe: Recipe, inputs: Inputs, windows: Sequence[Window], restart: Restart
 ) -> Iterator[tuple[Outcome, Restart]]:
-    _, _, truth, timetable, scheme, models, verification, yardsticks, _, store = inputs
+    _, _, truth, timetable, scheme, models, verification, yardsticks, schedule, _, store = inputs
     if models:
         return cycled_run(
             windows,
@@ -118,6 +140,7 @@ def _outcomes(
             store,
             verification,
             yardsticks,
+            schedule,
         )
     return offline_run(windows, restart, truth, timetable, scheme, verification)
 
@@ -126,7 +149,7 @@ def _take_up(
     recipe: Recipe, inputs: Inputs, folder: Folder, publisher: Publisher, checkpoint: Checkpoint
 ) -> tuple[Recorder, Restart]:
     """Take up the run where the checkpoint left it, or at its start."""
-    _, ensemble, _, timetable, scheme, models, _, yardsticks, _, store = inputs
+    _, ensemble, _, timetable, scheme, models, _, yardsticks, schedule, _, store = inputs
     windows, history = timetable.windows, history_of(recipe, inputs, folder)
     restart, last_state = Restart(first_estimates(scheme.estimators)), None
     if checkpoint.finished:
@@ -136,7 +159,15 @@ def _take_up(
         methods = [method.options.method for method in yardsticks.methods] if yardsticks else []
         version = checkpoint.da_pipeline_format
         restart = load_restart(
-            last_state, last, version, restart.estimates, models, methods, scheme.like, store
+            last_state,
+            last,
+            version,
+            restart.estimates,
+            models,
+            methods,
+            schedule,
+            scheme.like,
+            store,
         )
         rest = (
             "Going on from there." if windows[checkpoint.finished :] else "Nothing is left to do."
@@ -155,6 +186,9 @@ def _take_up(
         AnalysisProduct(
             ensemble, attributes, has_truth=bool(recipe.twin), has_members=output.members
         ),
+        (ForecastProduct(ensemble, attributes, has_members=output.members), schedule.first_state)
+        if schedule and schedule.write
+        else None,
         partial(recipe.analysis.timeline_of, ensemble.timeline),
         partial(
             feedback_dataset,
@@ -187,5 +221,7 @@ def _clear_work(folder: Folder) -> None:
     """Working folders are kept after a failure, to be looked into, and go once the run is whole."""
     for path in (folder.path / WORK).glob("run-????????"):
         shutil.rmtree(path, ignore_errors=True)
+    for path in (folder.path / WORK).glob("stop-" + "?" * 32):
+        path.unlink()
     with suppress(OSError):
         (folder.path / WORK).rmdir()

@@ -116,7 +116,7 @@ def tune_recipe(loaded: LoadedRecipe, cycles: int, progress: Progress) -> dict[s
 
 
 def _scorer(recipe: Recipe, inputs: Inputs, cycles: int) -> CrossValidation | ForecastMisfit:
-    _, _, truth, timetable, scheme, models, verification, _, _, store = inputs
+    _, _, truth, timetable, scheme, models, verification, *_, store = inputs
     if models is None:
         return CrossValidation(truth, timetable, scheme, cycles)
 

@@ -9,13 +9,13 @@ import xarray as xr
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling import passes
 from da_pipeline.cycling.forecasts import EnsembleState, Forecast, forecast_through, forecast_to
-from da_pipeline.cycling.incremental_update import update_incrementally, with_statistics
+from da_pipeline.cycling.incremental_update import update_incrementally
 from da_pipeline.cycling.outcome import FieldsAtTime
 from da_pipeline.cycling.outer_loop import recentred, smoothed_mean
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.proactive_qc import WindowFunction
 from da_pipeline.cycling.running_in_place import smoothed_start
-from da_pipeline.cycling.store import Store
+from da_pipeline.cycling.store import Store, with_statistics
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.estimation.parameters import Parameters
 from da_pipeline.geometry.windows import Window
@@ -94,7 +94,7 @@ def analyse_forecast(
         is_adjusted = inflation.additive or bias or inflation.rtps or options.hybrid
         is_limited = inflation.where == "observed"
         to_time = partial(forecast_to, forecaster, store)
-        follows_model = not (is_adjusted or is_limited or forecaster.model.draws_noise)
+        follows_model = not (is_adjusted or is_limited or forecaster.draws_noise)
         state = update_incrementally(first, last, start, to_time, store, follows_model)
         analysis |= with_statistics(state.fields, store.chunks)
     against_first = partial(

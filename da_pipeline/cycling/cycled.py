@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from da_pipeline.cycling import longer_forecasts
 from da_pipeline.cycling.cycle import Analysed, CycleInputs, analyse_forecast
 from da_pipeline.cycling.forecasts import (
     EnsembleState,
@@ -15,6 +16,7 @@ from da_pipeline.cycling.forecasts import (
     forecast_through,
     forecast_to,
 )
+from da_pipeline.cycling.longer_forecasts import Schedule
 from da_pipeline.cycling.models import Models
 from da_pipeline.cycling.outcome import Outcome, Restart
 from da_pipeline.cycling.proactive_qc import without_harmful
@@ -56,6 +58,7 @@ def cycled_run(
     store: Store,
     verification: Verification | None = None,
     yardsticks: Yardsticks | None = None,
+    schedule: Schedule | None = None,
 ) -> Iterator[tuple[Outcome, Restart]]:
     """Take the windows in turn, from the `restart`. Before the first analysis it has no states."""
     analyse = partial(
@@ -90,7 +93,25 @@ def cycled_run(
                 tracks, window, table, *(own.loaded() for own in states)
             )
             outcome = outcome._replace(estimated=[*outcome.estimated, *errors])
+        running = restart.running
         restart = cycle.restart._replace(yardsticks=tracks)
+        if schedule:
+            running, forecasts = longer_forecasts.advance(
+                schedule,
+                running,
+                window,
+                cycle.prior.start.time,
+                cycle.prior.forecast,
+                (cycle.analysed.first.table, cycle.analysed.feedback),
+                restart.truth,
+                models.forecaster,
+                scheme,
+                store,
+            )
+            outcome, restart = (
+                outcome._replace(forecasts=forecasts),
+                restart._replace(running=running),
+            )
         del cycle  # its forecast is not to stay in the store beside the next
         yield outcome, restart
         del outcome
@@ -106,9 +127,10 @@ def _forecasts(
 ) -> tuple[CycleInputs, Forecast | None]:
     """Forecast the members and any truth through a window, and gather its observations."""
     assert scheme.model_error
-    estimates, start, truth, _ = restart
+    estimates, start, truth, *_ = restart
     if start is None:
         start, truth = models.first_states(store)
+    start = replace(start, replaced=())
     if (parameters := scheme.model_error.parameters).options:
         random = stream(scheme.analyser.seed, "parameters", window.time)
         start = _with_spread(start, parameters, scheme.like, restart.members is None, random, store)
@@ -184,4 +206,5 @@ def _outcome(cycle: _Cycle, scheme: Scheme) -> Outcome:
         estimated += bias.for_product(
             done.estimates, members, forecast.index, done.state.as_ensemble(scheme.like)
         )
-    return Outcome(analysis, done.feedback, estimated, smoothed, done.passes)
+    replaced = list(dict.fromkeys([*forecast.state.replaced, *done.state.replaced]))
+    return Outcome(analysis, done.feedback, estimated, smoothed, done.passes, replaced)

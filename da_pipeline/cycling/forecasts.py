@@ -1,6 +1,6 @@
 """Forecasts of a whole ensemble. Each member's task reads its start and writes its trajectory."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,8 +12,10 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Integers
+from da_pipeline.cycling.replacing import Replacement, copy_member, donors_for, noted
 from da_pipeline.cycling.store import Store, form_of
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
+from da_pipeline.ensemble.soundness import magnitudes, plausible_magnitudes
 from da_pipeline.ensemble.values import field_variable, is_unread
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF
@@ -22,9 +24,10 @@ from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
-from da_pipeline.models import launching
+from da_pipeline.models.builtin import BuiltIn
 from da_pipeline.models.forecaster import Forecaster
-from da_pipeline.models.protocol import ModelState
+from da_pipeline.models.program import Program
+from da_pipeline.models.protocol import Member, ModelState
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class EnsembleState:
     folder: PathLike[str] | None = (
         None  # it holds the files of the `rest`, once there is a forecast
     )
+    replaced: tuple[Replacement, ...] = ()  # in the forecasts that led to this state
 
     @classmethod
     def of(
@@ -95,18 +99,40 @@ def _forecast(
 ) -> Forecast:
     forms = {name: form_of(variable, time=len(times)) for name, variable in start.fields.items()}
     arrays, folder = store.empty(forms), ScratchFolder(store.scratch)
+    count, results = len(start.labels), dict[int, Any]()
     work = partial(_member_task, forecaster, start, times, index, arrays, folder, store.in_memory)
     try:
-        results = store.run(work, [(members,) for members in forecaster.batches(len(start.labels))])
-    finally:
-        launching.stop_all()
-    for failure in (result for result in results if isinstance(result, InputError)):
-        raise failure
+        for found in store.run(work, [(own,) for own in _tasks(forecaster, store, count)]):
+            results |= found
+    except BaseException:
+        forecaster.model.stop()
+        raise
     fields = store.filled(arrays, forms)
+    failures = {member: own for member, own in results.items() if isinstance(own, InputError)}
+    if forecaster.failure_limit and not forecaster.around.blow_up_check.allow_large:
+        failures |= _unlike_the_others(forecaster, store, start, fields, failures)
     state = replace(start, time=int(times[index]), fields=at_index(fields, index))
+    if failures:
+        donors = donors_for(
+            failures, start.labels, forecaster.failure_limit, forecaster.around.seed, start.time
+        )
+        copy = partial(copy_member, arrays, forecaster.angles)
+        store.run(copy, [(member, *own) for member, own in donors.items()])
+        for member, (donor, _) in donors.items():
+            results[member], labels = results[donor], (start.labels[member], start.labels[donor])
+            note = noted(start.calendar.text(start.time), *labels, failures[member])
+            state = replace(state, replaced=(*state.replaced, note))
     if index:
-        state = replace(state, rest=[rest for batch in results for rest in batch], folder=folder)
+        state = replace(state, rest=[results[member] for member in range(count)], folder=folder)
     return Forecast(with_times(fields, Timeline(times, start.calendar)), index, state)
+
+
+def _tasks(forecaster: Forecaster, store: Store, members: int) -> list[list[slice]]:
+    """List each task's calls of the model. A small function takes less time than a task does."""
+    batches = forecaster.batches(members)
+    if not store.in_memory or isinstance(forecaster.model, Program):
+        return [[batch] for batch in batches]
+    return [batches[first :: store.workers] for first in range(min(store.workers, len(batches)))]
 
 
 def _member_task(
@@ -117,19 +143,52 @@ def _member_task(
     arrays: Mapping[str, Any],
     folder: PathLike[str],
     in_memory: bool,
-    members: slice,
-) -> list[Any] | InputError:
-    """Forecast some members. A failure is returned, so the first to fail in order is reported."""
-    try:
-        state = run_through(
-            forecaster, start.loaded(members), times, index, arrays, members, folder
-        )
-    except InputError as error:
-        return error.with_traceback(None)
-    return [
-        rest if in_memory or not isinstance(rest, xr.Dataset) else set_aside(rest, folder)
-        for rest in (state.rest if index else ())
-    ]
+    batches: Sequence[slice],
+) -> dict[int, Any]:
+    """Forecast some members, and give each one's `rest` or else its failure."""
+    results: dict[int, Any] = {}
+    pending = list(batches)
+    while pending:
+        members = pending.pop(0)
+        numbers = range(members.start, members.stop)
+        try:
+            state = run_through(
+                forecaster, start.loaded(members), times, index, arrays, members, folder
+            )
+        except InputError as error:
+            if forecaster.failure_limit and len(numbers) > 1:  # find out which of them it was
+                pending += [slice(number, number + 1) for number in numbers]
+            else:
+                results[members.start] = error.with_traceback(None)
+            continue
+        for number, rest in zip(numbers, state.rest, strict=True):
+            is_large = isinstance(rest, xr.Dataset) and not in_memory
+            results[number] = set_aside(rest, folder if is_large else None) if index else None
+    return results
+
+
+def _unlike_the_others(
+    forecaster: Forecaster,
+    store: Store,
+    start: EnsembleState,
+    fields: Mapping[str, xr.Variable],
+    failed: Collection[int],
+) -> dict[int, InputError]:
+    """Find the members whose values are far beyond the others', which no analysis would take."""
+    members, failures = np.setdiff1d(np.arange(len(start.labels)), list(failed)), {}
+    for name, variable in fields.items() if len(members) > 1 else ():
+        shares = [members] if store.in_memory else members[:, None]
+        sizes = np.concatenate(store.run(partial(magnitudes, variable), [(own,) for own in shares]))
+        limits, usual = plausible_magnitudes(sizes)
+        for row, time in np.argwhere(sizes > limits).tolist():
+            reason = (
+                f"'{name}' has blown up to a magnitude of {sizes[row, time]:.3g}, "
+                f"where other members reach {usual[time]:.3g}"
+            )
+            label, logs = start.labels[members[row]], forecaster.around.logs
+            logs.write(label, start.time, reason)
+            failures[int(members[row])] = logs.error(label, start.time, reason)
+    return failures
 
 
 def run_through(
@@ -173,16 +232,19 @@ def at_index(variables: Mapping[Any, xr.Variable], index: int) -> dict[Any, xr.V
 def save_state(state: EnsembleState, forecaster: Forecaster, store: Store, folder: Path) -> None:
     """Write the fields of a checkpoint, and have each member's task write its own restart file."""
     store.save(state.fields, folder / "fields.zarr")
-    paths = restart_paths(forecaster, state.labels, folder)
-    save: Callable[..., None] = partial(_save_member, forecaster, state)
-    store.run(save, [(member, path) for member, path in enumerate(paths) if path])
+    if isinstance(forecaster.model, BuiltIn):
+        return
+    members = range(len(state.labels))
+    is_one_task = store.in_memory and not isinstance(forecaster.model, Program)
+    save = partial(_save_members, forecaster, state, folder)
+    store.run(save, [(members,)] if is_one_task else [([member],) for member in members])
 
 
-def _save_member(forecaster: Forecaster, state: EnsembleState, member: int, path: Path) -> None:
-    fields = {name: variable[member, 0] for name, variable in state.fields.items()}
-    forecaster.model.save(take_up(state.rest[member]), fields, path)
-
-
-def restart_paths(forecaster: Forecaster, labels: Sequence[str], folder: Path) -> list[Path | None]:
-    names = (forecaster.model.restart_name(number, label) for number, label in enumerate(labels))
-    return [folder / name if name else None for name in names]
+def _save_members(
+    forecaster: Forecaster, state: EnsembleState, folder: Path, members: Sequence[int]
+) -> None:
+    own = [
+        Member(number, state.labels[number], take_up(state.rest[number]), state.fields)
+        for number in members
+    ]
+    forecaster.model.save(own, folder)

@@ -6,12 +6,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import EnsembleState, at_index
 from da_pipeline.cycling.passes import Pass
 from da_pipeline.cycling.store import Store, tiled_by
 from da_pipeline.ensemble.values import tiles_for
-from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.lazy import map_tiles
 
 
@@ -59,20 +57,3 @@ def _with_part(
 ) -> np.ndarray:
     part = (analysed - background + (step - 1) * (analysed - carried)) / steps
     return bounded(state + part).astype(state.dtype, copy=False)
-
-
-def with_statistics(
-    members: Mapping[str, xr.Variable], chunks: Mapping[str, int]
-) -> dict[str, xr.Variable]:
-    """Add the mean and the spread to the members that the model reached."""
-    variables = dict(members)
-    for name, own in members.items():
-        for number, statistic in enumerate(("mean", "spread")):
-            moment, tiles = partial(_moment, number), tiles_for(own, chunks)
-            values = map_tiles(moment, tiled_by(chunks, own), tiles, own.shape[1:3], own.dtype)
-            variables[statistic_name(name, statistic)] = xr.Variable(own.dims[1:], values)
-    return variables
-
-
-def _moment(number: int, members: np.ndarray) -> np.ndarray:
-    return mean_and_spread(members)[number].astype(members.dtype)

@@ -15,6 +15,7 @@ import numpy as np
 
 from da_pipeline.analysis.update import Statistic
 from da_pipeline.cycling.chunking import choose_chunks, points_in_tile
+from da_pipeline.cycling.longer_forecasts import Schedule
 from da_pipeline.cycling.models import Models
 from da_pipeline.cycling.schedulers import LIBRARY_BYTES, Workers
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -103,6 +104,7 @@ def plan_run(
     scheme: Scheme,
     timetable: Timetable,
     models: Models | None,
+    schedule: Schedule | None,
     workers: Workers,
     times_per_file: int,
 ) -> Plan:
@@ -121,7 +123,9 @@ def plan_run(
         workers,
         least,
         member,
-        "one member needs at least {} while it is forecast",
+        "the members need at least {} while they are forecast together"
+        if recipe.model and recipe.model.batched
+        else "one member needs at least {} while it is forecast",
         "Or use a longer `model.step`, which keeps fewer times.",
     )
     if key := scheme.whole_window_key:
@@ -136,7 +140,18 @@ def plan_run(
         )
 
     stored = _stored_states(recipe, timetable, counts, times_per_file) * like.bytes_per_time
-    needs_no_workers = workers.are_threads or not models or models.forecaster.is_batched
+    running = schedule.most_at_once if schedule else 0
+    # Each longer forecast holds its last window and its next, and may wait to be written.
+    kept = 2 + (times_per_file - 1) * bool(schedule and schedule.write)
+    stored += (
+        running
+        * (kept * counts.times + 3 * bool(recipe.model and recipe.model.command))
+        * like.bytes_per_time
+    )
+    is_small_model = bool(
+        models and recipe.model and recipe.model.name and models.forecaster.batch > 1
+    )
+    needs_no_workers = workers.are_threads or not models or is_small_model
     room = task_room(recipe.compute, workers, held)
     in_memory = needs_no_workers and stored <= min(_LARGEST_IN_MEMORY, room * workers.count / 3)
     held += stored * in_memory
@@ -154,6 +169,13 @@ def plan_run(
 
     statistics = 4 + bool(recipe.twin) + like.size * recipe.output.members
     products = len(timetable.windows) * (1 + options.smoother) * statistics * like.bytes_per_member
+    if schedule and schedule.write:
+        products += (
+            len(timetable.windows)
+            * running
+            * (2 + like.size * recipe.output.members)
+            * like.bytes_per_member
+        )
     products += _BYTES_PER_STORED_ROW * max(
         timetable.rows_within,
         counts.rows
@@ -171,7 +193,9 @@ def plan_run(
         LIBRARY_BYTES + held + workers.are_threads * workers.count * task,
         (not workers.are_threads) * (LIBRARY_BYTES + task),
         products
-        + bool(models) * like.bytes_per_time * (1 + bool(recipe.model and recipe.model.command)),
+        + (bool(models) + running)
+        * like.bytes_per_time
+        * (1 + bool(recipe.model and recipe.model.command)),
         scratch,
     )
 

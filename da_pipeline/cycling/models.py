@@ -1,8 +1,10 @@
 """A cycled run's models, and the states that they start from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,13 @@ from da_pipeline.ensemble.choosing import may_differ
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, from_dataset
 from da_pipeline.ensemble.options import FromModel, Layout
+from da_pipeline.ensemble.output_only import filled_with
 from da_pipeline.ensemble.values import is_unread
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.model_bias import Cases
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
+from da_pipeline.models.blow_ups import BlowUpCheck
 from da_pipeline.models.builtin import dynamics_of, inner_arrays
 from da_pipeline.models.forecaster import Forecaster, forecaster
 from da_pipeline.models.options import ModelOptions
@@ -63,7 +67,9 @@ def set_up_models(
     opened: tuple[Ensemble, Ensemble | None],
     windows: Sequence[Window],
     folder: Folder,
+    scratch: Path,
     carried: Carried,
+    limits: Mapping[str, tuple[float, float]],
 ) -> Models:
     """`opened` is the background, and the member that a nature run starts from if there is one."""
     background, truth = opened
@@ -71,29 +77,25 @@ def set_up_models(
         if may_differ(background.mosaic, background.members, name):
             cause = f"H or the levels depend on '{name}', and a cycle carries only analysed fields"
             raise SettingError("background.variables", cause, "Add it to them.")
-    places = {"logs": folder.path / LOGS, "work": folder.path / WORK}
-    own = forecaster(
-        model,
-        "model",
-        background,
-        recipe.background,
-        carried=carried,
+    set_up = partial(
+        forecaster,
+        ensemble=background,
+        layout=recipe.background,
+        limits=limits,
+        blow_up_check=BlowUpCheck.of(background, recipe.analysis.screening.allow_large_offset),
         seed=recipe.seed,
-        function=function,
-        **places,
+        logs=folder.path / LOGS,
+        work=folder.path / WORK,
+        scratch=scratch,
     )
-    nature = replace(own, carried=Carried()) if recipe.twin else None
+    labels, nature = {label: label for label in background.member_labels}, None
+    of_truth = {TRUTH: truth.member_labels[0] if truth else TRUTH} if recipe.twin else {}
     if recipe.twin and recipe.twin.model:
-        nature = forecaster(
-            recipe.twin.model,
-            "twin.model",
-            background,
-            recipe.background,
-            carried=Carried(),
-            seed=recipe.seed,
-            **places,
-            function=None,
-        )
+        nature = set_up(recipe.twin.model, "twin.model", labels=of_truth, carried=Carried())
+        own = set_up(model, "model", labels=labels, carried=carried, function=function)
+    else:
+        own = set_up(model, "model", labels=labels | of_truth, carried=carried, function=function)
+        nature = replace(own, carried=Carried()) if recipe.twin else None
 
     index, start = _start(recipe, background.timeline, windows)
     for one in filter(None, [own, nature]):
@@ -124,6 +126,9 @@ def set_up_models(
 def _from_files(ensemble: Ensemble, forecaster: Forecaster, index: int, time: int) -> EnsembleState:
     """Take the ensemble at one of its times, with the rest of each member from its own file."""
     fields = {name: ensemble.variable(name, np.array([index])) for name in ensemble.fields}
+    for name, field in ensemble.fields.items():
+        if field.masked_like:  # it has no value until the model has run
+            fields[name] = filled_with(np.nan, field, ensemble.size, 1)
     rest = [
         forecaster.model.first_rest(ensemble.mosaic.pieces[number], *within)
         for number, *within in ensemble.mosaic.slots[ensemble.members, index]

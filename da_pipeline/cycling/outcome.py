@@ -7,8 +7,17 @@ import xarray as xr
 
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.cycling.forecasts import EnsembleState
+from da_pipeline.cycling.replacing import Replacement
+from da_pipeline.diagnostics.skill import Sums
 from da_pipeline.estimation.protocol import Estimated
 from da_pipeline.geometry.windows import Window
+
+
+class Running(NamedTuple):
+    """The longer forecasts that are under way, by their starts, and the free run."""
+
+    free_run: EnsembleState | None = None
+    forecasts: Mapping[int, EnsembleState] = {}
 
 
 class Restart(NamedTuple):
@@ -18,6 +27,7 @@ class Restart(NamedTuple):
     members: EnsembleState | None = None
     truth: EnsembleState | None = None
     yardsticks: Mapping[str, Any] = {}  # the state of each, by its method
+    running: Running = Running()
 
 
 class FieldsAtTime(NamedTuple):
@@ -29,9 +39,21 @@ class FieldsAtTime(NamedTuple):
         return self._replace(variables={**self.variables, **own})
 
 
+class Forecasts(NamedTuple):
+    """What the longer forecasts and the free run gave in one window."""
+
+    sums: Sums = {}
+    free_run_errors: Mapping[str, float] = {}  # against any truth
+    products: Mapping[int, FieldsAtTime] = {}  # by their starts, if they are to be written
+    free_run: FieldsAtTime | None = None
+    replaced: Sequence[Replacement] = ()
+
+
 class Outcome(NamedTuple):
     analysis: FieldsAtTime
     feedback: xr.Dataset
     estimated: Sequence[Estimated]
     smoothed: FieldsAtTime | None = None
     passes: int = 1
+    replaced: Sequence[Replacement] = ()
+    forecasts: Forecasts = Forecasts()

@@ -36,12 +36,10 @@ class Pass(NamedTuple):
 
 def repeatable(forecaster: Forecaster, options: AnalysisOptions) -> Forecaster:
     """Make sure that a forecast which is made again has the noise that it had the first time."""
-    if not forecaster.model.draws_noise:
+    if not forecaster.draws_noise:
         return forecaster
     if options.outer_loop:
-        cause = (
-            "the model draws noise for each member, which a forecast of their mean cannot repeat"
-        )
+        cause = "each member has noise or files of its own, which a forecast of their mean lacks"
         raise SettingError("analysis.outer_loop", cause, "Use `running_in_place`.")
     return replace(forecaster, stepwise=options.incremental_update)
 

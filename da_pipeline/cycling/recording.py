@@ -6,19 +6,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from da_pipeline.cycling.outcome import FieldsAtTime, Outcome, Restart
+from da_pipeline.cycling.outcome import FieldsAtTime, Forecasts, Outcome, Restart
 from da_pipeline.cycling.resuming import Checkpoint, History
 from da_pipeline.cycling.store import Store
 from da_pipeline.cycling.summary import Summary
 from da_pipeline.diagnostics.truth import tile_sums
 from da_pipeline.ensemble.values import is_unread
 from da_pipeline.files.scratch import writing
+from da_pipeline.geometry.dates import HOUR
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
 from da_pipeline.products import folder as names
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.estimates import estimates_dataset
 from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, order_of, remove, stamp
+from da_pipeline.products.forecasts import ForecastProduct
 from da_pipeline.products.options import Storage
 from da_pipeline.products.writing import write_analyses, write_dataset
 from da_pipeline.reporting.verdict import verdict_for_summary
@@ -35,7 +37,7 @@ def begin(folder: Folder, publisher: Publisher, recipe: str, last_state: Path | 
     else:
         unfinished = [
             path
-            for group in names.GROUPS
+            for group in folder.groups()
             for path in folder.files(group)
             # The smoother's files are named for the time before their analysis.
             if order_of(path.stem) > order_of(last_state.name)
@@ -62,6 +64,7 @@ class Recorder:
         storage: Storage,
         times_per_file: int,
         product: AnalysisProduct,
+        forecast_product: tuple[ForecastProduct, int] | None,
         timeline_of: Callable[[Sequence[Window]], Timeline],
         feedback_product: Callable[[Mapping[int, Any]], Any],
         save_restart: Callable[[Restart, Path], None],
@@ -69,6 +72,8 @@ class Recorder:
         history: History,
         summary: Summary,
     ) -> None:
+        """A `forecast_product` comes with the time from which the free run starts."""
+        self._forecast_product = forecast_product
         self._folder, self._publisher, self._storage = folder, publisher, storage
         self._times_per_file, self._product, self._timeline_of = (
             times_per_file,
@@ -125,6 +130,8 @@ class Recorder:
         for outcome, sums in zip(outcomes, analysed, strict=True):
             self._summary.add(outcome, sums, next(smoothed) if outcome.smoothed else {})
 
+        self._write_forecasts([own.forecasts for own in outcomes])
+
         earlier_states, state = (
             self._folder.states(),
             state_folder(self._folder, windows[-1].time, timeline),
@@ -152,6 +159,32 @@ class Recorder:
         return write_analyses(
             product, timeline, [own.variables for own in analyses], measure, self._storage, path
         )
+
+    def _write_forecasts(self, windows: Sequence[Forecasts]) -> None:
+        if not self._forecast_product:
+            return
+        product, first_state = self._forecast_product
+        groups: dict[str, list[tuple[int, FieldsAtTime]]] = {}
+        for own in windows:
+            if own.free_run:
+                groups.setdefault("free_run", []).append((first_state, own.free_run))
+            for start, fields in own.products.items():
+                group = names.lead_group((fields.window.time - start) / HOUR)
+                groups.setdefault(group, []).append((start, fields))
+        for group, pairs in groups.items():
+            starts, states = zip(*pairs, strict=True)
+            timeline = self._timeline_of([own.window for own in states])
+            path = self._stage(group, timeline, SUFFIXES[self._storage.format])
+            variables = [own.variables for own in states]
+            measure = partial(tile_sums, {})
+            write_analyses(
+                product.starting_at(starts), timeline, variables, measure, self._storage, path
+            )
+
+    def add_forecasts(self, products: Mapping[int, FieldsAtTime]) -> None:
+        """Publish forecasts that are valid after the last analysis."""
+        self._write_forecasts([Forecasts(products=products)])
+        self._publisher.publish()
 
     def finish(self) -> dict[str, Any]:
         self.flush()

@@ -51,6 +51,13 @@ def resolved_recipe(recipe: Recipe, ensemble: Ensemble, windows: Sequence[Window
         ensemble.timeline.calendar.text,
     )
 
+    if not recipe.background.from_model:
+        names = [name for name, field in ensemble.fields.items() if not field.masked_like]
+        settings["background"]["variables"] = names
+        # Listing a field that starts equal would oblige the model to return it.
+        if any(field.starts_equal for field in ensemble.fields.values()):
+            del settings["background"]["variables"]
+
     analysis, times = settings["analysis"], [window.time for window in windows]
     if ensemble.timeline.is_dated and "times" not in analysis:
         steps = set(np.diff(times).tolist())

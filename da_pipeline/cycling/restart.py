@@ -1,23 +1,30 @@
 """The folder of a checkpoint: the estimates, and the state of each model that is running."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from zipfile import BadZipFile
 
 import xarray as xr
 
 from da_pipeline.cycling import format_1
-from da_pipeline.cycling.forecasts import EnsembleState, restart_paths, save_state
+from da_pipeline.cycling.forecasts import EnsembleState, save_state
+from da_pipeline.cycling.longer_forecasts import Schedule
 from da_pipeline.cycling.models import TRUTH, Models
-from da_pipeline.cycling.outcome import Restart
+from da_pipeline.cycling.outcome import Restart, Running
 from da_pipeline.cycling.store import Store, open_saved
 from da_pipeline.cycling.yardsticks import FIRST_LABEL, Track
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import InputError
 from da_pipeline.estimation.protocol import updated
 from da_pipeline.models.forecaster import Forecaster
+from da_pipeline.products.folder import stamp
 
-_ESTIMATES, _TRACK = "estimates.nc", "track.nc"
+_ESTIMATES, _TRACK, _FREE_RUN = "estimates.nc", "track.nc", "free-run"
+
+
+def _forecast_name(start: int, like: Ensemble) -> str:
+    return f"forecast-{stamp(start, like.timeline.calendar)}"
 
 
 def save_restart(
@@ -32,6 +39,10 @@ def save_restart(
             start = EnsembleState.of(track.start, like.fields, like.timeline.calendar)
             save_state(start, models.forecaster, store, folder / method)
             track.to_dataset().to_netcdf(folder / method / _TRACK)
+        free_run, forecasts = restart.running
+        running = {_forecast_name(start, like): own for start, own in forecasts.items()}
+        for name, state in (running | {_FREE_RUN: free_run} if free_run else {}).items():
+            save_state(state, models.forecaster, store, folder / name)
     if models and models.nature and restart.truth:
         save_state(restart.truth, models.nature, store, folder / TRUTH)
 
@@ -43,6 +54,7 @@ def load_restart(
     first_estimates: xr.Dataset,
     models: Models | None,
     yardsticks: Sequence[str],
+    schedule: Schedule | None,
     like: Ensemble,
     store: Store,
 ) -> Restart:
@@ -55,9 +67,7 @@ def load_restart(
             fields = format_1.read_fields(folder / name, like, store)
         else:
             fields = open_saved(folder / name / "fields.zarr")
-        rest = restart_paths(forecaster, labels, folder / name)
-        for path in filter(None, rest):
-            path.stat()
+        rest = forecaster.model.saved(folder / name, labels)
         return EnsembleState(at, like.timeline.calendar, labels, fields, rest, folder)
 
     try:
@@ -80,7 +90,14 @@ def load_restart(
             tracks[method] = Track.of_dataset(saved, start.loaded())
         members = state("members", models.forecaster, like.member_labels)
         truth = state(TRUTH, models.nature, [TRUTH]) if models.nature else None
-        return Restart(estimates, members, truth, tracks)
+        running = Running()
+        if schedule:
+            ensemble = partial(state, forecaster=models.forecaster, labels=like.member_labels)
+            names = {start: _forecast_name(start, like) for start in schedule.under_way(time)}
+            running = Running(
+                ensemble(_FREE_RUN), {start: ensemble(name) for start, name in names.items()}
+            )
+        return Restart(estimates, members, truth, tracks, running)
     except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
         cause = f"the restart state is missing or damaged ({error})"
         raise InputError(

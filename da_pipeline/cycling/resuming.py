@@ -19,8 +19,9 @@ from da_pipeline.products.folder import CHECKPOINT, Folder
 from da_pipeline.recipe.model import Recipe
 from da_pipeline.window.timetable import Timetable
 
-# Format 1 kept the states in NumPy archives, and format 2 keeps them in Zarr.
-RESTART_FORMAT = 2
+# Format 1 kept the states in NumPy archives, and format 2 in Zarr. In format 3, the members of a
+# small Python model share one file, and a program's member may have several.
+RESTART_FORMAT = 3
 _ELSEWHERE = "Choose another folder with `--output`, or replace the products with `--overwrite`."
 
 # These change no finished result, or are compared by their effect instead.
@@ -28,6 +29,7 @@ _FREE_KEYS = (
     *("title", "compute", "analysis.times", "analysis.window"),
     *(f"output.{key}" for key in ("path", "times_per_file", "compression", "influence", "report")),
     *("model.time_limit", "model.retries", "twin.model.time_limit", "twin.model.retries"),
+    *("model.on_failure", "model.failure_limit"),
 )
 _FREE_SOURCE_KEYS = ("files", "url", "checksum")
 _NOT_COMPARED = ("row", "bias", "period_start", "period_end", "cell_method", "category")
@@ -43,6 +45,14 @@ class Checkpoint:
     digests: dict[str, str] = field(default_factory=dict)  # of the inputs used so far
     summary: dict[str, Any] = field(default_factory=dict)
     da_pipeline_format: int = RESTART_FORMAT
+
+    @property
+    def fields(self) -> list[str] | None:
+        """The fields that the run has analysed, if it has begun."""
+        names = [
+            name for key, name in self.settings.items() if key.startswith("background.variables.")
+        ]
+        return names or None
 
 
 def read_checkpoint(folder: Folder) -> Checkpoint:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.ensemble.values import (
     each_tile_of,
     is_in_memory,
@@ -23,7 +24,9 @@ from da_pipeline.ensemble.values import (
 )
 from da_pipeline.files.scratch import ScratchFolder
 from da_pipeline.files.zarr_chunks import Form, ZarrArray, create_group, open_group
-from da_pipeline.lazy import call_each, compute
+from da_pipeline.kernels.angles import unwrapped, wrap
+from da_pipeline.kernels.moments import mean_and_spread
+from da_pipeline.lazy import call_each, compute, map_tiles
 
 Variables = Mapping[Any, xr.Variable]
 _STORED = "stored_array"  # in a variable's encoding
@@ -39,6 +42,7 @@ class Store:
     scratch: Path
     chunks: Mapping[str, int]
     in_memory: bool
+    workers: int = 1
 
     @property
     def _zarr_chunks(self) -> dict[str, int]:
@@ -124,3 +128,23 @@ def _with_place(tile: tuple[slice, ...], values: Mapping[Any, Any]) -> tuple[Any
 def tiled_by(chunks: Mapping[str, int], *variables: xr.Variable) -> list[Any]:
     """Give the values of variables on one grid, as arrays in the store's tiles."""
     return [tiled_values(variable, tiles_for(variable, chunks)) for variable in variables]
+
+
+def with_statistics(
+    members: Mapping[str, xr.Variable], chunks: Mapping[str, int], moduli: Mapping[str, float] = {}
+) -> dict[str, xr.Variable]:
+    """Add the mean and the spread of each field. `moduli` are those of any directions."""
+    variables = dict(members)
+    for name, own in members.items():
+        for number, statistic in enumerate(("mean", "spread")):
+            moment, tiles = partial(_moment, number, moduli.get(name)), tiles_for(own, chunks)
+            values = map_tiles(moment, tiled_by(chunks, own), tiles, own.shape[1:3], own.dtype)
+            variables[statistic_name(name, statistic)] = xr.Variable(own.dims[1:], values)
+    return variables
+
+
+def _moment(number: int, modulus: float | None, members: np.ndarray) -> np.ndarray:
+    moments = mean_and_spread(unwrapped(members, modulus) if modulus else members)
+    if modulus:
+        wrap(moments[0], modulus, np.where((members < 0).any(axis=0), -modulus / 2, 0))
+    return moments[number].astype(members.dtype)

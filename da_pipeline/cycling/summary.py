@@ -9,6 +9,7 @@ from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Floats
 from da_pipeline.cycling.outcome import Outcome
 from da_pipeline.diagnostics.departures import DepartureSums
+from da_pipeline.diagnostics.skill import Skill
 from da_pipeline.diagnostics.truth import COUNTS, TruthErrors
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.estimation.averages import Averages
@@ -18,6 +19,7 @@ from da_pipeline.window.sources import observables_of
 from da_pipeline.window.timetable import Timetable
 
 NO_WINDOW = "in_no_window"
+_MOST_REPLACEMENTS = 200  # that are listed; all are counted
 
 
 class Summary:
@@ -37,6 +39,9 @@ class Summary:
         self._estimates = Averages(saved.get("estimates"))
         self._tallies: Counter[str] = Counter(saved.get("tallies", {}))
         self._history: dict[str, Any] = saved.get("history", {})
+        self._skill = Skill(recipe.source_names, saved.get("skill"))
+        self._free_run_errors: dict[str, list[float]] = saved.get("free_run_errors", {})
+        self._replaced: list[dict[str, str]] = saved.get("replaced", [])
 
     def sums(self) -> dict[str, Any]:
         return {
@@ -46,6 +51,9 @@ class Summary:
             "estimates": self._estimates.sums,
             "tallies": dict(self._tallies),
             "history": self._history,
+            "skill": self._skill.sums,
+            "free_run_errors": self._free_run_errors,
+            "replaced": self._replaced,
         }
 
     def add(
@@ -56,7 +64,8 @@ class Summary:
         if self._tallies["analyses"] == (twin.spin_up if twin else 0):
             self._errors.restart()
             self._smoother_errors.restart()
-            self._estimates = Averages()
+            self._estimates, self._free_run_errors = Averages(), {}
+        self._add_forecasts(outcome)
         self._estimates.add(outcome.estimated)
         self._tallies.update(analyses=1, passes=outcome.passes)
         self._departures.add(outcome.feedback, self._ensemble.size)
@@ -70,6 +79,16 @@ class Summary:
         if figures and count.bit_count() == 1:  # 1, 2, 4, 8, …: a history that stays short
             self._history[str(count)] = figures
 
+    def _add_forecasts(self, outcome: Outcome) -> None:
+        self._skill.add(outcome.forecasts.sums)
+        for name, error in outcome.forecasts.free_run_errors.items():
+            total, count = self._free_run_errors.get(name, (0, 0))
+            self._free_run_errors[name] = [total + error, count + 1]
+        for where, own in (("cycle", outcome.replaced), ("forecasts", outcome.forecasts.replaced)):
+            self._tallies[f"replaced in {where}"] += len(own)
+            self._replaced += [{**replacement._asdict(), "in": where} for replacement in own]
+        del self._replaced[_MOST_REPLACEMENTS:]
+
     def figures(self) -> dict[str, Any]:
         """The content of `summary.json`."""
         recipe, ensemble = self._recipe, self._ensemble
@@ -79,6 +98,8 @@ class Summary:
         sources, errors = departures.summary(), self._errors.summary()
         for name, smoothed in self._smoother_errors.summary().items():
             errors[name]["smoother_rmse"] = smoothed["analysis_rmse"]
+        for name, (total, times) in self._free_run_errors.items():
+            errors[name]["free_run_rmse"] = total / times
         totals: Counter[str] = Counter()
         for variables in sources.values():
             for name, one in variables.items():
@@ -104,6 +125,11 @@ class Summary:
                 for name, field in ensemble.fields.items()
             },
         }
+        if recipe.forecasts:
+            figures["forecasts"] = self._skill.summary()
+        if self._replaced:
+            counts = {own: self._tallies[f"replaced in {own}"] for own in ("cycle", "forecasts")}
+            figures["replaced_members"] = {"counts": counts, "list": self._replaced}
         estimates = self._estimates.summary()
         for method in (own.method for own in (recipe.twin.yardsticks if recipe.twin else ())):
             figures.setdefault("yardsticks", {})[method] = {

@@ -1,14 +1,18 @@
 """Figures of an analysis that are summed over its tiles: counts, and errors against a truth."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from da_pipeline.analysis.blocks import statistic_name
 from da_pipeline.arrays import Floats
+from da_pipeline.ensemble.values import each_tile_of
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.angles import shortest
+from da_pipeline.lazy import compute
 
 _FIGURES = ("background_rmse", "analysis_rmse", "background_spread", "analysis_spread")
 COUNTS = ("clipped", "partly_masked")
@@ -46,6 +50,28 @@ def tile_sums(
             column = fields[name].categories.count, len(fields[name].levels)
             squares = weighted.reshape(*weighted.shape[:2], *column, -1).sum(axis=(2, 4))
             sums[statistic_name(name, "squares")] = squares.swapaxes(0, 1)
+    return sums
+
+
+def errors_of_mean(
+    fields: Mapping[str, Field], variables: Mapping[str, xr.Variable], chunks: Mapping[str, int]
+) -> dict[str, float]:
+    """Give the area-weighted RMS error of each field's mean, from its members and its truth."""
+    totals: dict[str, Any] = {}
+    for sums in compute(*each_tile_of(variables, chunks, partial(_squares_and_areas, fields))):
+        totals |= {name: own + totals.get(name, 0) for name, own in sums.items()}
+    return {name: float(np.sqrt(own[0] / own[1])) for name, own in totals.items() if own[1]}
+
+
+def _squares_and_areas(
+    fields: Mapping[str, Field], tile: tuple[slice, ...], values: Mapping[str, np.ndarray]
+) -> dict[str, Floats]:
+    sums = {}
+    for name in (name for name in fields if statistic_name(name, "truth") in values):
+        errors, modulus = values[name] - values[statistic_name(name, "truth")], fields[name].modulus
+        error = (shortest(errors, modulus) if modulus else errors).mean(axis=0, dtype=float)
+        areas = np.isfinite(error) * fields[name].grid.areas[tile]
+        sums[name] = np.array([(np.nan_to_num(error) ** 2 * areas).sum(), areas.sum()])
     return sums
 
 

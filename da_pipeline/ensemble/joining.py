@@ -24,15 +24,22 @@ def with_variables_joined(pieces: Sequence[Piece]) -> list[Piece]:
             else number
         )
         earlier = joined.get(key)
-        if (
-            earlier
-            and earlier.origin != piece.origin
-            and not own_fields(earlier) & own_fields(piece)
-        ):
+        if earlier and earlier.origin != piece.origin and _have_other_fields(earlier, piece):
             joined[key] = _joined(earlier, piece)
         else:
             joined[number if earlier else key] = piece
     return list(joined.values())
+
+
+def _have_other_fields(first: Piece, other: Piece) -> bool:
+    """Files with fields of their own may both repeat one, if it is the same in both."""
+    ours, theirs = own_fields(first), own_fields(other)
+    if not ours & theirs:
+        return True
+    return bool(ours - theirs and theirs - ours) and not any(
+        _differ(first.finder.variable(str(name)), other.finder.variable(str(name)))
+        for name in ours & theirs
+    )
 
 
 def own_fields(piece: Piece) -> set[object]:

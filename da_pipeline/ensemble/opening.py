@@ -22,6 +22,7 @@ from da_pipeline.ensemble.masks import read_masks
 from da_pipeline.ensemble.members import member_label
 from da_pipeline.ensemble.mosaic import Mosaic, fit_together
 from da_pipeline.ensemble.options import Background, Layout
+from da_pipeline.ensemble.output_only import OutputOnly, WithOutputOnly, output_only_fields
 from da_pipeline.ensemble.perturbing import KEY as KEY_OF_PERTURB
 from da_pipeline.ensemble.perturbing import perturbed
 from da_pipeline.ensemble.pieces import Piece, labelled_by_name, masked, read_pieces
@@ -56,6 +57,8 @@ class Needs(NamedTuple):
     compared_whole: Collection[str] | None = None  # between members, at every time; None for all
     # With no `variables`, whether to analyse a field that is the same in every member as yet.
     takes_equal: Callable[[str], bool] | None = None
+    output_only: Mapping[str, OutputOnly] = {}
+    observed: Mapping[str, str | None] = {}  # names that a model may supply, with any units
 
 
 _ENSEMBLE = Needs()
@@ -69,6 +72,8 @@ def open_background(
         return from_dataset(
             synthetic_ensemble(options.synthetic, stream(seed, "background")), options, seed, needs
         )
+    if options.state:
+        return from_dataset(xr.Dataset(options.state), options, seed, needs)
     if options.intake:
         return from_dataset(files.enter_context(open_intake(options.intake)), options, seed, needs)
     return from_pieces(
@@ -178,7 +183,9 @@ def _assemble(
                 and needs.takes_equal(name)
             }
         coordinates = describing.static_coordinates(first, fields.values())
-        auxiliaries, constants = find_auxiliaries(detector, fields, needs.variables)
+        outputs = output_only_fields(needs.output_only, needs.observed, fields, detector)
+        wanted = {name: key for name, key in needs.variables.items() if name not in outputs}
+        auxiliaries, constants = find_auxiliaries(detector, fields, wanted)
     everything = fields | auxiliaries
     agreement.check_one_space(everything.values(), first.origin)
     detector.warn_of_assumptions()
@@ -188,8 +195,9 @@ def _assemble(
     fields = {name: agreement.with_widest_type(one, mosaic.pieces) for name, one in fields.items()}
     everything |= fields
     source = make_source(mosaic, everything, read_masks(mosaic.pieces, layout, everything))
+    source = WithOutputOnly(source) if outputs else source
     ensemble = Ensemble(
-        fields,
+        fields | outputs,
         coordinates,
         mosaic.timeline,
         mosaic.labels,

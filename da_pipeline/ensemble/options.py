@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from da_pipeline.ensemble.intake import Intake
 from da_pipeline.ensemble.noise import Smoothness
 from da_pipeline.ensemble.synthetic import MOST_MEMBERS, Synthetic
+from da_pipeline.errors import listed
 from da_pipeline.expressions import Expression
 from da_pipeline.files.locations import Location
 from da_pipeline.geometry.dates import DateText
@@ -228,13 +229,16 @@ class Background(Layout, Location):
     """The ensemble before the analysis."""
 
     intake: Intake | None = None
+    state: Annotated[dict[str, Number], Field(min_length=1)] | None = None
+    """`{field: its value}`, in place of files, for a model of one point. It needs `perturb`."""
     synthetic: Synthetic | None = None
     from_model: FromModel | None = None
 
     @model_validator(mode="after")
     def _check_origin(self) -> Self:
-        if len(self.given("files", "url", "intake", "synthetic", "from_model")) != 1:
-            cause = "the members need one of `files`, `url`, `intake`, `synthetic`, `from_model`"
+        origins = ("files", "url", "intake", "state", "synthetic", "from_model")
+        if len(self.given(*origins)) != 1:
+            cause = f"the members need one of {listed(f'`{key}`' for key in origins)}"
             raise Refusal(cause, "Give one, here or through `catalog`.")
         if self.group and not self.given("files", "url"):
             raise Refusal("this is for files", "Remove the key.", "group")

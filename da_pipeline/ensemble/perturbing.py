@@ -29,11 +29,15 @@ def perturbed(state: Ensemble, options: Perturb, seed: int) -> Ensemble:
     for key in ("std", "lognormal_std"):
         for name, std in getattr(options, key).items():
             field = find_field(name, state.fields, f"{KEY}.{key}.{name}")
+            if field.masked_like:
+                cause = "the state has no such field, and the model only writes it"
+                raise SettingError(f"{KEY}.{key}.{name}", cause, "Remove the key.")
             random = stream(seed, "perturb", key, field.name)
             waves = draw_waves(field, options, options.members, random, std)
             own = noises.get(field.name, _Noise(field.grid.positions))
-            is_added = key == "std"
-            noises[field.name] = replace(own, **({"added": waves} if is_added else {"log": waves}))
+            noises[field.name] = (
+                replace(own, added=waves) if key == "std" else replace(own, log=waves)
+            )
     options.check_for([state.fields[name] for name in noises], KEY)
     labels = [str(number) for number in range(options.members)]
     slots = state.mosaic.slots[np.repeat(state.members, options.members)]

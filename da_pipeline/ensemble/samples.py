@@ -56,6 +56,8 @@ class SampleFiles:
         space = self.like.space
         periodic = [axis for axis, period in zip(space.axes, space.periods, strict=False) if period]
         layout = Layout(periodic=periodic or None)
+        if space.channel or space.is_network:
+            layout = Layout(periodic=self.layout.periodic).replace(points=self.layout.points)
         pieces = open_pieces(matches, layout, self.files)
         names = [name for name in self.like.fields if name in pieces[0].finder.known]
         if not names:

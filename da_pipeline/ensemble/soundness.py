@@ -50,6 +50,13 @@ def check_members(ensemble: Ensemble, index: int, allow_large: bool) -> list[Any
     return checks
 
 
+def magnitudes(variable: xr.Variable, members: Integers) -> Floats:
+    """Give the largest magnitude of each of these members, as (member, time)."""
+    if is_unread(variable):
+        return _of_members(variable, members)[1, members]
+    return _count_and_size([], variable[members].values)[1]
+
+
 def _of_members(variable: xr.Variable, members: Integers) -> Floats:
     """Do as `_count_and_size` does, for only these members, and a few levels at a time."""
     found = np.zeros((2, *variable.shape[:2]))
@@ -85,6 +92,18 @@ def _describe(ensemble: Ensemble, times: Integers, place: tuple[int, ...]) -> tu
     return origin, f"member {label}{when}"
 
 
+def plausible_magnitudes(sizes: Floats) -> tuple[Floats, Floats]:
+    """From the largest magnitudes as (member, time), give each time's limit and usual value."""
+    ranked = np.sort(sizes, axis=0)
+    usual, low = ranked[(len(ranked) - 1) // 2], ranked[(len(ranked) - 1) // 4]
+    limits = np.where(
+        _ALIKE * low > usual,
+        np.maximum(_TIMES_TOO_LARGE * usual, _ALWAYS_PLAUSIBLE),
+        np.maximum(_TIMES_TOO_LARGE_IF_UNLIKE * usual, _PLAUSIBLE_IF_UNLIKE),
+    )
+    return limits, usual
+
+
 def _judge(name: str, describe: Any, allow_large: bool, tiles: Sequence[Floats]) -> None:
     stacked = np.array(tiles)
     counts, sizes = stacked[:, 0].sum(axis=0), stacked[:, 1].max(axis=0)
@@ -94,13 +113,7 @@ def _judge(name: str, describe: Any, allow_large: bool, tiles: Sequence[Floats])
     if empty := [describe(tuple(own)) for own in np.argwhere((counts == 0) & (most > 0)).tolist()]:
         cause = f"'{name}' is all missing in {listed(words for _, words in empty)}"
         raise InputError(empty[0][0], f"{cause}, which would mask the whole analysis", _REMEDY)
-    ranked = np.sort(sizes, axis=0)
-    usual, low = ranked[(len(ranked) - 1) // 2], ranked[(len(ranked) - 1) // 4]
-    limits = np.where(
-        _ALIKE * low > usual,
-        np.maximum(_TIMES_TOO_LARGE * usual, _ALWAYS_PLAUSIBLE),
-        np.maximum(_TIMES_TOO_LARGE_IF_UNLIKE * usual, _PLAUSIBLE_IF_UNLIKE),
-    )
+    limits, usual = plausible_magnitudes(sizes)
     for member, time in () if allow_large else np.argwhere(sizes > limits).tolist():
         origin, words = describe((member, time))
         raise InputError(

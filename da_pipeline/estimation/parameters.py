@@ -17,8 +17,7 @@ from da_pipeline.ensemble.noise import LENGTHS, Smoothness, on_grid, smooth_nois
 from da_pipeline.ensemble.values import field_variable, tiled_values, tiles_for
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.protocol import Estimated
-from da_pipeline.geometry.fields import Field
-from da_pipeline.geometry.levels import Levels
+from da_pipeline.geometry.fields import Field, column_field
 from da_pipeline.lazy import Tiles, compute, map_tiles, tiled
 from da_pipeline.models.protocol import Carried
 from da_pipeline.options import Number, Positive, Refusal
@@ -44,14 +43,6 @@ class Parameter(Smoothness, Range):
         if self.start is not None and not self.limits[0] <= self.start <= self.limits[1]:
             raise Refusal("this is beyond `min` or `max`", "Start between them.", "start")
         return self
-
-
-def column_field(fields: Mapping[str, Field], name: str) -> Field:
-    """A field of one level and no height, on the largest grid."""
-    like = max(fields.values(), key=lambda one: (one.grid.size, -len(one.levels)))
-    sizes = {dim: size for dim, size in like.sizes.items() if dim in like.grid.dims}
-    coordinates = like.coordinates[: len(like.grid.space.axes)]
-    return Field(name, like.grid, Levels(), sizes, np.dtype(float), {}, coordinates)
 
 
 @dataclass(frozen=True)

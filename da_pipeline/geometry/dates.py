@@ -13,6 +13,7 @@ from da_pipeline.arrays import Booleans, Integers
 from da_pipeline.options import Refusal
 
 SECOND = 1_000_000  # times count microseconds
+HOUR = 3600 * SECOND
 DAY = 86_400 * SECOND
 
 _ZONE = r" ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"

@@ -279,7 +279,8 @@ class GridDetector:
         if not len(steps) or np.ptp(steps) > 1e-3 * steps.mean():
             raise SettingError(key, "the longitudes are not evenly spaced", "Remove the key.")
         period = round(float(steps.mean() * len(longitudes)), 4)
-        return Space(channel=period) if period < 359.99 else Space()
+        middle = float(np.unwrap(longitudes, period=360).mean())
+        return Space(channel=period, middle=middle) if period < 359.99 else Space()
 
     def _space(self, names: tuple[str, ...], axes: tuple[Floats, ...]) -> Space:
         key = "background.periodic"

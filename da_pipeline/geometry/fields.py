@@ -47,6 +47,7 @@ class Field:
     categories: Categories = NO_CATEGORIES
     takes_nearest: bool = False  # whether H takes the nearest point, and does not interpolate
     starts_equal: bool = False  # whether it is analysed only in case a model makes members differ
+    masked_like: str | None = None  # if only a model's output has it, the field whose mask it takes
 
     @property
     def column_shape(self) -> dict[str, int]:
@@ -140,3 +141,11 @@ def in_input_order(values: Array, field: Field) -> Array:
     lengths = {**field.sizes, **dict(zip(field.grid.dims, values.shape[-rank:], strict=True))}
     shaped = values.reshape((*values.shape[:leading], *(lengths[dim] for dim in inner)))
     return shaped.transpose((*range(leading), *(leading + inner.index(dim) for dim in field.sizes)))
+
+
+def column_field(fields: Mapping[str, Field], name: str) -> Field:
+    """Describe a field of one level and no height, on the largest grid."""
+    like = max(fields.values(), key=lambda own: (own.grid.size, -len(own.levels)))
+    sizes = {dim: size for dim, size in like.sizes.items() if dim in like.grid.dims}
+    coordinates = like.coordinates[: len(like.grid.space.axes)]
+    return Field(name, like.grid, Levels(), sizes, np.dtype(float), {}, coordinates)

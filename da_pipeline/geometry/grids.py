@@ -24,6 +24,7 @@ class Space:
     is_geographic: bool = True
     periods: tuple[float, ...] = ()  # in flat space, 0 along an axis that does not wrap
     channel: float = 0.0  # the degrees of longitude after which a part of the sphere wraps
+    middle: float = field(default=0.0, compare=False)  # the longitude halfway along that channel
     is_network: bool = False  # whether a place is only the number of a point
     distances: Floats | None = field(default=None, compare=False, repr=False)  # between those
 
@@ -38,6 +39,9 @@ class Space:
     def _share_of_circle(self) -> float:
         return self.channel / 360 if self.channel else 1.0
 
+    def east_of_middle(self, longitudes: Floats) -> Floats:
+        return (longitudes - self.middle + 180) % 360 - 180
+
     def positions(self, places: Floats) -> Floats:
         """The three Cartesian coordinates in which distances are measured.
 
@@ -46,7 +50,8 @@ class Space:
         positions = np.zeros((*places.shape[:-1], 3))
         if self.is_geographic:
             share = self._share_of_circle
-            latitude, longitude = np.radians(places[..., 0]), np.radians(places[..., 1]) / share
+            east = self.east_of_middle(places[..., 1]) if self.channel else places[..., 1]
+            latitude, longitude = np.radians(places[..., 0]), np.radians(east) / share
             positions[..., 0] = EARTH_RADIUS_KM * share * np.cos(latitude) * np.cos(longitude)
             positions[..., 1] = EARTH_RADIUS_KM * share * np.cos(latitude) * np.sin(longitude)
             positions[..., 2] = EARTH_RADIUS_KM * np.sin(latitude)
@@ -57,14 +62,14 @@ class Space:
         return positions
 
     def places(self, positions: Floats) -> Floats:
-        """The reverse of `positions`. In a channel, longitudes lie within half a period of 0."""
+        """The reverse of `positions`."""
         if self.is_network:
             return np.rint(positions[..., :1] / POINT_SPACING)
         if not self.is_geographic:
             return positions[..., : len(self.axes)]
         (x, y, z), share = np.moveaxis(positions, -1, 0), self._share_of_circle
         angles = np.arctan2(z, np.hypot(x, y) / share), np.arctan2(y, x) * share
-        return np.degrees(np.stack(angles, axis=-1))
+        return np.degrees(np.stack(angles, axis=-1)) + np.array([0, self.middle])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +95,11 @@ class Grid(ABC):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def wrapping_dims(self) -> tuple[str, ...]:
+        pairs = zip(self.dims, self.space.periods, strict=False)
+        return tuple(dim for dim, period in pairs if period)
 
     @cached_property
     def _cell_sides(self) -> list[Floats]:
@@ -166,9 +176,13 @@ class LatitudeLongitudeGrid(Grid):
     def _longitudes(self) -> CircularAxis:
         if self.space.channel:
             return CircularAxis(
-                np.unwrap(self.coordinates[1], period=360), self.space.channel, True
+                self.space.east_of_middle(self.coordinates[1]), self.space.channel, True
             )
         return CircularAxis(self.coordinates[1], 360.0)
+
+    @property
+    def wrapping_dims(self) -> tuple[str, ...]:
+        return self.dims[1:] * self._longitudes.closed
 
     @property
     def circles_the_globe(self) -> bool:
@@ -176,7 +190,13 @@ class LatitudeLongitudeGrid(Grid):
 
     def stencil(self, places: Floats) -> Stencil:
         latitudes, longitudes = self.coordinates
-        along = self._longitudes.stencil(places[:, 1])
+        if channel := self.space.channel:
+            east = self.space.east_of_middle(places[:, 1])
+            along = self._longitudes.stencil(east)
+            # A report from elsewhere on the globe is not of this channel.
+            along.inside[np.abs(east) > channel * (0.5 + 0.51 / len(longitudes))] = False
+        else:
+            along = self._longitudes.stencil(places[:, 1])
         stencil = product(linear_stencil(latitudes, places[:, 0]), along, len(longitudes))
         if self.circles_the_globe and len(latitudes) > 1:
             for pole in (-1, 1):

@@ -14,10 +14,11 @@ from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field
+from da_pipeline.models.blow_ups import LARGEST
 from da_pipeline.models.dynamics import Dynamics, Fields, Leg
 from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, ModelState, is_sound
+from da_pipeline.models.protocol import Arrays, Member, ModelState
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
 from da_pipeline.models.speedy import Speedy
 from da_pipeline.randomness import whole_seed
@@ -80,7 +81,7 @@ class BuiltIn:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             values = self.dynamics.trajectory(starts, leg)
             sums = sum(one[:, -1].reshape(len(one), -1).sum(axis=1) for one in values.values())
-        for member in np.flatnonzero(~is_sound(sums)):
+        for member in np.flatnonzero(~(np.abs(sums) < LARGEST)):
             label = state.labels[int(member)]
             raise SettingError(
                 self._key,
@@ -97,10 +98,13 @@ class BuiltIn:
     def first_rest(self, piece: Piece, member: int, time: int) -> None:
         """The fields are the whole state, so there is no rest to give or to save."""
 
-    def restart_name(self, number: int, label: str) -> None:
+    def save(self, members: Sequence[Member], folder: Path) -> None:
         return None
 
-    def save(self, rest: Any, fields: Mapping[str, xr.Variable], path: Path) -> None:
+    def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
+        return [None] * len(labels)
+
+    def stop(self) -> None:
         return None
 
 

@@ -1,7 +1,8 @@
-"""A model as cycling uses it, with its time step and the parameters that the filter carries."""
+"""A model as cycling uses it, with its time step and the parameters that each member has."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,22 @@ import numpy as np
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.options import Layout
-from da_pipeline.errors import SettingError
+from da_pipeline.errors import SettingError, suggestion
 from da_pipeline.files.code import NamedFunction
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.windows import Window
-from da_pipeline.models.builtin import BuiltIn
+from da_pipeline.models.blow_ups import BlowUpCheck
+from da_pipeline.models.builtin import BuiltIn, dynamics_of
+from da_pipeline.models.forcing import Forcing
 from da_pipeline.models.function import FunctionModel
 from da_pipeline.models.logs import Logs
+from da_pipeline.models.noise import Noise
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.program import Program
 from da_pipeline.models.protocol import Arrays, Carried, Model, ModelState
 from da_pipeline.models.restart_files import RestartFiles
+from da_pipeline.models.surroundings import Surroundings
 
 _LARGEST_BATCH = 64 * 10**6
 
@@ -31,38 +36,53 @@ _LARGEST_BATCH = 64 * 10**6
 class Forecaster:
     model: Model
     step: int | None
-    key: str
+    around: Surroundings
     carried: Carried
+    noisy_parameters: Sequence[tuple[Noise, float]]  # each with its value
     member_bytes: int  # of one member's analysed fields
     rest_bytes: int  # of its other variables, if the model holds them in memory
-    is_batched: bool  # whether one task takes all the members, as suits a small built-in model
+    batch: int  # how many members the model takes at once: one, or all
+    failure_limit: float | None  # the share of members below which those that fail are replaced
+    angles: Sequence[str]  # the fields that are directions or phases
     stepwise: bool = False  # whether to call it for each step, so that any step can be repeated
 
+    @property
+    def draws_noise(self) -> bool:
+        """Whether a member's forecast depends on which member it is."""
+        forcing = self.around.forcing
+        has_own_forcing = forcing is not None and forcing.differs_by_member
+        return self.model.draws_noise or bool(self.noisy_parameters) or has_own_forcing
+
     def batches(self, members: int) -> list[slice]:
-        """List the members of each task."""
-        return [np.s_[:]] if self.is_batched else [slice(n, n + 1) for n in range(members)]
+        """List the members of each call of the model."""
+        return [slice(n, min(n + self.batch, members)) for n in range(0, members, self.batch)]
 
     def working_bytes(self, times: int) -> tuple[int, int]:
-        """Give the least and the usual memory for forecasting one member to so many times at once.
+        """Give the least and the usual memory for one call of the model, to so many times at once.
 
         The least is the start, the model's copy of it, and the result. A function usually also has
         temporary arrays, and often promotes its result to double precision.
         """
-        least = self.member_bytes * (2 + times) + self.rest_bytes * 2
-        return least, least + (self.member_bytes * 2 + self.rest_bytes) * times
+        members = 1 if isinstance(self.model, BuiltIn) else self.batch
+        least = members * (self.member_bytes * (2 + times) + self.rest_bytes * 2)
+        return least, least + members * (self.member_bytes * 2 + self.rest_bytes) * times
 
     def _for_model(self, state: ModelState) -> ModelState:
-        hidden, count = self.carried.hidden, len(state.labels)
-        if not hidden:
-            return state
-        return replace(
-            state,
-            fields={name: one for name, one in state.fields.items() if name not in hidden},
-            numbers={
-                name: state.fields[name].reshape(count, -1).mean(axis=1)
-                for name in self.carried.numbers
-            },
+        unseen, count = (
+            (*self.carried.hidden, *self.around.blow_up_check.masked_like),
+            len(state.labels),
         )
+        if not (unseen or self.noisy_parameters):
+            return state
+        numbers = {
+            name: state.fields[name].reshape(count, -1).mean(axis=1)
+            for name in self.carried.numbers
+        }
+        for noise, value in self.noisy_parameters:
+            unit = [noise.unit(label, np.array([state.time])) for label in state.labels]
+            numbers[noise.name] = noise.applied(value, np.concatenate(unit))
+        fields = {name: values for name, values in state.fields.items() if name not in unseen}
+        return ModelState(state.time, state.labels, fields, state.rest, numbers)
 
     def times(self, start: int, window: Window) -> Integers:
         """From the start, by steps that land on the analysis time, to the window's end."""
@@ -96,9 +116,14 @@ class Forecaster:
             spans = [self.step or 0, *(window.time - start for window in windows)]
             if any(span % (seconds * SECOND) for span in spans):
                 cause = f"the model's time step is {seconds / 3600:g} h"
-                raise SettingError(
-                    self.key, cause, "Make `step` and the analysis times multiples of it."
-                )
+                remedy = "Make `step` and the analysis times multiples of it."
+                raise SettingError(self.around.key, cause, remedy)
+        if forcing := self.around.forcing:
+            end, is_read = (
+                int(self.times(start, windows[-1])[-1]),
+                isinstance(self.model, FunctionModel),
+            )
+            forcing.check(self.around.labels, start, end, is_read or bool(forcing.noises))
 
 
 def forecaster(
@@ -107,35 +132,96 @@ def forecaster(
     ensemble: Ensemble,
     layout: Layout,
     *,
+    labels: Mapping[str, str],
     carried: Carried,
+    limits: Mapping[str, tuple[float, float]],
+    blow_up_check: BlowUpCheck,
     seed: int,
     logs: Path,
     work: Path,
+    scratch: Path,
     function: Callable[..., Any] | None = None,
 ) -> Forecaster:
-    """Set up the model, and check what can be checked without running it."""
-    step = microseconds(options.step) if options.step else None
-    member_logs = Logs(logs, ensemble.timeline.calendar)
+    """Set up the model, and check what can be checked without running it.
+
+    `labels` maps the label of each member that it will forecast to that of the member's own files.
+    """
+    step, calendar = (
+        microseconds(options.step) if options.step else None,
+        ensemble.timeline.calendar,
+    )
+    forcing = (
+        Forcing(options.forcing, calendar, f"{key}.forcing", labels, {})
+        if options.forcing
+        else None
+    )
+    noisy, forcing = _with_noise(options, key, forcing, ensemble, next(iter(labels)), seed)
+    around = Surroundings(
+        key,
+        seed,
+        list(labels),
+        labels,
+        carried.numbers,
+        [noise.name for noise, _ in noisy],
+        forcing,
+        blow_up_check,
+        Logs(logs, calendar),
+    )
     model: Model
+    pieces, rest_bytes, is_batched = ensemble.mosaic.pieces, 0, options.batched
     if options.name:
         model = BuiltIn(options, ensemble, carried.numbers, seed, key)
         step = step or model.dynamics.step_seconds * SECOND
+        # A batch shares its random draws, so this choice must not depend on the `compute` section.
+        is_batched = ensemble.bytes_per_time <= _LARGEST_BATCH
     elif options.command:
-        files = RestartFiles(
-            ensemble.fields, ensemble.timeline.calendar, ensemble.mosaic.pieces[0], layout
-        )
-        for piece in ensemble.mosaic.pieces:
-            files.check(piece)
-        model = Program(options, files, carried.numbers, member_logs, work, seed, key)
+        files = RestartFiles(ensemble.fields, calendar, pieces[0], layout, limits)
+        for piece in pieces:
+            files.check(piece, len(options.inputs), key)
+        model = Program(options, files, around, work, scratch)
     else:
         function = function or NamedFunction(str(options.python), f"{key}.python")
-        model = FunctionModel(
-            function, options.parameters, ensemble, carried, member_logs, seed, key
-        )
-    rest_bytes = 0
-    if isinstance(model, FunctionModel):
-        own = ensemble.mosaic.pieces[0].member(0, 0)
-        rest_bytes = own.drop_vars(list(ensemble.fields)).nbytes
-    # A batch shares its random draws, so this choice must not depend on the `compute` section.
-    is_batched = isinstance(model, BuiltIn) and ensemble.bytes_per_time <= _LARGEST_BATCH
-    return Forecaster(model, step, key, carried, ensemble.bytes_per_member, rest_bytes, is_batched)
+        model = FunctionModel(function, options, ensemble, carried.fields, around)
+        rest_bytes = pieces[0].member(0, 0).drop_vars(list(ensemble.fields), errors="ignore").nbytes
+    return Forecaster(
+        model,
+        step,
+        around,
+        carried,
+        noisy,
+        ensemble.bytes_per_member,
+        rest_bytes,
+        ensemble.size if is_batched else 1,
+        options.failure_limit if options.on_failure == "replace" else None,
+        [name for name, field in ensemble.fields.items() if field.modulus],
+    )
+
+
+def _with_noise(
+    options: ModelOptions,
+    key: str,
+    forcing: Forcing | None,
+    ensemble: Ensemble,
+    label: str,
+    seed: int,
+) -> tuple[list[tuple[Noise, float]], Forcing | None]:
+    """Sort the entries of `perturb` into those of the parameters and those of the forcing."""
+    numbers, noisy = dict(options.parameters), []
+    if options.name:
+        dynamics = dynamics_of(options, key)
+        numbers = {name: getattr(dynamics, name) for name in dynamics.estimable}
+    for name, own in options.perturb.items():
+        place = f"{key}.perturb.{name}"
+        if forcing and name not in numbers:
+            forcing.check([label], 0, 0, is_read=False)
+            if name in forcing.names(label):
+                forcing = forcing.with_noise(name, own, label, ensemble.fields, seed, place)
+                continue
+        if not isinstance(numbers.get(name), int | float):
+            known = [*numbers, *(forcing.names(label) if forcing else ())]
+            cause = "this is no number in `parameters`, and no variable of the `forcing`"
+            raise SettingError(place, cause, suggestion(name, known))
+        for length in own.given("length_km", "length"):
+            raise SettingError(f"{place}.{length}", "a parameter is one number", "Remove the key.")
+        noisy.append((Noise(name, own, seed, math.inf), float(numbers[name])))
+    return noisy, forcing

@@ -1,17 +1,28 @@
-"""Starting a program, and making sure that it ends."""
+"""Starting a program, and making sure that it ends with the run."""
 
 import os
 import signal
 import subprocess
-from collections.abc import Sequence
-from contextlib import suppress
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_RUNNING: set[subprocess.Popen[bytes]] = set()
+from da_pipeline.errors import RunError
+
+_SECONDS_BETWEEN_LOOKS, _SECONDS_TO_END = 0.2, 2
+# It waits on a pipe, which the system closes however our process dies.
+_WATCHDOG = 'read line; kill -TERM "-$0"; sleep 0.5; kill -KILL "-$0"'
 
 
-def launch(arguments: Sequence[str], folder: Path, log: Path, seconds: float | None) -> str | None:
-    """Run the program to its end. Return what went wrong, if anything did."""
+def launch(
+    arguments: Sequence[str], folder: Path, log: Path, seconds: float | None, stop: Path
+) -> str | None:
+    """Run the program to its end, and say what went wrong if anything did.
+
+    It is ended as soon as the file `stop` appears, which reaches the workers on any machine.
+    """
+    _check_wanted(stop)
     with log.open("ab") as output:
         try:
             # In a group of its own, so that whatever it starts can be stopped with it.
@@ -25,28 +36,51 @@ def launch(arguments: Sequence[str], folder: Path, log: Path, seconds: float | N
             )
         except OSError as error:
             return f"{arguments[0]} cannot be started ({error.strerror})"
-    _RUNNING.add(process)
-    try:
-        status = process.wait(seconds)
-    except subprocess.TimeoutExpired:
-        return f"it passed its time limit of {seconds:g} s"
-    finally:
-        _stop(process)
-        _RUNNING.discard(process)
+    began = time.monotonic()
+    with _ending(process):
+        while (status := _status(process, _SECONDS_BETWEEN_LOOKS)) is None:
+            _check_wanted(stop)
+            if seconds and time.monotonic() - began > seconds:
+                return f"it passed its time limit of {seconds:g} s"
     if status < 0:
         return f"it was killed by signal {-status}"
     return f"it exited with status {status}" if status else None
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        if hasattr(os, "killpg"):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
-    process.wait()
+def _check_wanted(stop: Path) -> None:
+    if stop.exists():
+        raise RunError("The run was stopped.")
 
 
-def stop_all() -> None:
-    """Stop the programs that this process's threads wait for. Ctrl-C does not reach them."""
-    for process in list(_RUNNING):
-        _stop(process)
+def _status(process: subprocess.Popen[bytes], seconds: float) -> int | None:
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(seconds)
+    return process.returncode
+
+
+@contextmanager
+def _ending(process: subprocess.Popen[bytes]) -> Iterator[None]:
+    """End the program and its children afterwards, or when this process is killed."""
+    watchdog = None
+    try:
+        if os.name == "posix":
+            watchdog = subprocess.Popen(
+                ["/bin/sh", "-c", _WATCHDOG, str(process.pid)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+        yield
+    finally:
+        with suppress(ProcessLookupError, PermissionError):
+            if os.name == "posix":
+                # A launcher such as mpirun needs the chance to end its ranks on other machines.
+                os.killpg(process.pid, signal.SIGTERM)
+                _status(process, _SECONDS_TO_END)
+                os.killpg(process.pid, signal.SIGKILL)
+            process.kill()
+        process.wait()
+        if watchdog:
+            watchdog.kill()
+            watchdog.communicate()

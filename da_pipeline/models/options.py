@@ -3,12 +3,31 @@
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
+from da_pipeline.ensemble.output_only import OutputOnly
 from da_pipeline.files.code import FunctionName
-from da_pipeline.options import Duration, OneOrMany, Options, PathText, Refusal, folders
+from da_pipeline.models.forcing import ForcingOptions
+from da_pipeline.models.noise import InputNoise
+from da_pipeline.options import (
+    Duration,
+    Names,
+    Number,
+    OneOrMany,
+    Options,
+    PathText,
+    Refusal,
+    folders,
+)
 
-_OF_PROGRAMS = ("input", "output", "history", "links", "time_limit", "retries")
+_OF_PROGRAMS = ("input", "output", "history", "links", "templates", "time_limit", "retries")
+RECIPE_FOLDER = "recipe_folder"
+
+_Files = Annotated[list[PathText] | dict[str, PathText], OneOrMany]
+
+
+def _as_section(value: Any) -> Any:
+    return {"files": value} if isinstance(value, str | list) else value
 
 
 class ModelOptions(Options):
@@ -25,19 +44,54 @@ class ModelOptions(Options):
     step: Duration | None = None
     """How often the forecast is kept, for H to interpolate between. Default: a built-in model's
     time step, else only at the analysis times and the window's end."""
-    input: str = "input.nc"
-    """The restart file that your program reads, in its working folder."""
-    output: str = "output.nc"
-    """The restart file that it leaves there. This may be a glob, and may hold placeholders."""
+    batched: bool = False
+    """Whether your function takes all the members at once, along `realization`."""
+    input: str | Names = "input.nc"
+    """The restart file that your program reads, in its working folder. A list pairs in order with
+    each member's files in `background.files`."""
+    output: str | Names = "output.nc"
+    """The restart file that it leaves there, or a list. This may be a glob, may hold placeholders,
+    and may be the same as `input`."""
     history: str | None = None
-    """A glob for files in which it leaves the fields at every `step`. Without this, the program
-    is started once for each step."""
-    links: Annotated[list[PathText], OneOrMany] = []
-    """Files or folders to link into each working folder, such as namelists."""
+    """A glob for files in which it leaves the fields at every `step`, or those in `output_only`.
+    Without this, the program is started once for each step."""
+    links: _Files = []
+    """Files or folders that the program finds in each working folder, as a list or as
+    `{name there: path}`. A path may hold `{member}` and the other placeholders."""
+    templates: _Files = []
+    """Text files, such as namelists, that are copied there with their placeholders filled."""
+    forcing: Annotated[ForcingOptions | None, BeforeValidator(_as_section)] = None
+    perturb: dict[str, InputNoise] = {}
+    """`{name: its noise}`, for a variable of the `forcing` or a number in `parameters`."""
+    output_only: dict[str, OutputOnly] = {}
+    """`{name: its description}`, for a quantity such as a flux that only the model's output has."""
     time_limit: Duration | None = None
     """How long one start of the program may take. Default: no limit."""
     retries: Annotated[int, Field(ge=0)] = 0
     """How many more times to start a member that failed."""
+    on_failure: Literal["stop", "replace"] = "stop"
+    """Whether a member that crashes or blows up stops the run, or is replaced by a perturbed copy
+    of a sound one."""
+    failure_limit: Annotated[Number, Field(gt=0, le=1)] = 0.5
+    """With `replace`, the run still stops if this share of the members fail in one forecast."""
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.input] if isinstance(self.input, str) else self.input
+
+    @property
+    def outputs(self) -> list[str]:
+        return [self.output] if isinstance(self.output, str) else self.output
+
+    @model_validator(mode="before")
+    @classmethod
+    def _locate_templates(cls, settings: Any, info: ValidationInfo) -> Any:
+        """As a parameter, the folder stays right in the copy of the recipe beside the products."""
+        if not (isinstance(settings, dict) and settings.get("templates")):
+            return settings
+        if not isinstance(given := settings.get("parameters", {}), dict):
+            return settings
+        return settings | {"parameters": {RECIPE_FOLDER: str(folders(info).recipe), **given}}
 
     @field_validator("command")
     @classmethod
@@ -46,7 +100,7 @@ class ModelOptions(Options):
         if command is None:
             return None
         escaped = str(folders(info).recipe).replace("{", "{{").replace("}", "}}")
-        return [one.replace("{recipe_folder}", escaped) for one in command]
+        return [word.replace("{recipe_folder}", escaped) for word in command]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -54,13 +108,32 @@ class ModelOptions(Options):
             raise Refusal(
                 "a model needs exactly one of `name`, `python` and `command`", "Give one."
             )
-        for key in _OF_PROGRAMS:
-            if not self.command and self.differs_from_default(key):
-                raise Refusal("this is only for a `command`", "Remove the key.", key)
+        for keys, applies, cause in (
+            (_OF_PROGRAMS, self.command, "this is only for a `command`"),
+            (["batched"], self.python, "this is only for a `python` function"),
+            (["forcing", "output_only"], not self.name, "a built-in model has none"),
+            (["failure_limit"], self.on_failure == "replace", "this is for `on_failure: replace`"),
+        ):
+            for key in filter(self.differs_from_default, () if applies else keys):
+                raise Refusal(cause, "Remove the key.", key)
         for key in self.given("step", "time_limit"):
             if getattr(self, key) <= timedelta(0):
                 raise Refusal("it must be above zero", "Write it as in 1h.", key)
-        for key in self.given("input", "output", "history"):
-            if getattr(self, key).startswith("/") or ".." in getattr(self, key).split("/"):
-                raise Refusal("it must lie within the working folder", "Give a plain name.", key)
+        self._check_names()
         return self
+
+    def _check_names(self) -> None:
+        names = {"input": self.inputs, "output": self.outputs, "history": [self.history or "-"]}
+        names |= {
+            key: list(files)
+            for key in ("links", "templates")
+            if isinstance(files := getattr(self, key), dict)
+        }
+        for key, own in names.items():
+            if any(not name or name.startswith("/") or ".." in name.split("/") for name in own):
+                raise Refusal("it must lie within the working folder", "Give a plain name.", key)
+            if len(set(own)) < len(own):
+                raise Refusal("a name is given twice", "Give each file its own.", key)
+        if len(self.inputs) != len(self.outputs):
+            cause = f"it names {len(self.outputs)}, and `input` names {len(self.inputs)}"
+            raise Refusal(cause, "Name the new restart file for each one that is read.", "output")

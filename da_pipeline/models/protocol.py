@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from da_pipeline import units
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.pieces import Piece
+from da_pipeline.errors import InputError
+from da_pipeline.geometry.fields import Field
 
 Arrays = Mapping[str, np.ndarray]
-_LARGEST = np.float64(1e60)
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,15 @@ class Carried(NamedTuple):
     hidden: Sequence[str] = ()  # fields that the model never sees, those numbers among them
 
 
+class Member(NamedTuple):
+    """One member, as it is saved in a checkpoint."""
+
+    number: int
+    label: str
+    rest: Any
+    fields: Mapping[str, xr.Variable]  # of all the members, and not yet read
+
+
 class Model(Protocol):
     """It runs in whichever process calls it, and never starts tasks of its own."""
 
@@ -68,34 +78,25 @@ class Model(Protocol):
     def first_rest(self, piece: Piece, member: int, time: int) -> Any:
         """Give the `rest` of a member of the background, without reading it."""
 
-    def restart_name(self, number: int, label: str) -> str | None:
-        """Name a member's file in a checkpoint. The path of that file serves as a `rest`."""
+    def save(self, members: Sequence[Member], folder: Path) -> None:
+        """Write the `rest` of one member, or of all, into a checkpoint."""
 
-    def save(self, rest: Any, fields: Mapping[str, xr.Variable], path: Path) -> None:
-        """Write that file. The member's analysed `fields` are (level, *grid), and not yet read."""
+    def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
+        """Give the `rest` of each member in a checkpoint. It need not have been read yet."""
 
-
-def is_sound(values: ArrayLike) -> np.ndarray:
-    """A model that blows up may pass through numbers whose squares would overflow."""
-    return np.abs(values) < _LARGEST
+    def stop(self) -> None:
+        """End the forecasts that are under way, wherever they run, since the run is ending."""
 
 
-def find_blow_up(before: Arrays, after: Arrays) -> str | None:
-    """What is wrong with one member's trajectory, if it is unsound where its start had a value."""
-    for name, trajectory in after.items():
-        had_value = np.isfinite(before[name])
-        if any((~is_sound(values) & had_value).any() for values in trajectory):
-            return f"'{name}' has NaN, infinity or numbers beyond 1e60"
-    return None
-
-
-def masked_like(before: Arrays, after: Arrays) -> Arrays:
-    """Make one member's trajectory missing wherever its start was."""
-    gaps = {name: np.isnan(before[name]) for name in after}
-    return {
-        name: np.where(gaps[name], np.nan, values) if gaps[name].any() else values
-        for name, values in after.items()
-    }
+def in_own_units(values: np.ndarray, stated: object, field: Field) -> np.ndarray:
+    """Convert a field that only the output has, from the units that the output states."""
+    if not (field.masked_like and stated and field.units):
+        return values
+    conversion = units.conversion(str(stated), field.units)
+    if conversion is None:
+        cause = f"its '{field.name}' is in {stated}, which does not convert to {field.units}"
+        raise InputError("the model's output", cause, "Correct `units` in `model.output_only`.")
+    return (values * conversion.scale + conversion.offset).astype(field.dtype)
 
 
 def member_of(fields: Arrays, member: int) -> Arrays:

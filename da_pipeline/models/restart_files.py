@@ -1,39 +1,62 @@
-"""Reading an external program's files, and putting analysed fields into a copy of one."""
+"""Reading an external program's files, and putting analysed fields into copies of them."""
 
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.agreement import check_agreement
+from da_pipeline.ensemble.joining import with_variables_joined
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece, masked, read_pieces
-from da_pipeline.errors import InputError
-from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, is_netcdf, open_netcdf, reading
+from da_pipeline.ensemble.restart_layout import own_name
+from da_pipeline.errors import InputError, SettingError, counted, listed
+from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, is_netcdf, open_group, reading
 from da_pipeline.geometry.calendars import Calendar
-from da_pipeline.geometry.fields import Field, in_input_order
-from da_pipeline.models.protocol import Arrays
+from da_pipeline.geometry.fields import Field
+from da_pipeline.models.protocol import Arrays, in_own_units
+from da_pipeline.models.restart_writing import RestartWriter
 
 
 @dataclass(frozen=True)
 class RestartFiles:
     fields: Mapping[str, Field]
     calendar: Calendar
-    like: Piece  # a file of the background, with which every other must agree
+    like: Piece  # a member of the background, with which every other must agree
     layout: Layout
+    limits: Mapping[str, tuple[float, float]]  # the fields' bounds
 
-    def check(self, piece: Piece) -> None:
-        """Refuse a background file that cannot serve as a member's restart file."""
-        path = Path(piece.origin)
-        if piece.member_count > 1 or not (path.is_file() and is_netcdf(path)):
-            cause = "a `command` needs each member's own restart file, in NetCDF"
-            raise InputError(piece.origin, cause, "Give those files as `background.files`.")
-        for name in self.fields:
+    @property
+    def _state(self) -> dict[str, Field]:
+        return {name: field for name, field in self.fields.items() if not field.masked_like}
+
+    def check(self, piece: Piece, count: int, key: str) -> None:
+        """Refuse a member whose files cannot serve as the program's `count` restart files."""
+        for path in map(Path, piece.files):
+            if piece.member_count > 1 or not (path.is_file() and is_netcdf(path)):
+                cause = "a `command` needs each member's own restart file, in NetCDF"
+                raise InputError(path, cause, "Give those files as `background.files`.")
+        if len(piece.files) != count:
+            names = listed(Path(origin).name for origin in piece.files)
+            cause = (
+                f"it names {counted(count, 'file')}, and a member has {len(piece.files)} ({names})"
+            )
+            remedy = "List one name for each, in that order, here and in `output`."
+            raise SettingError(f"{key}.input", cause, remedy)
+        for ours, theirs, origin in zip(
+            self.like.files.values(), piece.files.values(), piece.files, strict=False
+        ):
+            if any(
+                (own_name(name, self.layout) in ours) != (own_name(name, self.layout) in theirs)
+                for name in self._state
+            ):
+                cause = "its fields are not those of the first member's file in the same place"
+                raise InputError(origin, cause, "List each member's files in the same order.")
+        for name in self._state:
             if np.dtype(piece.finder.variable(name).encoding.get("dtype", float)).kind != "f":
                 cause = f"'{name}' is packed into integers, which an analysis might overflow"
                 raise InputError(
@@ -49,62 +72,96 @@ class RestartFiles:
             cause = f"the run would start from {start}, but its latest record is of {latest}"
             raise InputError(piece.origin, cause, "Start there, or remove the later records.")
 
+    @property
+    def _of_any_file(self) -> Layout:
+        """Each of a member's files has only some of the names that the layout mentions."""
+        return self.layout.replace(allow_absent=True)
+
     def _piece(self, path: Path, files: ExitStack) -> Piece:
-        piece, *others = read_pieces(files.enter_context(open_netcdf(path)), self.layout, str(path))
+        dataset = files.enter_context(open_group(path, self.layout.group))
+        # A history file often lacks the ghost cells that the restart files have.
+        ghost_cells = {
+            dim: widths
+            for dim, widths in self.layout.ghost_cells.items()
+            if dataset.sizes.get(own_name(dim, self.layout), -1)
+            != self.like.finder.dataset.sizes.get(dim)
+        }
+        layout = self._of_any_file.replace(ghost_cells=ghost_cells)
+        piece, *others = read_pieces(dataset, layout, str(path))
         if others:
             cause = "it holds several forecasts, and so is no restart file"
             raise InputError(path, cause, "Give each member's own restart file.")
-        return piece
+        return replace(piece, labels=["0"])
 
-    def _record(self, path: Path) -> dict[str, int]:
-        """Find the entries of a file that hold the state: the selected, and the latest."""
-        with ExitStack() as files:
-            piece = self._piece(path, files)
-            dims = [dim for dim in piece.time_dims if piece.finder.dataset.sizes[dim] > 1]
-            return self.layout.select | {dim: int(piece.times.argmax()) for dim in dims}
+    def write(self, sources: Sequence[Path], fields: Arrays, targets: Sequence[Path]) -> None:
+        """Copy the `sources`, changing only the analysed fields where they are not masked."""
+        writer = RestartWriter(self._state, self._of_any_file, self.limits)
+        for source, target in zip(sources, targets, strict=True):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, target)
+            with ONE_THREAD_IN_NETCDF, ExitStack() as files:
+                piece = self._piece(source, files)
+                dims = [dim for dim in piece.time_dims if piece.finder.dataset.sizes[dim] > 1]
+                latest = {dim: int(piece.times.argmax()) for dim in dims}
+                writer.update(source, target, fields, self.layout.select | latest)
 
-    def write(self, source: Path, fields: Arrays, target: Path) -> None:
-        """Copy `source`, changing only the analysed fields, and those only where not masked."""
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, target)
-        own_name = {new: old for old, new in self.layout.rename.items()}
-        with ONE_THREAD_IN_NETCDF:
-            record = self._record(source)
-        with ONE_THREAD_IN_NETCDF, netCDF4.Dataset(target, "a") as file:
-            file.set_auto_mask(False)
-            for name, field in self.fields.items():
-                variable = file[own_name.get(name, name)]
-                dims = [self.layout.rename.get(dim, dim) for dim in variable.dimensions]
-                order = [list(field.sizes).index(dim) for dim in dims if dim in field.sizes]
-                index = tuple(record.get(dim, slice(None)) for dim in dims)
-                before = variable[index]
-                values = in_input_order(fields[name], field).transpose(order).reshape(before.shape)
-                variable[index] = np.where(np.isnan(values), before, values)
-
-    def read(self, paths: Sequence[Path], times: Integers) -> Arrays:
-        """One member's fields, as (time, level, *grid). The last file is the restart file."""
-        calendar = self.calendar
-        found: dict[int, tuple[Piece, int]] = {}
+    def read(
+        self, history: Sequence[Path], restarts: Sequence[Path], times: Integers, before: Arrays
+    ) -> Arrays:
+        """Give one member's fields as (time, level, *grid). They were `before` at the start."""
+        found: dict[tuple[str, int], tuple[Piece, int]] = {}
         with ONE_THREAD_IN_NETCDF, ExitStack() as files:
-            for path in paths:
-                piece = self._piece(path, files)
-                check_agreement(self.like, piece, self.fields.values())
-                held = piece.timeline.times.tolist() if piece.timeline else [int(times[-1])]
-                if path == paths[-1] and max(held) != times[-1]:
-                    wanted, last = calendar.text(times[-1]), calendar.text(max(held))
-                    cause = f"it should end at {wanted}, but ends at {last}"
-                    raise InputError(path, cause, "Check the times that the program is given.")
-                found |= {time: (piece, index) for index, time in enumerate(held)}
-            for time in set(times.tolist()) - set(found):
-                cause = f"no history file holds {calendar.text(time)}"
-                raise InputError(paths[-1].parent, cause, "Write the fields at every `step`.")
-            return {
-                name: np.stack([self._field(name, *found[time]) for time in times.tolist()])
-                for name in self.fields
-            }
+            earlier, last = (
+                [self._piece(path, files) for path in own] for own in (history, restarts)
+            )
+            for piece in (piece for piece in last if piece.timeline):
+                if piece.times.max() != times[-1]:
+                    wanted, end = map(self.calendar.text, (times[-1], piece.times.max()))
+                    cause = f"it should end at {wanted}, but ends at {end}"
+                    raise InputError(
+                        piece.origin, cause, "Check the times that the program is given."
+                    )
+            last = with_variables_joined(last)
+            for name in self._state.keys() - {
+                name for piece in last for name in piece.finder.known
+            }:
+                if not self.fields[name].starts_equal:
+                    raise InputError(restarts[0], f"it lacks '{name}'", "Have the model write it.")
+            # Where several files hold a field at one time, the first restart file counts.
+            for piece in [*with_variables_joined(earlier), *reversed(last)]:
+                names = [name for name in self.fields if name in piece.finder.known]
+                check_agreement(
+                    self.like, piece, [own for name, own in self._state.items() if name in names]
+                )
+                held = piece.times.tolist() if piece.timeline else [int(times[-1])]
+                found |= {
+                    (name, time): (piece, index)
+                    for name in names
+                    for index, time in enumerate(held)
+                }
+            trajectories = {}
+            for name, field in self.fields.items():
+                steps = []
+                for time in times.tolist():
+                    if (name, time) in found:
+                        steps.append(self._field(field, *found[name, time]))
+                    elif field.starts_equal:  # a constant, which few history files repeat
+                        steps.append(before[name])
+                    else:
+                        when = self.calendar.text(time)
+                        cause = f"no history or restart file holds '{name}' at {when}"
+                        raise InputError(
+                            restarts[0].parent, cause, "Write the fields at every `step`."
+                        )
+                trajectories[name] = np.stack(steps)
+            return trajectories
 
-    def _field(self, name: str, piece: Piece, time: int) -> np.ndarray:
-        field = self.fields[name]
-        with reading(piece.origin, f"variable '{name}'"):
-            values = piece.slab(name).at(0, time).arranged(field.inner_dims, len(field.grid.dims))
-        return masked(values[0, 0].astype(field.dtype))
+    def _field(self, field: Field, piece: Piece, time: int) -> np.ndarray:
+        with reading(piece.origin, f"variable '{field.name}'"):
+            slab = piece.slab(field.name).at(0, time)
+            if (sizes := dict(slab.variable.sizes)) != dict(field.sizes):
+                cause = f"'{field.name}' has the sizes {sizes}, not {dict(field.sizes)}"
+                raise InputError(piece.origin, cause, "Give its `like` in `model.output_only`.")
+            values = slab.arranged(field.inner_dims, len(field.grid.dims))
+        values = masked(values[0, 0].astype(field.dtype))
+        return in_own_units(values, piece.finder.attribute(field.name, "units"), field)

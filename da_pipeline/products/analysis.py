@@ -32,6 +32,8 @@ _TRUTH = {"truth": "truth of the twin experiment"}
 class AnalysisProduct:
     """The names, dimensions and attributes that all of a run's analyses share."""
 
+    statistics = _STATISTICS
+
     def __init__(
         self,
         ensemble: Ensemble,
@@ -65,7 +67,7 @@ class AnalysisProduct:
         variables: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
             field.name: (("realization", "time", *field.sizes), own)
         }
-        for statistic, words in (_STATISTICS | (_TRUTH if self._has_truth else {})).items():
+        for statistic, words in (self.statistics | (_TRUTH if self._has_truth else {})).items():
             attributes = shared | {"long_name": f"{own['long_name']}: {words}"}
             attributes |= units_of(own, is_difference=statistic not in ("mean", "truth"))
             variables[f"{field.name}_{statistic}"] = (("time", *field.sizes), attributes)

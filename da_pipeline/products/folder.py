@@ -16,7 +16,8 @@ import filelock
 from da_pipeline.errors import InputError
 from da_pipeline.geometry.calendars import Calendar
 
-GROUPS = ("analysis", "feedback", "smoother", "estimates")
+GROUPS = ("analysis", "feedback", "smoother", "estimates", "free_run")
+FORECASTS = "forecasts"  # it holds a group for each lead
 RESTART, LOGS, WORK = "restart", "logs", "work"
 CHECKPOINT = f"{RESTART}/checkpoint.json"
 RECIPE, SUMMARY, REPORT = "recipe.yaml", "summary.json", "report.html"
@@ -29,6 +30,10 @@ SUFFIXES = {"netcdf": ".nc", "zarr": ".zarr"}
 def stamp(time: int, calendar: Calendar) -> str:
     text = calendar.text(time).split(".")[0]
     return text[0] + text[1:].replace("-", "").replace(":", "")
+
+
+def lead_group(hours: float) -> str:
+    return f"{FORECASTS}/{hours:.6f}".rstrip("0").rstrip(".") + "h"
 
 
 def order_of(stamp: str) -> tuple[int, str]:
@@ -45,13 +50,24 @@ class Folder:
         found = [path for path in (self.path / group).glob("*") if _STAMP.fullmatch(path.name)]
         return sorted(found, key=lambda path: order_of(path.stem))
 
+    def leads(self) -> list[str]:
+        """The groups of the forecasts, by rising lead."""
+        names = [path.name for path in (self.path / FORECASTS).glob("*h")]
+        hours = sorted(
+            (name[:-1] for name in names if re.fullmatch(r"\d+(\.\d+)?h", name)), key=float
+        )
+        return [f"{FORECASTS}/{own}h" for own in hours]
+
+    def groups(self) -> list[str]:
+        return [*GROUPS, *self.leads()]
+
     def products(self) -> list[Path]:
         notes = [
             self.path / name
             for name in (CHECKPOINT, SUMMARY, RECIPE, REPORT)
             if (self.path / name).exists()
         ]
-        return [*notes, *(path for group in GROUPS for path in self.files(group))]
+        return [*notes, *(path for group in self.groups() for path in self.files(group))]
 
     def states(self) -> list[Path]:
         """The folders of restart state."""
@@ -135,7 +151,7 @@ class Publisher:
         while self._outdated:
             remove(self._outdated.pop(0))
         for staged, final in self._staged:
-            final.parent.mkdir(exist_ok=True)
+            final.parent.mkdir(parents=True, exist_ok=True)
             staged.replace(final)
         self._staged.clear()
 

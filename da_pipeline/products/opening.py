@@ -1,7 +1,7 @@
 """Opening a run's products."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -17,23 +17,52 @@ from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.products.attributes import FORMAT_VERSION
 from da_pipeline.products.coordinates import decoded
 from da_pipeline.products.estimates import labelled
-from da_pipeline.products.folder import GROUPS, Folder
+from da_pipeline.products.folder import FORECASTS, GROUPS, Folder
+from da_pipeline.products.forecasts import PERIOD, REFERENCE
 
 
 def open_reanalysis(
     path: str | PathLike[str],
     *,
-    group: Literal["analysis", "feedback", "smoother", "estimates"] = "analysis",
+    group: Literal[
+        "analysis", "feedback", "smoother", "estimates", "forecasts", "free_run"
+    ] = "analysis",
 ) -> xr.Dataset:
     """Open the products in a run's output folder as one lazy Dataset.
 
-    The feedback is joined along `obs`, and the other groups along `time`.
+    The feedback is joined along `obs`, and the other groups along `time`. The forecasts are also
+    joined along `forecast_period`, and their `time` is the valid time.
 
     Raises:
         InputError: if the folder holds no products, or ones from a later version of the package.
     """
-    if group not in GROUPS:
-        raise InputError("group", f"there is no group '{group}'", suggestion(group, GROUPS))
+    if group not in (known := [*GROUPS, FORECASTS]):
+        raise InputError("group", f"there is no group '{group}'", suggestion(group, known))
+    folder = Folder(Path(path))
+    leads = [own for own in folder.leads() if folder.files(own)] if group == FORECASTS else []
+    return (
+        _along_leads([_open_group(path, own) for own in leads])
+        if leads
+        else _open_group(path, group)
+    )
+
+
+def _along_leads(leads: Sequence[xr.Dataset]) -> xr.Dataset:
+    parts = [own.assign_coords({PERIOD: own[PERIOD].variable[0].load()}) for own in leads]
+    fields = [name for name, own in parts[0].data_vars.items() if "time" in own.dims]
+    joined = xr.concat(
+        parts, PERIOD, data_vars=fields, coords=[REFERENCE], compat="override", join="outer"
+    )
+
+    def close() -> None:
+        for own in leads:
+            own.close()
+
+    joined.set_close(close)
+    return joined
+
+
+def _open_group(path: str | PathLike[str], group: str) -> xr.Dataset:
     files = Folder(Path(path)).files(group)
     if not files:
         raise InputError(path, f"it holds no {group} files", "Give a run's `output.path`.")
@@ -43,6 +72,7 @@ def open_reanalysis(
         joined = xr.open_mfdataset(
             files,
             decode_times=calendar is None,
+            decode_timedelta=False,
             **_engine(files[0]),
             preprocess=lambda one: labelled(_checked(one)),
             combine="nested",

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from da_pipeline.baselines.options import Yardstick
 from da_pipeline.diagnostics.impact import FILE_KEYS
+from da_pipeline.diagnostics.skill import ForecastOptions
 from da_pipeline.ensemble.options import Background
 from da_pipeline.files.locations import Library
 from da_pipeline.models.options import ModelOptions
@@ -58,6 +59,7 @@ class Recipe(Options):
     model: ModelOptions | None = None
     twin: Twin | None = None
     analysis: AnalysisOptions = AnalysisOptions()
+    forecasts: ForecastOptions | None = None
     compute: Compute = Compute()
     output: Output = Output()
 
@@ -86,6 +88,7 @@ class Recipe(Options):
     def _check_model(self) -> Self:
         needing = [f"analysis.{key}" for key in self.analysis.cycling_keys()]
         needing += ["twin.model"] if self.twin and self.twin.model else []
+        needing += self.given("forecasts")
         if needing and not self.model:
             raise Refusal("this is for cycled runs", "Add a `model` section.", needing[0])
         if self.background.from_model and not (self.model and self.model.name):
@@ -103,6 +106,13 @@ class Recipe(Options):
             if self.model and source.operator and source.operator.supplied:
                 cause = "H cannot come with the observations for forecasts that are yet to be made"
                 raise Refusal(cause, "Use another operator.", f"observations.{number}.operator")
+        if self.twin and self.twin.model and self.twin.model.on_failure != "stop":
+            raise Refusal(
+                "nothing can replace the truth", "Remove the key.", "twin.model.on_failure"
+            )
+        if self.twin and self.twin.model and self.twin.model.output_only:
+            cause = "the truth has the fields of the members"
+            raise Refusal(cause, "Give it under `model`.", "twin.model.output_only")
         if self.model and self.background.static:
             cause = "a static ensemble is reused as it is, and never forecast"
             raise Refusal(cause, "Keep one of `model` and `static`.", "background.static")
@@ -118,6 +128,9 @@ class Recipe(Options):
         if training and training.cycles and not (self.twin and self.background.from_model):
             key = "analysis.model_bias.training.cycles"
             raise Refusal("this needs a twin with `from_model`", "Give files.", key)
+        for name in self.analysis.parameters.keys() & self.model.perturb if self.model else ():
+            cause = "an estimated parameter has a spread of its own"
+            raise Refusal(cause, "Keep one of the two.", f"model.perturb.{name}")
         is_truths = self.twin and not self.twin.model
         for name in self.analysis.parameters if self.model and not is_truths else ():
             if self.model and name in self.model.parameters:
@@ -161,6 +174,7 @@ class Recipe(Options):
             cause = "they forecast a state for every number in it, many times in each window"
             raise Refusal(cause, "Use a built-in or a Python `model`.", key)
         others = ["analysis.parameters"] * bool(self.analysis.parameters)
+        others += [f"model.{key}" for key in ("perturb", "output_only") if getattr(self.model, key)]
         for n, source in enumerate(self.observations):
             others += [f"observations.{n}.{one}" for one in source.given("precipitation", "target")]
         if others:

@@ -18,10 +18,11 @@ from da_pipeline.errors import InputError, counted, log
 from da_pipeline.products.folder import REPORT
 from da_pipeline.reporting import charts, style
 from da_pipeline.reporting.comparison import comparison_panels, comparison_tables
+from da_pipeline.reporting.forecast_charts import forecast_panels
 from da_pipeline.reporting.learnt import learnt_panels
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.states import field_panels
-from da_pipeline.reporting.station_charts import station_panels
+from da_pipeline.reporting.station_charts import station_panels, station_series_panels
 from da_pipeline.reporting.style import Panel
 from da_pipeline.reporting.tables import run_tables
 from da_pipeline.reporting.targets import target_panels
@@ -29,8 +30,10 @@ from da_pipeline.reporting.verdict import verdict_of
 
 _SECTIONS = (
     "Scores",
+    "Forecasts",
     "Fields",
     "Time series",
+    "Stations",
     "Profiles",
     "Rank histograms",
     "Observations",
@@ -40,6 +43,7 @@ _SECTIONS = (
     "Settings",
 )
 _MOST_SHOWN = 6  # fields, and series of observations
+_STATIONS_SHOWN, _MOST_STATIONS = 12, 300  # in the page, and among all the figures
 _DOTS_PER_INCH = 130
 _SIGNATURE = '<meta name="generator" content="da-pipeline">'
 
@@ -132,6 +136,8 @@ def _panel_groups(runs: dict[str, Run], most: int | None) -> list[Callable[[], I
         lambda: (panel for one in run.series[:most] for panel in charts.series_panels(run, one)),
         lambda: charts.use_panels(run),
         lambda: station_panels(run),
+        lambda: station_series_panels(run, _STATIONS_SHOWN if most else _MOST_STATIONS),
+        lambda: forecast_panels(run, most),
         lambda: target_panels(run),
         lambda: learnt_panels(run),
     ]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from da_pipeline.observations.table import Status
-from da_pipeline.reporting.run import Run
+from da_pipeline.reporting.run import Run, series_name
 
 _MOST = 10
 
@@ -53,6 +53,22 @@ def worst_stations(run: Run, fewest_reports: int = 1) -> pd.DataFrame:
         .reset_index()
     )
     return found.assign(station=_named(found, run), misfit=np.sqrt(found.misfit))
+
+
+def station_series(run: Run, most: int) -> tuple[dict[str, pd.DataFrame], int]:
+    """Give the rows of the stations and levels that report most often, by title, and count all."""
+    rows = run.feedback[(run.feedback.status <= Status.monitored) & (run.feedback.row >= 0)]
+    numbers = _by_station(rows, run, *run.verticals).ngroup()
+    times = rows.analysis_time.groupby(numbers).nunique()
+    times, found = times[times > 1], {}
+    for number in times.nlargest(most).index:
+        own = rows[numbers == number]
+        first = own.iloc[0]
+        place = _named(own.iloc[:1], run).iloc[0] if run.axes else first.station
+        levels = [f"{name} {first[name]:g}" for name in run.verticals if pd.notna(first[name])]
+        title = ", ".join(filter(None, [series_name(first.source, first.variable), place, *levels]))
+        found[title] = own
+    return found, len(times)
 
 
 def best_targets(run: Run) -> pd.DataFrame:

@@ -8,6 +8,16 @@ from da_pipeline.reporting.run import Run, series_name
 from da_pipeline.reporting.stations import best_targets, worst_stations
 from da_pipeline.units import units_text
 
+_OF_FORECASTS = {
+    "count": "observations",
+    "rms": "RMS",
+    "bias": "bias",
+    "spread": "spread",
+    "crps": "CRPS",
+    "free_run_rms": "free run's RMS",
+    "free_run_crps": "free run's CRPS",
+}
+
 
 class TextTable(NamedTuple):
     section: str
@@ -46,6 +56,27 @@ def run_tables(run: Run) -> Iterator[TextTable]:
     )
     yield TextTable.of("Scores", caption, list(_departures(run)))
     yield TextTable.of("Scores", "Errors against the truth, after any spin-up.", list(_errors(run)))
+    forecasts = [
+        {"series": series_name(source, variable), "lead (h)": f"{own['lead_hours']:g}"}
+        | {heading: own[key] for key, heading in _OF_FORECASTS.items()}
+        for source, variables in run.summary.get("forecasts", {}).items()
+        for variable, leads in variables.items()
+        for own in leads
+    ]
+    yield TextTable.of(
+        "Forecasts", "Scores by lead. The bias is observed less forecast.", forecasts
+    )
+    replaced = [
+        {
+            "forecast from": own["time"],
+            "member": own["member"],
+            "copy of": own["copied_from"],
+            "in": own["in"],
+            "reason": own["reason"],
+        }
+        for own in run.summary.get("replaced_members", {}).get("list", [])
+    ]
+    yield TextTable.of("Scores", "Members that failed, and were replaced.", replaced)
     stations = [
         {
             "source": series_name(one["source"], one["variable"]),
@@ -114,6 +145,7 @@ def _errors(run: Run) -> Iterator[dict[str, Any]]:
                 "analysis error": one["analysis_rmse"],
                 "analysis spread": one["analysis_spread"],
                 "smoother error": one.get("smoother_rmse"),
+                "free run's error": one.get("free_run_rmse"),
                 **{
                     method: errors[name]
                     for method, errors in run.summary.get("yardsticks", {}).items()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from da_pipeline.errors import listed, log
+from da_pipeline.errors import counted, listed, log
 from da_pipeline.observations.table import Status
 from da_pipeline.reporting.course import (
     Concern,
@@ -17,7 +17,7 @@ from da_pipeline.reporting.course import (
     runaway_spread,
     what_was_learnt,
 )
-from da_pipeline.reporting.run import Run, Series
+from da_pipeline.reporting.run import Run, Series, series_name
 from da_pipeline.reporting.stations import worst_stations
 from da_pipeline.units import units_text
 
@@ -94,6 +94,8 @@ def verdict_of(run: Run) -> Verdict:
         *runaway_spread(run),
         *what_was_learnt(run),
         *_against_truth(run),
+        *_replaced_members(run),
+        *_forecast_skill(run),
     ]
     concerns.sort(key=lambda one: not one.is_grave)
     if concerns and concerns[0].is_grave:
@@ -261,3 +263,29 @@ def _against_truth(run: Run) -> Iterator[Concern]:
                 f"{name}: the error is {error:.3g}, and the spread only {spread:.3g}.",
                 "Use more `inflation`. If the run is still settling, raise `twin.spin_up`.",
             )
+
+
+def _replaced_members(run: Run) -> Iterator[Concern]:
+    if replaced := run.summary.get("replaced_members"):
+        first, count = replaced["list"][0], sum(replaced["counts"].values())
+        yield Concern(
+            "Members failed and were replaced",
+            f"{counted(count, 'forecast')} of a member failed. The first was that of member "
+            f"{first['member']} from {first['time']}: {first['reason'].rstrip('.')}.",
+            "The members' logs say why. A copy adds no new direction to the ensemble, so many "
+            "replacements weaken the analysis.",
+        )
+
+
+def _forecast_skill(run: Run) -> Iterator[Concern]:
+    for source, variables in run.summary.get("forecasts", {}).items():
+        for variable, (first, *_) in variables.items():
+            margin = 1.05 + 3 / np.sqrt(2 * first["count"])
+            if first["rms"] > margin * first["free_run_rms"]:
+                yield Concern(
+                    "The forecasts are worse than the free run",
+                    f"{series_name(source, variable)}: after {first['lead_hours']:g} h they "
+                    f"miss by {first['rms']:.3g}, and the free run by {first['free_run_rms']:.3g}.",
+                    "The analyses may upset the model. Try `analysis.incremental_update`, less "
+                    "inflation, or larger observation errors.",
+                )

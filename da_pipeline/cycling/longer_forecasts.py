@@ -1,0 +1,171 @@
+"""Forecasts that go on beyond the next analysis, and the free run.
+
+They advance window by window beside the cycle. Each window's observations are therefore read once,
+and a checkpoint holds the forecasts that are under way. A forecast's first window costs nothing,
+since it is the cycle's own background.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.analysis.blocks import statistic_name
+from da_pipeline.arrays import Floats
+from da_pipeline.cycling.forecasts import EnsembleState, Forecast, forecast_through
+from da_pipeline.cycling.outcome import FieldsAtTime, Forecasts, Running
+from da_pipeline.cycling.replacing import Replacement
+from da_pipeline.cycling.store import Store, with_statistics
+from da_pipeline.diagnostics.skill import ForecastOptions, sums_of, terms_of
+from da_pipeline.diagnostics.sums import Snapshot
+from da_pipeline.diagnostics.truth import errors_of_mean
+from da_pipeline.errors import InputError, SettingError, log
+from da_pipeline.geometry.calendars import microseconds
+from da_pipeline.geometry.dates import HOUR
+from da_pipeline.geometry.windows import Window
+from da_pipeline.models.forecaster import Forecaster
+from da_pipeline.observations.regions import ByRegion
+from da_pipeline.observations.table import Status, Table
+from da_pipeline.window.observing import observe_window
+from da_pipeline.window.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When the forecasts start."""
+
+    lead: int
+    starts: frozenset[int]  # analysis times
+    spacing: int  # of the last two analyses, which the forecasts keep after the run's end
+    first_state: int  # the time from which the free run starts
+    write: bool
+
+    @classmethod
+    def of(
+        cls, options: ForecastOptions, windows: Sequence[Window], first_state: int
+    ) -> "Schedule":
+        times, lead = [window.time for window in windows], microseconds(options.lead)
+        every, gaps = microseconds(options.every) if options.every else 0, np.diff(times).tolist()
+        if not (gaps or options.write):
+            cause = "after a single analysis there is no window in which to score a forecast"
+            raise SettingError("forecasts", cause, "Give more `analysis.times`, or `write: true`.")
+        for key, length in (("lead", lead), ("every", every)) if gaps else ():
+            if length % gaps[0] if len(set(gaps)) == 1 else 0 < length < min(gaps):
+                cause = (
+                    f"forecasts start and end at analyses, which are {min(gaps) / HOUR:g} h apart"
+                )
+                raise SettingError(f"forecasts.{key}", cause, "Give a multiple of that.")
+        starts = times[:1]
+        for time in times[1:]:
+            starts += [time] * (time - starts[-1] >= every)
+        return cls(lead, frozenset(starts), gaps[-1] if gaps else lead, first_state, options.write)
+
+    def under_way(self, time: int) -> list[int]:
+        """List the starts of the forecasts that are past them at this time, and not yet over."""
+        return sorted(start for start in self.starts if start < time < start + self.lead)
+
+    @property
+    def most_at_once(self) -> int:
+        """Count the forecasts that may be under way together, with the free run."""
+        starts = np.array(sorted(self.starts))
+        return 1 + int((np.searchsorted(starts, starts + self.lead) - np.arange(len(starts))).max())
+
+
+def advance(
+    schedule: Schedule,
+    running: Running,
+    window: Window,
+    start: int,
+    background: Forecast,
+    feedback: tuple[Table, xr.Dataset],
+    truth: EnsembleState | None,
+    forecaster: Forecaster,
+    scheme: Scheme,
+    store: Store,
+) -> tuple[Running, Forecasts]:
+    """Take the forecasts through a window and score them.
+
+    The cycle's own forecast is the `background`, from the time `start`. The `feedback` is the
+    window's table, with what the analysis made of it.
+    """
+    table = _scored_rows(*feedback)
+    tables, replaced = scheme.split(table), list[Replacement]()
+
+    def scored(state: EnsembleState | None) -> tuple[EnsembleState, Floats]:
+        forecast = background
+        if state:
+            forecast = forecast_through(forecaster, store, window, replace(state, replaced=()))
+            replaced.extend(forecast.state.replaced)
+        return forecast.state, _terms(forecast, tables, window, scheme)
+
+    pending: dict[int, EnsembleState | None] = dict(running.forecasts)
+    if running.free_run and start in schedule.starts:  # the first state is no analysis
+        pending[start] = None
+    free_run, free_terms = scored(running.free_run)
+    states, by_lead, errors = {}, {}, {}
+    for launch, state in pending.items():
+        if window.time - launch <= schedule.lead:
+            states[launch], by_lead[(window.time - launch) / HOUR] = scored(state)
+    if truth:
+        truths = {statistic_name(name, "truth"): own for name, own in truth.fields.items()}
+        errors = errors_of_mean(scheme.like.fields, {**free_run.fields, **truths}, store.chunks)
+    product = partial(_for_product, window, scheme, store)
+    outcome = Forecasts(
+        sums_of(table, by_lead, free_terms),
+        errors,
+        {launch: product(state) for launch, state in states.items() if schedule.write},
+        product(free_run) if schedule.write else None,
+        replaced,
+    )
+    going_on = {launch: states[launch] for launch in schedule.under_way(window.time)}
+    return Running(free_run, going_on), outcome
+
+
+def _scored_rows(table: Table, feedback: xr.Dataset) -> Table:
+    """Take the rows that the analysis assimilated or monitored, with the bias that it took off."""
+    screened = Table.of_dataset(feedback)
+    table = replace(table, status=screened.status, bias=screened.bias)
+    return table.take(screened.status <= Status.monitored)
+
+
+def _terms(forecast: Forecast, tables: ByRegion[Table], window: Window, scheme: Scheme) -> Floats:
+    snapshot = Snapshot(scheme.like.with_dataset(forecast.fields), forecast.index)
+    operator = scheme.operator._replace(timing="4d", vertical=None)
+    return observe_window(snapshot, tables, window, operator, {}).map(terms_of).joined()["terms"]
+
+
+def _for_product(
+    window: Window, scheme: Scheme, store: Store, state: EnsembleState
+) -> FieldsAtTime:
+    moduli = {name: field.modulus for name, field in scheme.like.fields.items() if field.modulus}
+    return FieldsAtTime(window, with_statistics(state.fields, store.chunks, moduli))
+
+
+def beyond_the_end(
+    schedule: Schedule,
+    running: Running,
+    analysis: EnsembleState,
+    forecaster: Forecaster,
+    scheme: Scheme,
+    store: Store,
+) -> Iterator[Mapping[int, FieldsAtTime]]:
+    """Finish the forecasts that are under way at the last `analysis`, for their products."""
+    time, states = analysis.time, dict(running.forecasts)
+    states |= {time: analysis} if time in schedule.starts else {}
+    while True:
+        window = Window(time + schedule.spacing, time, time + schedule.spacing)
+        time = window.time
+        try:
+            states = {
+                launch: forecast_through(forecaster, store, window, state).state
+                for launch, state in states.items()
+                if time - launch <= schedule.lead
+            }
+        except InputError as error:  # as when the forcing ends with the run
+            log.warning("The last forecasts end before %s. %s", analysis.calendar.text(time), error)
+            return
+        if not states:
+            return
+        yield {launch: _for_product(window, scheme, store, own) for launch, own in states.items()}

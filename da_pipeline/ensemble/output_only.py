@@ -1,0 +1,97 @@
+"""Fields that a model writes and does not read, such as a flux or a discharge."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Integers
+from da_pipeline.ensemble.describing import FieldDetector
+from da_pipeline.ensemble.values import FieldValues, field_dims, unread_variable
+from da_pipeline.errors import SettingError, log
+from da_pipeline.geometry.fields import Field, column_field, find_field
+from da_pipeline.options import Options
+
+KEY = "model.output_only"
+
+
+class OutputOnly(Options):
+    """A quantity that the model writes and the background lacks. It is observed, analysed and
+    written like any field. A source's `variable` that the background lacks is taken for one."""
+
+    like: str | None = None
+    """An analysed field with the same dimensions. Default: one value at each point of the grid."""
+    units: str | None = None
+    """Default: those of the source that observes it."""
+
+
+def output_only_fields(
+    declared: Mapping[str, OutputOnly],
+    observed: Mapping[str, str | None],
+    fields: Mapping[str, Field],
+    detector: FieldDetector,
+) -> dict[str, Field]:
+    """Describe the `declared` ones, and the `observed` names that the files lack.
+
+    Those come with any units. One that resembles a name in the files is taken for a misspelling.
+    """
+    finder = detector.finder
+    known = [*finder.known, *(finder.attribute(name, "standard_name") for name in finder.known)]
+    known += [alias for own in fields.values() if own.vector for alias in own.vector.aliases]
+    wanted = dict(declared)
+    for name in (name for name in declared if name in finder.known):
+        cause = f"{finder.origin} has this variable"
+        raise SettingError(f"{KEY}.{name}", cause, "List it in `background.variables` instead.")
+    for name in observed:
+        if not _resembles(name, [*known, *declared]):
+            log.info("The background has no '%s', so it is expected in the model's output.", name)
+            wanted[name] = OutputOnly()
+    found = {}
+    for name, options in wanted.items():
+        like = max(fields.values(), key=lambda own: (own.grid.size, -len(own.levels)))
+        field = replace(column_field(fields, name), takes_nearest=like.takes_nearest)
+        if options.like:
+            field = like = find_field(options.like, fields, f"{KEY}.{name}.like")
+        units = options.units or observed.get(name)
+        found[name] = replace(
+            field,
+            name=name,
+            attributes={"units": units} if units else {},
+            is_time_mean=False,
+            vector=None,
+            starts_equal=False,
+            masked_like=like.name,
+        )
+    return found
+
+
+def _resembles(name: str, known: Collection[str]) -> bool:
+    return bool(difflib.get_close_matches(name.lower(), [own.lower() for own in known], 1, 0.8))
+
+
+@dataclass(frozen=True)
+class WithOutputOnly:
+    """Until there is a forecast, those fields are zero."""
+
+    others: FieldValues
+
+    def variable(self, field: Field, members: Integers, times: Integers) -> xr.Variable:
+        if not field.masked_like:
+            return self.others.variable(field, members, times)
+        return filled_with(0.0, field, len(members), len(times))
+
+
+def filled_with(value: float, field: Field, members: int, times: int) -> xr.Variable:
+    shape = (members, times, field.column_size, *field.grid.shape)
+    read = partial(_full, value, shape, field.dtype)
+    return unread_variable(field_dims(field), shape, field.dtype, read)
+
+
+def _full(
+    value: float, shape: tuple[int, ...], dtype: np.dtype, key: tuple[slice, ...]
+) -> np.ndarray:
+    sizes = [len(range(size)[part]) for size, part in zip(shape, key, strict=True)]
+    return np.full(sizes, value, dtype)

@@ -1,0 +1,69 @@
+"""Telling a sound forecast of one member from one that has blown up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
+from da_pipeline.ensemble.soundness import magnitudes
+from da_pipeline.models.protocol import Arrays
+
+# A model that blows up may pass through numbers whose squares would overflow.
+LARGEST = 1e60
+_ALWAYS_PLAUSIBLE, _MOST_GROWTH = 1e11, 1e8
+
+
+@dataclass(frozen=True)
+class BlowUpCheck:
+    limits: Mapping[str, float]  # on the magnitude of each field
+    masked_like: Mapping[str, str]  # for the fields that only the output has
+    allow_large: bool
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, allow_large: bool) -> "BlowUpCheck":
+        """A field that starts at zero has no scale from which a limit could follow."""
+        scales = {
+            name: magnitudes(ensemble.variable(name, FIRST_TIME), np.zeros(1, np.int64)).item()
+            for name in (() if allow_large else ensemble.fields)
+        }
+        limits = {
+            name: min(max(_ALWAYS_PLAUSIBLE, _MOST_GROWTH * scale), LARGEST)
+            for name, scale in scales.items()
+            if scale
+        }
+        fields = ensemble.fields.items()
+        return cls(
+            limits, {name: own.masked_like for name, own in fields if own.masked_like}, allow_large
+        )
+
+    def _gaps(self, before: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        gaps = np.isnan(before[self.masked_like.get(name, name)])
+        return gaps if gaps.shape == shape else np.asarray(gaps.all(axis=0))
+
+    def fault(self, before: Arrays, after: Arrays) -> str | None:
+        """Say what is wrong with a trajectory, wherever its start had a value."""
+        for name, trajectory in after.items():
+            limit = np.float64(self.limits.get(name, LARGEST))
+            if -limit < trajectory.min() and trajectory.max() < limit:
+                continue
+            had_value = ~self._gaps(before, name, trajectory.shape[1:])
+            for values in trajectory:
+                largest = np.fmax.reduce(np.abs(values), axis=None, initial=0, where=had_value)
+                has_new_gaps = name not in self.masked_like and (np.isnan(values) & had_value).any()
+                if has_new_gaps or largest >= LARGEST:
+                    return f"'{name}' has NaN, infinity or numbers beyond 1e60"
+                if largest >= limit:
+                    return (
+                        f"'{name}' has blown up to a magnitude of {largest:.3g} (if such values "
+                        "are real, set `analysis.screening.allow_large_offset`)"
+                    )
+        return None
+
+    def masked(self, before: Arrays, after: Arrays) -> Arrays:
+        """Make a trajectory missing wherever its start was."""
+        gaps = {name: self._gaps(before, name, values.shape[1:]) for name, values in after.items()}
+        return {
+            name: np.where(gaps[name], np.nan, values) if gaps[name].any() else values
+            for name, values in after.items()
+        }

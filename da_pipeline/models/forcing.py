@@ -1,0 +1,158 @@
+"""A model's forcing: each member's files, cut to a forecast's times and perturbed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.arrays import Floats
+from da_pipeline.errors import InputError, SettingError, suggestion
+from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, reading
+from da_pipeline.geometry.calendars import Calendar
+from da_pipeline.geometry.fields import Field, by_grid
+from da_pipeline.models.forcing_files import ForcingFile, TimeColumns, open_forcing, write_forcing
+from da_pipeline.models.noise import InputNoise, Noise
+from da_pipeline.models.placeholders import filled_path, member_value
+from da_pipeline.options import Names, Options, Paths
+
+_WHITE_SECONDS = 0.1  # a correlation time far below that between any two records
+
+
+class ForcingOptions(Options):
+    """What drives the model, such as rain. A function gets it as its argument `forcing`, and a
+    program finds the files in its working folder. A path alone stands for `files`."""
+
+    files: Paths
+    """NetCDF files or tables. With `{member}`, each member has its own."""
+    rename: dict[str, str] = {}
+    """`{name in the files: new name}`. A table with no header has columns called 1, 2 and so on."""
+    time: Names | None = None
+    """The columns that hold a table's times, if they are not recognised by name."""
+    time_format: str | None = None
+    """A `strptime` format for those columns, joined by spaces."""
+
+
+@dataclass(frozen=True)
+class Forcing:
+    options: ForcingOptions
+    calendar: Calendar
+    key: str
+    file_labels: Mapping[str, str]  # of the runs that use another member's files
+    noises: Mapping[str, Noise]
+
+    @property
+    def differs_by_member(self) -> bool:
+        return bool(self.noises) or any("{member" in path for path in self.options.files)
+
+    def paths(self, label: str) -> list[Path]:
+        values = {"member": member_value(self.file_labels.get(label, label))}
+        return [Path(filled_path(path, values, f"{self.key}.files")) for path in self.options.files]
+
+    def _open(self, path: Path) -> ForcingFile:
+        options = self.options
+        columns = TimeColumns(tuple(options.time or ()), options.time_format)
+        return open_forcing(path, columns, tuple(options.rename.items()), self.calendar, self.key)
+
+    def check(self, labels: Sequence[str], start: int, end: int, is_read: bool) -> None:
+        """Refuse files that are absent, or that we read and that do not cover the run."""
+        for paths in dict.fromkeys(tuple(self.paths(label)) for label in labels):
+            for path in (path for path in paths if not path.exists()):
+                raise SettingError(f"{self.key}.files", f"there is no {path}", "Correct its path.")
+            if not is_read:
+                continue
+            files = [self._open(path) for path in paths]
+            known = [name for file in files for name in file.own_names.values()]
+            for name in (name for name in self.options.rename if name not in known):
+                cause = f"{paths[0]} has no '{name}'"
+                raise SettingError(f"{self.key}.rename.{name}", cause, suggestion(name, known))
+            for name in self.noises.keys() - {name for file in files for name in file.dataset}:
+                raise InputError(paths[0], f"it has no '{name}' to perturb", "Add it to the file.")
+            for file in files:
+                file.records(start, end)
+
+    def names(self, label: str) -> list[str]:
+        return [str(name) for path in self.paths(label) for name in self._open(path).dataset]
+
+    def with_noise(
+        self,
+        name: str,
+        options: InputNoise,
+        label: str,
+        fields: Mapping[str, Field],
+        seed: int,
+        key: str,
+    ) -> "Forcing":
+        file = next(own for own in map(self._open, self.paths(label)) if name in own.dataset)
+        variable, grid = file.dataset.variables[name], None
+        if "time" not in variable.dims or variable.dtype.kind not in "fiu":
+            cause = f"in {file.path}, '{name}' is no series of numbers in time"
+            raise SettingError(key, cause, "Perturb another variable.")
+        if lengths := options.given("length_km", "length"):
+            grids = {
+                own: members
+                for own, members in by_grid(fields.values()).items()
+                if own.size > 1 and tuple(map(variable.sizes.get, own.dims)) == own.shape
+            }
+            if not grids:
+                cause = f"in {file.path}, '{name}' does not lie on the model's grid"
+                raise SettingError(f"{key}.{lengths[0]}", cause, "Remove the key, or regrid it.")
+            grid = next(iter(grids))
+            if not (grid.space.is_network and options.length):
+                options.smoothness.check_for(grids[grid], key)
+        noise = Noise(name, options, seed, _WHITE_SECONDS, grid)
+        return replace(self, noises={**self.noises, name: noise})
+
+    def _perturbed(self, file: ForcingFile, records: range, label: str) -> dict[str, Floats]:
+        dataset, found = _loaded(file, records), {}
+        for name in self.noises.keys() & dataset.data_vars.keys():
+            noise, variable = self.noises[name], dataset.variables[name]
+            unit = xr.Variable(
+                ("time", *(noise.grid.dims if noise.grid else ())),
+                noise.unit(label, file.times[records]),
+            )
+            found[name] = noise.applied(variable.values, unit.set_dims(variable.dims).values)
+        return found
+
+    def dataset(self, label: str, start: int, end: int) -> xr.Dataset:
+        """Give the records from the last at or before `start` to the first at or after `end`."""
+        parts = []
+        for file in map(self._open, self.paths(label)):
+            records = file.records(start, end)
+            parts.append(_loaded(file, records).copy(deep=True))
+            for name, values in self._perturbed(file, records, label).items():
+                parts[-1].variables[name].data = values
+        if len(parts) == 1:
+            return parts[0]
+        try:
+            return xr.merge(parts, join="exact", compat="equals", combine_attrs="drop_conflicts")
+        except ValueError as error:
+            cause = f"the files do not fit together ({error})"
+            remedy = "Give them the same times and coordinates, and variables of their own."
+            raise SettingError(f"{self.key}.files", cause, remedy) from error
+
+    def write(self, path: Path, label: str, start: int, end: int, target: Path) -> bool:
+        """Write a perturbed copy of one of a member's files, if it has anything to perturb."""
+        if not (self.noises and self.noises.keys() & (file := self._open(path)).dataset.keys()):
+            return False
+        # A program may interpolate between more than the nearest two records.
+        own = file.records(start, end)
+        records = range(max(own.start - 2, 0), min(own.stop + 2, len(file.times)))
+        write_forcing(file, records, self._perturbed(file, records, label), target)
+        return True
+
+
+@lru_cache(maxsize=4)
+def _loaded(file: ForcingFile, records: range) -> xr.Dataset:
+    part = file.dataset.isel(time=slice(records.start, records.stop), missing_dims="ignore")
+    with ONE_THREAD_IN_NETCDF, reading(file.path):
+        part = part.compute()
+    return part.assign(
+        {
+            name: own.astype(np.float64)
+            for name, own in part.items()
+            if own.dtype.kind in "iu" and "time" in own.dims
+        }
+    )

@@ -1,0 +1,53 @@
+"""The placeholders in a program's command, its templates and the names of its files."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from da_pipeline.errors import SettingError, suggestion
+
+_NAME = r"(?P<name>\w+)(?::(?P<form>[^{}\n]*))?"
+_IN_WORD = re.compile(rf"(?P<kept>\{{)\{{|(?P<end>\}})\}}|\{{{_NAME}\}}")
+# Other braces are common in scripts and in JSON, so in a file only {{name}} is an escape.
+_IN_FILE = re.compile(rf"\{{(?P<kept>\{{\w+(?::[^{{}}\n]*)?\}})\}}|\{{{_NAME}\}}")
+
+
+def filled(text: str, values: Mapping[str, Any], key: str, file: object = None) -> str:
+    """Fill a word of the setting `key`, or the text of a `file` that it names."""
+
+    def fill(match: re.Match[str]) -> str:
+        name, where = match["name"], ""
+        if name is None:
+            return match[match.lastgroup or 0]
+        if file:
+            if name not in values and text[: match.start()].endswith("$"):
+                return match[0]  # a shell's own variable
+            where = f"in {file}, line {text.count(chr(10), 0, match.start()) + 1}, "
+        if name not in values:
+            remedy = f"{suggestion(name, values)} Double the braces to keep them."
+            raise SettingError(key, f"{where}{match[0]} is no placeholder", remedy)
+        try:
+            return format(values[name], match["form"] or "")
+        except (ValueError, TypeError) as error:
+            cause = f"{where}{match[0]} cannot be filled ({error})"
+            raise SettingError(key, cause, "Correct its format.") from None
+
+    return (_IN_FILE if file else _IN_WORD).sub(fill, text)
+
+
+def filled_path(path: str, values: Mapping[str, Any], key: str) -> str:
+    """Fill only the known placeholders, since a folder's own name may hold braces."""
+    return re.sub(
+        rf"\{{{_NAME}\}}",
+        lambda match: filled(match[0], values, key) if match["name"] in values else match[0],
+        path,
+    )
+
+
+def names_in(texts: Iterable[str]) -> set[str]:
+    return {match["name"] for text in texts for match in _IN_WORD.finditer(text) if match["name"]}
+
+
+def member_value(label: str) -> int | str:
+    """A label that is a number can be formatted as one."""
+    return int(label) if label.isdecimal() else label

@@ -1,0 +1,24 @@
+"""What a user's function and a user's program are both given by the run."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from da_pipeline.models.blow_ups import BlowUpCheck
+from da_pipeline.models.forcing import Forcing
+from da_pipeline.models.logs import Logs
+
+
+class Surroundings(NamedTuple):
+    key: str  # of the model in the recipe
+    seed: int
+    labels: Sequence[str]  # of the members, and of any truth
+    file_labels: Mapping[str, str]  # of the runs that use another member's files
+    estimated: Sequence[str]  # the parameters that the filter gives each member
+    perturbed: Sequence[str]  # those that have noise
+    forcing: Forcing | None
+    blow_up_check: BlowUpCheck
+    logs: Logs
+
+    @property
+    def numbers(self) -> list[str]:
+        return [*self.estimated, *self.perturbed]

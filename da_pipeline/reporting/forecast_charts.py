@@ -1,0 +1,56 @@
+"""The skill of the forecasts, against their lead."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from da_pipeline.reporting import style
+from da_pipeline.reporting.run import Run, series_name
+from da_pipeline.reporting.style import Panel
+
+_LINES: dict[str, tuple[str, dict[str, Any]]] = {
+    "rms": ("RMS misfit", {"color": style.BLUE}),
+    "spread": ("spread", {"color": style.BLUE, "linestyle": ":"}),
+    "crps": ("CRPS", {"color": style.GREEN}),
+    "free_run_rms": ("free run's RMS misfit", {"color": style.GREY, "linestyle": "--"}),
+}
+
+
+def forecast_panels(run: Run, most: int | None) -> Iterator[Panel]:
+    series = [
+        (source, variable, scores)
+        for source, variables in run.summary.get("forecasts", {}).items()
+        for variable, scores in variables.items()
+    ]
+    caption = "The analyses help for as long as the forecasts' misfit stays below the free run's."
+    for source, variable, scores in series[:most]:
+        name, units = (
+            series_name(source, variable),
+            run.summary["sources"][source][variable]["units"],
+        )
+        yield Panel("Forecasts", f"skill {name}", caption, partial(_by_lead, name, units, scores))
+
+
+def _by_lead(name: str, units: str | None, scores: Sequence[Mapping[str, float]]) -> Figure:
+    word, hours = ("days", 24) if scores[0]["lead_hours"] >= 24 else ("hours", 1)
+    leads = [own["lead_hours"] / hours for own in scores]
+    figure, axes = style.canvas(
+        f"{name}: skill by lead", f"lead ({word})", style.with_units("score", units)
+    )
+    for key, (_, look) in _LINES.items():
+        axes.plot(
+            leads,
+            [own[key] for own in scores],
+            marker="o" * (len(leads) < 25),
+            markersize=4,
+            **look,
+        )
+    is_few = len(leads) <= 10
+    axes.xaxis.set_major_locator(ticker.FixedLocator(leads) if is_few else ticker.MaxNLocator(7))
+    axes.set_xlim(0, 1.05 * leads[-1])
+    axes.set_ylim(0, 1.08 * max(own[key] for own in scores for key in _LINES) or 1)
+    style.legend(axes, [label for label, _ in _LINES.values()])
+    return figure
