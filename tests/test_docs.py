@@ -64,6 +64,9 @@ def test_a_recipe_of_the_manual_runs(here, project, text):
         changes = {"twin": own["twin"], "analysis.times.end": "2000-01-01T12:00"}
         assert len(dap.run("lorenz96", overrides=changes)["yardsticks"]) == 3
         return
+    if "model.exe" in text:  # `tests/models` runs a program with these keys
+        assert load_recipe(write_recipe(**own), {}).recipe.model.inputs == ["air.nc", "sea.nc"]
+        return
     recipe = {"background": {"files": "members/*.nc"}, "observations": [{"files": "stations.csv"}]}
     analysis = {"localization": {"cutoff_km": 500}} | own.get("analysis", {})
     if re.search("model_bias|parameters|proactive_qc", text):
@@ -151,3 +154,21 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
             ]
+
+
+@pytest.mark.slow
+def test_hymod_forecasts_the_next_day_better_than_persistence_and_the_free_run(here):
+    spotpy = pytest.importorskip("spotpy")
+    shutil.copytree(ROOT / "examples/hymod", here, dirs_exist_ok=True)
+    table = shutil.copy(Path(spotpy.__path__[0], "examples/hymod_python/hymod_input.csv"), here)
+    (scores,) = dap.run("recipe.yaml", overrides={"forecasts.lead": "1d"})["forecasts"]["gauge"][
+        "discharge"
+    ]
+    measured = np.loadtxt(table, delimiter=";", skiprows=367, usecols=3, max_rows=365)
+    assert scores["count"] == 365
+    assert scores["rms"] < np.sqrt(np.mean(np.diff(measured) ** 2))
+    assert scores["rms"] < 0.75 * scores["free_run_rms"]
+
+
+def test_the_recipe_for_veros_is_valid():
+    assert load_recipe(ROOT / "examples/veros/recipe.yaml", {}).recipe.background.group == "core"

@@ -53,3 +53,16 @@ def test_a_run_with_each_kind_of_model_goes_on(here, as_if_large, stored, name, 
     for key, unbroken in json.loads(Path("unbroken.json").read_text())[name].items():
         np.testing.assert_allclose(found[key], unbroken, rtol=0, atol=1e-6)
     assert not list(Path(name).rglob("*.npz"))
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("name", ["function", "program"])
+def test_a_run_of_format_3_goes_on_with_its_forecasts(here, as_if_large, name, is_large):
+    shutil.copytree(ROOT / "tests/stored/format-3", here, dirs_exist_ok=True)
+    if is_large:
+        as_if_large(regions=False)
+    summary = dap.run(f"{name}.yaml", overrides={"analysis.times.end": "2000-01-02T00:00"})
+    unbroken = json.loads(Path("unbroken.json").read_text())[name]
+    np.testing.assert_allclose(read(name).u_mean, unbroken["u_mean"], rtol=0, atol=1e-6)
+    for found, scores in zip(summary["forecasts"]["table"]["u"], unbroken["scores"], strict=True):
+        assert found == pytest.approx(scores)

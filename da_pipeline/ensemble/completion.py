@@ -17,6 +17,7 @@ from da_pipeline.files.grib import NUMBERED_NAME
 from da_pipeline.files.locations import Match, by_tiles, find_files
 from da_pipeline.files.netcdf import unpacked
 from da_pipeline.files.tiles import open_tiles
+from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.fields import MODULO
 from da_pipeline.geometry.formulas import at_points
 from da_pipeline.geometry.implied import with_implied_positions
@@ -133,6 +134,11 @@ def _with_grid_file(
     grid = grid.isel(
         {dim: own for dim, (size, own) in ghosts.items() if grid.sizes.get(dim) == size}
     )
+    # The grid may come from a history file, whose own records are none of the members'.
+    records = [
+        dim for dim in grid.sizes if str(dim).lower() == "time" or holds_times(grid[dim].variable)
+    ]
+    grid = grid.drop_dims([dim for dim in records if dim not in dataset.sizes])
     for dim in grid.sizes.keys() & dataset.sizes.keys():
         if grid.sizes[dim] != dataset.sizes[dim]:
             cause = f"'{dim}' has {grid.sizes[dim]} points there, not {dataset.sizes[dim]}"

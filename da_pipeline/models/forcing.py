@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Floats
+from da_pipeline.datasets import with_variables
 from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, reading
 from da_pipeline.geometry.calendars import Calendar
@@ -109,11 +110,11 @@ class Forcing:
         dataset, found = _loaded(file, records), {}
         for name in self.noises.keys() & dataset.data_vars.keys():
             noise, variable = self.noises[name], dataset.variables[name]
-            unit = xr.Variable(
-                ("time", *(noise.grid.dims if noise.grid else ())),
-                noise.unit(label, file.times[records]),
-            )
-            found[name] = noise.applied(variable.values, unit.set_dims(variable.dims).values)
+            dims = ("time", *(noise.grid.dims if noise.grid else ()))
+            unit = noise.unit(label, file.times[records])
+            if dims != variable.dims:
+                unit = xr.Variable(dims, unit).set_dims(variable.dims).values
+            found[name] = noise.applied(variable.values, unit)
         return found
 
     def dataset(self, label: str, start: int, end: int) -> xr.Dataset:
@@ -121,9 +122,15 @@ class Forcing:
         parts = []
         for file in map(self._open, self.paths(label)):
             records = file.records(start, end)
-            parts.append(_loaded(file, records).copy(deep=True))
-            for name, values in self._perturbed(file, records, label).items():
-                parts[-1].variables[name].data = values
+            dataset, noisy = _loaded(file, records), self._perturbed(file, records, label)
+            copies = {  # the function may change them
+                name: xr.Variable(
+                    own.dims, noisy.get(str(name), own.values).copy(), own.attrs, fastpath=True
+                )
+                for name, own in dataset.variables.items()
+                if name not in dataset.dims
+            }
+            parts.append(with_variables(dataset, copies))
         if len(parts) == 1:
             return parts[0]
         try:

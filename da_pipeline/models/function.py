@@ -17,6 +17,7 @@ from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import InputError, RunError, SettingError
 from da_pipeline.files.code import NamedFunction
 from da_pipeline.geometry.fields import Field, in_input_order
+from da_pipeline.lazy import is_lazy
 from da_pipeline.models import member_datasets
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.placeholders import member_value
@@ -177,7 +178,7 @@ class FunctionModel:
         try:
             result = self._function(start, dates, **keywords)
             if isinstance(result, xr.Dataset) and any(
-                own.chunks for own in result.variables.values()
+                is_lazy(own._data) for own in result.variables.values()
             ):
                 result = result.compute(scheduler="synchronous")
         except Exception:  # noqa: BLE001  (reported with the member's log)

@@ -27,7 +27,7 @@ from da_pipeline.options import (
 
 _MOST_STATIONS = 10_000_000
 _OF_ASSIMILATION = ("withhold", "thin", "superob", "error_correlation", "precipitation")
-_USUAL_MARKERS = (-999, -999.9, -9999, -9999.9, -32767, -99999, -888888, 1e20, 1e30, 1e35)
+_USUAL_MARKERS = (-999.0, -999.9, -9999.0, -9999.9, -32767.0, -99999.0, -888888.0, 1e20, 1e30, 1e35)
 _OF_TABLES = (
     *("stations", "inside", "standard_name"),
     *("files", "url", "variables", "columns", "constants", "encoding"),

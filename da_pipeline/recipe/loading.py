@@ -35,7 +35,7 @@ def load_recipe(
         raise InputError(path, cause, "`da-pipeline init FILE...` prints one to start from.")
     _lower_keys(document, document.content, Recipe, "")
     for key, value in overrides.items():
-        _override(document, key, value)
+        _override(document, key, _copied(value))
     settings = _without_empty_keys(document.content)
     with document.locating_errors():
         own = settings.get("catalogs", [])
@@ -170,3 +170,10 @@ def _override(document: Document, key: str, value: Any) -> None:
         one: place for one, place in document.places.items() if not one.startswith(f"{path}.")
     }
     document.places[path] = f"{document.origin} with --set"
+
+
+def _copied(value: Any) -> Any:
+    """Copy the mappings and lists, since a later override may reach into the caller's own."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list) else value

@@ -31,7 +31,12 @@ def forecast_panels(run: Run, most: int | None) -> Iterator[Panel]:
             series_name(source, variable),
             run.summary["sources"][source][variable]["units"],
         )
-        yield Panel("Forecasts", f"skill {name}", caption, partial(_by_lead, name, units, scores))
+        yield Panel(
+            "Forecasts",
+            f"{source}_{variable}_skill",
+            caption,
+            partial(_by_lead, name, units, scores),
+        )
 
 
 def _by_lead(name: str, units: str | None, scores: Sequence[Mapping[str, float]]) -> Figure:

@@ -40,7 +40,7 @@ def station_series_panels(run: Run, most: int) -> Iterator[Panel]:
     caption = "The band is the forecast from the previous analysis, ± twice its spread."
     caption += f" This is one of {count:,} such series." * (count > most)
     for title, rows in found.items():
-        yield Panel("Stations", f"station {title}", caption, partial(_series, title, rows))
+        yield Panel("Stations", f"station_{title}", caption, partial(_series, title, rows))
 
 
 def _series(title: str, rows: pd.DataFrame) -> Figure:
