@@ -11,7 +11,7 @@ import numpy as np
 from da_pipeline.analysis.bounds import SumBound, bounded
 from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.analysis.factors import FactorField
-from da_pipeline.analysis.filters import COVARIANCE, NOISE
+from da_pipeline.analysis.filters import COVARIANCE, NOISE, GainForm, Letkf
 from da_pipeline.analysis.localization import Localizer, OwnCutoffs
 from da_pipeline.analysis.options import FilterOptions, Inflation
 from da_pipeline.analysis.update import Update, random_rotation
@@ -71,6 +71,15 @@ class Analyser:
         """Leave the analysis perturbations as the filter gives them."""
         inflation = Inflation(variance_factor=self.variance_factor)
         return replace(self, update=replace(self.update, inflation=inflation))
+
+    def as_kalman_filter(self) -> "Analyser":
+        """Give a filter with these settings that knows its own analysis covariance."""
+        options, limit = self.options, self.localizer.max_observations
+        if options.filter in ("letkf", "getkf") and (options.is_blended or not options.hybrid):
+            return self
+        own = GainForm(limit) if options.is_blended or options.is_modulated else Letkf(limit)
+        options = options.replace(filter="letkf") if options.filter == "enkf" else options
+        return replace(self, update=replace(self.update, filter=own), options=options)
 
     def bounding(self, name: str) -> Callable[[Floats], Floats]:
         """Give the function that applies a field's bounds to its members."""

@@ -104,6 +104,20 @@ def _influence(departures: WeightedDepartures, after: Posterior) -> tuple[Floats
     return sensitivity, left_out
 
 
+def standardised_residuals(departures: WeightedDepartures, after: Posterior) -> dict[str, Floats]:
+    """Give each assimilated row's departure from the analysis, and from one that lacks the row.
+
+    The first is in units of the row's error. The second is (Qd)ᵢ/√Qᵢᵢ, whose variance should be 1.
+    """
+    rows, precisions = departures.rows, departures.precision_diagonal
+    residual = departures.weighted(departures.departures) - after.increment[rows]
+    # A row that may not update what it observes is no part of its own solve to begin with.
+    remaining = precisions + np.where(after.may_update[rows], -1, 1) * after.variance[rows]
+    found = np.full((2, len(after.mean)), np.nan)
+    found[:, rows] = residual / np.sqrt([precisions, np.where(remaining > 0, remaining, np.nan)])
+    return {"analysed": found[0], "left_out": found[1]}
+
+
 def _ranks(
     observed: Observed, mean: Floats, growth: Floats, random: np.random.Generator
 ) -> Integers:

@@ -23,9 +23,10 @@ from da_pipeline.products.feedback import feedback_dataset
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.sources import Use, check_anchors
 from da_pipeline.window.libraries import Libraries
+from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import set_up_scheme
 from da_pipeline.window.sources import needs_of, observables_of, read_sources
-from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.steps import analyse_window
 from da_pipeline.window.timetable import Timetable, warn_if_empty, warn_if_undated
 
 

@@ -30,6 +30,7 @@ from da_pipeline.diagnostics.departures import DepartureSums
 from da_pipeline.errors import InputError, counted, listed
 from da_pipeline.estimation.estimators import first_estimates
 from da_pipeline.geometry.dates import HOUR
+from da_pipeline.models.linear_inverse import LinearInverse
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.folder import Folder
@@ -101,6 +102,8 @@ def _describe_cycling(recipe: Recipe, inputs: Inputs) -> Iterator[str]:
         name = model.name or model.python or shlex.join(model.command or [])
         start = inputs.ensemble.timeline.calendar.text(inputs.models.start)
         yield f"Cycled with {name}, from {start}"
+        if isinstance(fitted := inputs.models.forecaster.model, LinearInverse):
+            yield f"  {fitted.describe()}"
         if model.perturb:
             yield f"Each member has noise of its own in {listed(model.perturb)}"
         if model.on_failure == "replace":

@@ -12,7 +12,13 @@ from da_pipeline.analysis.building import boundings
 from da_pipeline.cycling import twin
 from da_pipeline.cycling.longer_forecasts import Schedule
 from da_pipeline.cycling.memory import Plan, first_chunks, largest_to_load, plan_run, warn_if_over
-from da_pipeline.cycling.models import Models, as_carried, placeholder_ensemble, set_up_models
+from da_pipeline.cycling.models import (
+    Models,
+    as_carried,
+    drawn_from_training,
+    placeholder_ensemble,
+    set_up_models,
+)
 from da_pipeline.cycling.passes import repeatable
 from da_pipeline.cycling.resolving import times_per_file
 from da_pipeline.cycling.resuming import History
@@ -25,7 +31,7 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, open_background
 from da_pipeline.ensemble.perturbing import within_bounds
 from da_pipeline.ensemble.samples import SampleFiles
-from da_pipeline.errors import log
+from da_pipeline.errors import SettingError, log
 from da_pipeline.files.locations import find_files
 from da_pipeline.observations.opening import open_source
 from da_pipeline.products.folder import Folder
@@ -117,7 +123,10 @@ def open_inputs(
             name for own in recipe.observations for name in (own.variable, *own.variables.values())
         )
         needs = needs._replace(compared_whole={*filter(None, named), *needs.variables})
-    if recipe.background.from_model and recipe.model:
+    if recipe.background.from_model and recipe.model and recipe.model.training:
+        drawn = drawn_from_training(recipe.background.from_model, recipe.model.training)
+        background = open_background(drawn, recipe.seed, resources, needs)
+    elif recipe.background.from_model and recipe.model:
         background = placeholder_ensemble(recipe.background.from_model, recipe.model, needs)
     else:
         background = open_background(recipe.background, recipe.seed, resources, needs)
@@ -132,8 +141,17 @@ def open_inputs(
         as_carried(background) if recipe.model else background,
         largest_to_load(recipe, workers),
     )
-    if recipe.background.static and background.bytes_per_time < loadable:
+    samples = len(background.labels)  # with seasons, all that may be drawn
+    if (
+        recipe.background.static
+        and not recipe.model
+        and samples * background.bytes_per_member < loadable
+    ):
         ensemble = background.loaded()
+    for name in (name for name, field in ensemble.fields.items() if field.modulus):
+        if recipe.output.means:
+            cause = f"'{name}' is an angle, whose values cannot simply be averaged"
+            raise SettingError("output.means", cause, "Analyse its components instead.")
 
     windows = options.windows(ensemble.timeline)
     sample_files = SampleFiles(ensemble, recipe.background, resources)
@@ -174,6 +192,7 @@ def open_inputs(
             scratch,
             carried,
             scheme.analyser.limits,
+            sample_files,
         )
         models = replace(models, forecaster=repeatable(models.forecaster, options))
         if bias and bias.options.training:

@@ -130,6 +130,11 @@ def _members(ensemble: Ensemble, options: Background) -> xr.Variable:
         keys["allow_absent"] = True  # the user may go on to select some of the fields
     if ensemble.auxiliaries:
         keys["not_analysed"] = list(ensemble.auxiliaries)
+    if options.static and options.static.is_seasonal:
+        cause = "the members of a season depend on the analysis time, which is not known here"
+        raise SettingError(
+            "static", cause, "Give the long run to `assimilate`, with this in `layout`."
+        )
     if options.static:
         keys["static"] = True
     coordinates = member_coordinates(ensemble.member_labels)

@@ -19,6 +19,7 @@ from da_pipeline.cycling.resuming import Checkpoint, read_checkpoint
 from da_pipeline.cycling.schedulers import limited_to, scheduler
 from da_pipeline.cycling.summary import Summary
 from da_pipeline.cycling.termination import ending_on_sigterm
+from da_pipeline.cycling.time_means import write_means
 from da_pipeline.errors import InputError, log
 from da_pipeline.estimation.estimators import first_estimates
 from da_pipeline.geometry.windows import Window
@@ -27,6 +28,7 @@ from da_pipeline.products.attributes import provenance
 from da_pipeline.products.feedback import feedback_dataset
 from da_pipeline.products.folder import WORK, Folder, Publisher
 from da_pipeline.products.forecasts import ForecastProduct
+from da_pipeline.products.means import MeanProduct
 from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
 from da_pipeline.recipe.model import Recipe
 from da_pipeline.window.sources import observables_of
@@ -116,6 +118,23 @@ def run_recipe(
                 inputs.store,
             ):
                 recorder.add_forecasts(products)
+        for group in dict.fromkeys(recipe.output.means):
+            progress(f"Writing the {group} means", 1)
+            product = MeanProduct(
+                inputs.ensemble,
+                provenance(recipe.title, resolved_recipe(recipe, inputs.ensemble, windows)),
+            )
+            write_means(
+                group,
+                windows,
+                product,
+                calendar,
+                folder,
+                publisher,
+                recipe.output,
+                inputs.store,
+                checkpoint.finished,
+            )
         figures = recorder.finish()
         _clear_work(folder)
         del inputs, recorder, outcomes, restart  # the report is not to be drawn beside the table

@@ -17,8 +17,9 @@ from da_pipeline.estimation.estimators import first_estimates
 from da_pipeline.geometry.windows import Window
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.randomness import stream
+from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import Scheme
-from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.steps import analyse_window
 from da_pipeline.window.timetable import Timetable
 
 _FOLDS, _MOST_WINDOWS, _MOST_SCORED = 10, 8, 20_000

@@ -22,8 +22,9 @@ from da_pipeline.geometry.windows import Window
 from da_pipeline.models.forecaster import Forecaster
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import Scheme
-from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.steps import analyse_window
 
 
 class CycleInputs(NamedTuple):

@@ -24,7 +24,6 @@ from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
-from da_pipeline.models.builtin import BuiltIn
 from da_pipeline.models.forecaster import Forecaster
 from da_pipeline.models.program import Program
 from da_pipeline.models.protocol import Member, ModelState
@@ -232,7 +231,7 @@ def at_index(variables: Mapping[Any, xr.Variable], index: int) -> dict[Any, xr.V
 def save_state(state: EnsembleState, forecaster: Forecaster, store: Store, folder: Path) -> None:
     """Write the fields of a checkpoint, and have each member's task write its own restart file."""
     store.save(state.fields, folder / "fields.zarr")
-    if isinstance(forecaster.model, BuiltIn):
+    if all(rest is None for rest in state.rest):
         return
     members = range(len(state.labels))
     is_one_task = store.in_memory and not isinstance(forecaster.model, Program)

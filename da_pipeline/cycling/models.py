@@ -15,21 +15,25 @@ from da_pipeline.cycling.store import Store
 from da_pipeline.ensemble.choosing import may_differ
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.opening import Needs, from_dataset
-from da_pipeline.ensemble.options import FromModel, Layout
+from da_pipeline.ensemble.options import Background, FromModel, Layout, Static
 from da_pipeline.ensemble.output_only import filled_with
+from da_pipeline.ensemble.samples import SampleFiles
 from da_pipeline.ensemble.values import is_unread
 from da_pipeline.errors import SettingError
 from da_pipeline.estimation.model_bias import Cases
+from da_pipeline.files.locations import Match
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.blow_ups import BlowUpCheck
 from da_pipeline.models.builtin import dynamics_of, inner_arrays
 from da_pipeline.models.forecaster import Forecaster, forecaster
+from da_pipeline.models.linear_inverse import Training
 from da_pipeline.models.options import ModelOptions
 from da_pipeline.models.protocol import Arrays, Carried, ModelState
 from da_pipeline.products.folder import LOGS, WORK, Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.model import Recipe
+from da_pipeline.window.libraries import check_calendar
 
 TRUTH = "truth"
 _WARM_SPREAD = 0.1
@@ -48,6 +52,11 @@ def as_carried(ensemble: Ensemble) -> Ensemble:
     timeline = Timeline(ensemble.timeline.times[:1], calendar, serves_any_time=True)
     fields = {name: replace(one, is_time_mean=False) for name, one in ensemble.fields.items()}
     return replace(ensemble, timeline=timeline, fields=fields)
+
+
+def drawn_from_training(options: FromModel, training: Training) -> Background:
+    """Describe first members that are times of a linear inverse model's long run."""
+    return Background.model_construct(files=training.files, static=Static(members=options.members))
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,7 @@ def set_up_models(
     scratch: Path,
     carried: Carried,
     limits: Mapping[str, tuple[float, float]],
+    sample_files: SampleFiles,
 ) -> Models:
     """`opened` is the background, and the member that a nature run starts from if there is one."""
     background, truth = opened
@@ -87,6 +97,7 @@ def set_up_models(
         logs=folder.path / LOGS,
         work=folder.path / WORK,
         scratch=scratch,
+        open_run=partial(_long_run, sample_files),
     )
     labels, nature = {label: label for label in background.member_labels}, None
     of_truth = {TRUTH: truth.member_labels[0] if truth else TRUTH} if recipe.twin else {}
@@ -107,12 +118,12 @@ def set_up_models(
         raise SettingError("analysis.incremental_update", cause, "Give a shorter `model.step`.")
 
     def first_states(store: Store) -> tuple[EnsembleState, EnsembleState | None]:
-        if recipe.background.from_model:
+        if recipe.background.from_model and model.has_dynamics:
             drawn = _from_climate(recipe, recipe.background.from_model, model, background, start)
             calendar = background.timeline.calendar
             states = [EnsembleState.of(state, background.fields, calendar) for state in drawn]
         else:
-            states = [_from_files(background, own, index, start)]
+            states = [_from_files(background.for_analysis(start), own, index, start)]
             if nature and truth:
                 states.append(replace(_from_files(truth, nature, index, start), labels=[TRUTH]))
         # A member's task can read a file itself, but not a Dask array or the driver's memory.
@@ -121,6 +132,12 @@ def set_up_models(
 
     bias = recipe.analysis.model_bias
     return Models(own, nature, start, first_states, bool(bias and bias.method != "augmented"))
+
+
+def _long_run(sample_files: SampleFiles, matches: Sequence[Match]) -> Ensemble:
+    run = sample_files.open(matches)
+    check_calendar(run, sample_files.like, "model.training")
+    return run
 
 
 def _from_files(ensemble: Ensemble, forecaster: Forecaster, index: int, time: int) -> EnsembleState:
@@ -143,13 +160,13 @@ def _not_in_files(state: EnsembleState) -> dict[str, xr.Variable]:
 def _start(recipe: Recipe, timeline: Timeline, windows: Sequence[Window]) -> tuple[int, int]:
     """Which of the background's times the first forecast starts from, and when that is."""
     first = windows[0]
+    if timeline.serves_any_time or (not timeline.is_dated and not recipe.background.from_model):
+        return 0, first.time
     if recipe.background.from_model:
         has_next = len(windows) > 1
         return 0, first.time - (
             windows[1].time - first.time if has_next else first.end - first.start
         )
-    if not timeline.is_dated:
-        return 0, first.time
     index = int(np.searchsorted(timeline.times, first.time, side="right")) - 1
     if index < 0:
         cause = "the first analysis is before the background"

@@ -16,8 +16,9 @@ from da_pipeline.geometry.windows import Window, background_index, times_around
 from da_pipeline.lazy import is_split
 from da_pipeline.observations.table import Table
 from da_pipeline.window.observing import h_of_table
+from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import Scheme
-from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.steps import analyse_window
 from da_pipeline.window.timetable import Timetable
 
 _TOO_SMALL_FOR_TASKS = 4_000  # bytes, as in a single column
@@ -33,7 +34,7 @@ def window_inputs(
     )
     observations = timetable.observations(window, observe_truth)
     times = times_around(scheme.like.timeline, window, Table.of_dataset(observations).period_edges)
-    like, background = scheme.like, scheme.like.dataset(times)
+    like, background = scheme.like, scheme.like.for_analysis(window.time).dataset(times)
     is_one_tile = not any(is_split(like.tiles(name)) for name in like.fields)
     if is_one_tile and like.bytes_per_time * len(times) <= _TOO_SMALL_FOR_TASKS:
         names = [*like.fields, *like.auxiliaries]

@@ -13,8 +13,8 @@ from da_pipeline.cycling.store import tiled_by
 from da_pipeline.errors import SettingError
 from da_pipeline.models.forecaster import Forecaster
 from da_pipeline.recipe.analysis import AnalysisOptions, Iteration
+from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import Scheme
-from da_pipeline.window.steps import WindowResult
 
 
 class Pass(NamedTuple):

@@ -5,7 +5,8 @@ from typing import Any
 
 from da_pipeline.diagnostics.impact import Impact, ProactiveQC
 from da_pipeline.observations.table import Status
-from da_pipeline.window.steps import WindowResult, analyse_window
+from da_pipeline.window.result import WindowResult
+from da_pipeline.window.steps import analyse_window
 
 WindowFunction = Callable[..., WindowResult]
 

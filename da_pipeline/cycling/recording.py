@@ -42,6 +42,8 @@ def begin(folder: Folder, publisher: Publisher, recipe: str, last_state: Path | 
             # The smoother's files are named for the time before their analysis.
             if order_of(path.stem) > order_of(last_state.name)
             or (group == "smoother" and path.stem == last_state.name)
+            # The last month or year may gain more analyses.
+            or (group in ("monthly", "yearly") and path == folder.files(group)[-1])
         ]
         stale = [path for path in folder.states() if path != last_state]
         publisher.outdate(

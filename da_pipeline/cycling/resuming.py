@@ -27,7 +27,10 @@ _ELSEWHERE = "Choose another folder with `--output`, or replace the products wit
 # These change no finished result, or are compared by their effect instead.
 _FREE_KEYS = (
     *("title", "compute", "analysis.times", "analysis.window"),
-    *(f"output.{key}" for key in ("path", "times_per_file", "compression", "influence", "report")),
+    *(
+        f"output.{key}"
+        for key in ("path", "times_per_file", "compression", "influence", "report", "means")
+    ),
     *("model.time_limit", "model.retries", "twin.model.time_limit", "twin.model.retries"),
     *("model.on_failure", "model.failure_limit"),
 )

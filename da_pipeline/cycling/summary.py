@@ -125,6 +125,9 @@ class Summary:
                 for name, field in ensemble.fields.items()
             },
         }
+        for source in self._timetable.sources:
+            if source.calibration:
+                figures.setdefault("calibration", {})[source.name] = source.calibration.records()
         if recipe.forecasts:
             figures["forecasts"] = self._skill.summary()
         if self._replaced:

@@ -44,7 +44,7 @@ def set_up_yardsticks(chosen: Sequence[Yardstick], libraries: Libraries) -> list
     for number, options in enumerate(chosen):
         key, samples = f"twin.yardsticks.{number}", None
         if options.method.endswith("var"):
-            if not (options.static or (libraries.model and libraries.model.name)):
+            if not (options.static or (libraries.model and libraries.model.has_dynamics)):
                 raise SettingError(
                     f"{key}.static", "this model has no known climate", "Give `files`."
                 )

@@ -12,6 +12,7 @@ import xarray as xr
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.datasets import plain_dataset
 from da_pipeline.ensemble.mosaic import Mosaic
+from da_pipeline.ensemble.static import Seasons
 from da_pipeline.ensemble.values import (
     FieldValues,
     ValuesInDataset,
@@ -46,6 +47,7 @@ class Ensemble:
     auxiliaries: Mapping[str, Field]  # in the source too, for H and the levels, but not analysed
     constants: Mapping[str, Floats]  # terms of the levels' formulas that lie on no grid
     points: NamedPoints | None = None  # if observations may name them
+    seasons: Seasons | None = None  # if each analysis draws its members from the source
     adjustments: tuple[Adjustment, ...] = ()  # they are made tile by tile, as values are read
 
     def field(self, name: str) -> Field:
@@ -61,6 +63,8 @@ class Ensemble:
 
     @property
     def member_labels(self) -> list[str]:
+        if self.seasons:
+            return [str(number) for number in range(self.size)]
         return [self.labels[member] for member in self.members]
 
     @property
@@ -96,6 +100,9 @@ class Ensemble:
     def with_members(self, members: Integers) -> "Ensemble":
         return replace(self, members=members)
 
+    def for_analysis(self, time: int) -> "Ensemble":
+        return self.with_members(self.seasons.members_at(time)) if self.seasons else self
+
     def with_tiles_for(self, states: int, usual: int) -> "Ensemble":
         """Shrink the tiles, for work that holds so many `states` in place of the `usual` number."""
         chunks = dict(self.chunks)
@@ -128,11 +135,15 @@ class Ensemble:
             labels=self.member_labels if size == self.size else [str(n) for n in range(size)],
             members=np.arange(size),
             source=ValuesInDataset(variables),
+            seasons=None,
             adjustments=(),
         )
 
     def loaded(self) -> "Ensemble":
         """Read every value into memory."""
+        if self.seasons:
+            every = replace(self, members=np.arange(len(self.labels)), seasons=None).loaded()
+            return replace(every, members=self.members, seasons=self.seasons)
         names, times = [*self.fields, *self.auxiliaries], np.arange(len(self.timeline))
         arrays = zip(names, compute(*(self.values(name, times) for name in names)), strict=True)
         variables = {name: field_variable(self.field(name), values) for name, values in arrays}

@@ -154,8 +154,9 @@ def _assemble(
     )
     first, chosen = mosaic.pieces[0], layout.members or mosaic.labels
     members = np.unique([find_member(one, mosaic.labels, "background.members") for one in chosen])
+    seasons = None
     if layout.static:
-        mosaic = draw_static(mosaic, members, layout.static, stream(seed, "static"))
+        mosaic, seasons = draw_static(mosaic, members, layout.static, stream(seed, "static"))
         members = np.arange(len(mosaic.labels))
     if len(members) < needs.fewest_members and not layout.perturb:
         raise _too_few_members(first, layout)
@@ -208,7 +209,10 @@ def _assemble(
         auxiliaries,
         constants,
         _points(first, layout, fields),
+        seasons,
     )
+    if seasons:  # until an analysis draws its own
+        ensemble = ensemble.with_members(np.argsort(seasons.ranks)[: seasons.options.members])
     return perturbed(ensemble, layout.perturb, seed) if layout.perturb else ensemble
 
 

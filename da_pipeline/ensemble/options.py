@@ -15,6 +15,7 @@ from da_pipeline.geometry.formulas import LevelDefinition
 from da_pipeline.geometry.hints import CoordinateNames
 from da_pipeline.geometry.windows import Times, months_in
 from da_pipeline.options import (
+    Duration,
     Names,
     Number,
     OneOrMany,
@@ -70,6 +71,22 @@ class Static(Options):
     """The latest. Default: its last."""
     members: Annotated[int, Field(ge=2)] | None = None
     """How many of those times to draw, at random. Default: all."""
+    season: Duration | None = None
+    """Draw each analysis's members from within this of its own time of year, as in `30d`."""
+    time_of_day: Duration | None = None
+    """Draw them from within this of its own time of day. With `0h` it must be the same."""
+
+    @property
+    def is_seasonal(self) -> bool:
+        return bool(self.given("season", "time_of_day"))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.is_seasonal and not self.members:
+            raise Refusal("every analysis needs the same number", "Give it.", "members")
+        if self.season is not None and self.season.total_seconds() <= 0:
+            raise Refusal("it must be above zero", "Write it as in 30d.", "season")
+        return self
 
 
 class FromModel(Options):

@@ -49,6 +49,7 @@ class SampleFiles:
             members=np.arange(len(mosaic.labels)),
             source=ValuesInFiles(mosaic, read_masks(mosaic.pieces, layout, fields | auxiliaries)),
             mosaic=mosaic,
+            seasons=None,
         )
 
     def open_elsewhere(self, matches: Sequence[Match]) -> Ensemble:

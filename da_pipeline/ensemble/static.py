@@ -1,21 +1,63 @@
 """A static ensemble, whose members are times of one long run."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from da_pipeline.arrays import Integers
+from da_pipeline.arrays import Floats, Integers
 from da_pipeline.ensemble.mosaic import Mosaic
 from da_pipeline.ensemble.options import Static
 from da_pipeline.errors import SettingError, counted
+from da_pipeline.geometry.calendars import Calendar, microseconds
+from da_pipeline.geometry.dates import DAY
 
 _KEY = "background.static"
 
 
+@dataclass(frozen=True)
+class Seasons:
+    """Which of the run's times are the members of each analysis.
+
+    The times are ranked once, at random, and an analysis takes the first of those in its season.
+    Its members therefore change little from one day to the next, and depend on no other analysis.
+    """
+
+    options: Static
+    calendar: Calendar
+    times: Integers
+    phases: Floats  # the share of its year that has passed at each time
+    ranks: Integers
+
+    def members_at(self, time: int) -> Integers:
+        options, is_near = self.options, np.ones(len(self.times), bool)
+        if options.season:
+            apart = (self.phases - self.calendar.share_of_year(np.array([time])) + 0.5) % 1 - 0.5
+            is_near &= (
+                np.abs(apart) * self.calendar.days_in_year
+                <= options.season.total_seconds() / 86400 + 1e-6
+            )
+        if options.time_of_day is not None:
+            later = (self.times - time + DAY // 2) % DAY - DAY // 2
+            is_near &= np.abs(later) <= microseconds(options.time_of_day)
+        candidates = np.flatnonzero(is_near)
+        if len(candidates) < (options.members or 2):
+            cause = (
+                f"the run has only {counted(len(candidates), 'time')} in the season of "
+                f"{self.calendar.text(time)}"
+            )
+            raise SettingError(
+                _KEY, cause, "Widen `season` or `time_of_day`, or use fewer `members`."
+            )
+        return candidates[np.argsort(self.ranks[candidates])[: options.members]]
+
+
 def draw_static(
     run: Mosaic, members: Integers, options: Static, random: np.random.Generator
-) -> Mosaic:
-    """`members` are those chosen of the `run`, which must be just one."""
+) -> tuple[Mosaic, Seasons | None]:
+    """Make times of the `run` into members: the drawn ones, or with seasons all that may be drawn.
+
+    `members` are those chosen of the `run`, which must be just one.
+    """
     timeline, calendar = run.timeline, run.timeline.calendar
     if len(members) > 1:
         cause = f"members are drawn from one run, and these files hold {len(members)}"
@@ -25,11 +67,17 @@ def draw_static(
         wanted &= timeline.times >= calendar.time_of(options.start, f"{_KEY}.start")
     if options.end:
         wanted &= timeline.times <= calendar.time_of(options.end, f"{_KEY}.end")
-    times = np.flatnonzero(wanted)
+    times, seasons = np.flatnonzero(wanted), None
     if len(times) < (options.members or 2):
         cause = f"that leaves only {counted(len(times), 'time')} to draw from"
         raise SettingError(_KEY, cause, f"The run has {timeline.describe()}.")
-    times = np.sort(random.choice(times, options.members or len(times), replace=False))
+    if options.is_seasonal:
+        own = timeline.times[times]
+        seasons = Seasons(
+            options, calendar, own, calendar.share_of_year(own), random.permutation(len(own))
+        )
+    else:
+        times = np.sort(random.choice(times, options.members or len(times), replace=False))
     labels = [calendar.text(time) for time in timeline.times[times]]
     always = replace(timeline.take(times[:1]), serves_any_time=True)
-    return Mosaic(run.pieces, labels, always, run.slots[members[0], times][:, None])
+    return Mosaic(run.pieces, labels, always, run.slots[members[0], times][:, None]), seasons

@@ -91,6 +91,28 @@ class Calendar:
             raise SettingError(key, cause, "Give a date in the background's calendar.")
         return int(times[0])
 
+    def span_of(self, start: str | None, end: str | None, key: str) -> tuple[int, int]:
+        """The first and last time of a period in a setting. An end with no clock lasts its day."""
+        first = self.time_of(start, f"{key}.start") if start else NO_TIME + 1
+        last = self.time_of(end, f"{key}.end") if end else int(np.iinfo(np.int64).max)
+        if end and ":" not in end and not last % DAY:
+            last += DAY - 1
+        if last < first:
+            raise SettingError(key, "it ends before it starts", "Correct `start` or `end`.")
+        return first, last
+
+    @property
+    def days_in_year(self) -> float:
+        return {"360_day": 360, "noleap": 365, "all_leap": 366}.get(self.name, 365.25)
+
+    def share_of_year(self, times: Integers) -> Floats:
+        """How much of its year has passed at each time."""
+        years, ones = self.dates(times).year, np.ones(len(times), np.int64)
+        start, end = (
+            self.times(Dates(own, ones, ones, 0 * ones, 0 * ones))[0] for own in (years, years + 1)
+        )
+        return (times - start) / (end - start)
+
     def dates(self, times: Integers) -> Dates:
         missing = times == NO_TIME
         days, microsecond = np.divmod(np.where(missing, 0, times), DAY)

@@ -14,6 +14,7 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.errors import SettingError, suggestion
 from da_pipeline.files.code import NamedFunction
+from da_pipeline.files.locations import Match, find_files
 from da_pipeline.geometry.calendars import microseconds
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.windows import Window
@@ -21,6 +22,7 @@ from da_pipeline.models.blow_ups import BlowUpCheck
 from da_pipeline.models.builtin import BuiltIn, dynamics_of
 from da_pipeline.models.forcing import Forcing
 from da_pipeline.models.function import FunctionModel
+from da_pipeline.models.linear_inverse import LinearInverse
 from da_pipeline.models.logs import Logs
 from da_pipeline.models.noise import Noise
 from da_pipeline.models.options import ModelOptions
@@ -140,6 +142,7 @@ def forecaster(
     logs: Path,
     work: Path,
     scratch: Path,
+    open_run: Callable[[Sequence[Match]], Ensemble],
     function: Callable[..., Any] | None = None,
 ) -> Forecaster:
     """Set up the model, and check what can be checked without running it.
@@ -170,8 +173,15 @@ def forecaster(
     model: Model
     pieces, rest_bytes, is_batched = ensemble.mosaic.pieces, 0, options.batched
     if options.name:
-        model = BuiltIn(options, ensemble, carried.numbers, seed, key)
-        step = step or model.dynamics.step_seconds * SECOND
+        if options.training:
+            for name in (*carried.numbers, *carried.fields):
+                cause = "a linear inverse model has no parameters"
+                raise SettingError(f"analysis.parameters.{name}", cause, "Remove the key.")
+            run = open_run(find_files(options.training.files, f"{key}.training.files"))
+            model = LinearInverse.of(options.training, run, ensemble, seed, f"{key}.training")
+        else:
+            model = BuiltIn(options, ensemble, carried.numbers, seed, key)
+            step = step or model.dynamics.step_seconds * SECOND
         # A batch shares its random draws, so this choice must not depend on the `compute` section.
         is_batched = ensemble.bytes_per_time <= _LARGEST_BATCH
     elif options.command:
@@ -207,7 +217,7 @@ def _with_noise(
 ) -> tuple[list[tuple[Noise, float]], Forcing | None]:
     """Sort the entries of `perturb` into those of the parameters and those of the forcing."""
     numbers, noisy = dict(options.parameters), []
-    if options.name:
+    if options.has_dynamics:
         dynamics = dynamics_of(options, key)
         numbers = {name: getattr(dynamics, name) for name in dynamics.estimable}
     for name, own in options.perturb.items():

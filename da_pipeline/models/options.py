@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from da_pipeline.ensemble.output_only import OutputOnly
 from da_pipeline.files.code import FunctionName
 from da_pipeline.models.forcing import ForcingOptions
+from da_pipeline.models.linear_inverse import Training
 from da_pipeline.models.noise import InputNoise
 from da_pipeline.options import (
     Duration,
@@ -33,7 +34,9 @@ def _as_section(value: Any) -> Any:
 class ModelOptions(Options):
     """The forecast model that carries each analysis to the next. With one, the run is cycled."""
 
-    name: Literal["lorenz63", "lorenz96", "quasigeostrophic", "speedy"] | None = None
+    name: Literal["lorenz63", "lorenz96", "quasigeostrophic", "speedy", "linear_inverse"] | None = (
+        None
+    )
     """A built-in model."""
     python: FunctionName | None = None
     """Your function, as `file.py:function` or `package.module:function`."""
@@ -41,6 +44,7 @@ class ModelOptions(Options):
     """Your program and its arguments, with placeholders such as `{input}`. There is no shell."""
     parameters: dict[str, Any] = {}
     """Settings of a built-in model, keywords of your function, or placeholders of your command."""
+    training: Training | None = None
     step: Duration | None = None
     """How often the forecast is kept, for H to interpolate between. Default: a built-in model's
     time step, else only at the analysis times and the window's end."""
@@ -76,6 +80,11 @@ class ModelOptions(Options):
     """With `replace`, the run still stops if this share of the members fail in one forecast."""
 
     @property
+    def has_dynamics(self) -> bool:
+        """Whether it is a built-in model with a grid and a climate of its own."""
+        return bool(self.name and not self.training)
+
+    @property
     def inputs(self) -> list[str]:
         return [self.input] if isinstance(self.input, str) else self.input
 
@@ -108,7 +117,11 @@ class ModelOptions(Options):
             raise Refusal(
                 "a model needs exactly one of `name`, `python` and `command`", "Give one."
             )
+        if self.name == "linear_inverse" and not self.training:
+            raise Refusal("this model is learnt from a long run", "Give its `files`.", "training")
         for keys, applies, cause in (
+            (["training"], self.name == "linear_inverse", "this is for `linear_inverse`"),
+            (["parameters", "perturb"], not self.training, "its settings are under `training`"),
             (_OF_PROGRAMS, self.command, "this is only for a `command`"),
             (["batched"], self.python, "this is only for a `python` function"),
             (["forcing", "output_only"], not self.name, "a built-in model has none"),

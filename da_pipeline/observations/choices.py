@@ -8,36 +8,68 @@ import numpy as np
 import pandas as pd
 
 from da_pipeline.arrays import Booleans
-from da_pipeline.errors import listed, log
-from da_pipeline.observations.options import Reading
+from da_pipeline.errors import listed, log, suggestion
+from da_pipeline.geometry.calendars import NO_TIME, Calendar
+from da_pipeline.observations.options import Listed, Reading
 from da_pipeline.observations.table import Status, Table
 
 
-def with_choices(table: Table, options: Reading, seed: int) -> Table:
-    table = table.reject(_at_stations(table, options.deny or ()), Status.denied)
-    return table.reject(_monitored(table, options, seed), Status.monitored)
+def with_choices(table: Table, options: Reading, seed: int, calendar: Calendar, key: str) -> Table:
+    table = table.reject(
+        _are_listed(table, options.deny or (), calendar, f"{key}.deny"), Status.denied
+    )
+    return table.reject(_monitored(table, options, seed, calendar, key), Status.monitored)
 
 
-def warn_of_unknown_stations(options: Reading, stations: Collection[str], key: str) -> None:
-    patterns = options.deny or ()
-    if unknown := [own for own in patterns if not any(fnmatchcase(s, own) for s in stations)]:
-        log.warning("No station of %s is called %s, which `deny` lists.", key, listed(unknown))
+def station_patterns(options: Reading) -> dict[str, list[str]]:
+    """Give the names that each list of the source holds, if it holds any."""
+    lists = {"deny": options.deny, "withhold": options.withhold and options.withhold.stations}
+    names = {
+        key: [own.station for own in _entries(entries or ()) if own.station]
+        for key, entries in lists.items()
+    }
+    return {key: own for key, own in names.items() if own}
 
 
-def _at_stations(table: Table, patterns: Sequence[str]) -> Booleans:
-    if not patterns:
-        return np.zeros(len(table), bool)
-    codes, stations = pd.factorize(table.station)
-    matches = [any(fnmatchcase(name, pattern) for pattern in patterns) for name in stations]
-    return np.array(matches, bool)[codes]
+def check_stations(options: Reading, stations: Collection[str], key: str) -> None:
+    for name, patterns in station_patterns(options).items():
+        if unknown := [own for own in patterns if not any(fnmatchcase(s, own) for s in stations)]:
+            remedy = suggestion(unknown[0], sorted(stations))
+            log.warning(
+                "No station of %s is called %s, which `%s` lists. %s",
+                key,
+                listed(unknown),
+                name,
+                remedy,
+            )
 
 
-def _monitored(table: Table, options: Reading, seed: int) -> Booleans:
+def _entries(entries: Sequence[str | Listed]) -> list[Listed]:
+    return [Listed(station=own) if isinstance(own, str) else own for own in entries]
+
+
+def _are_listed(
+    table: Table, entries: Sequence[str | Listed], calendar: Calendar, key: str
+) -> Booleans:
+    found = np.zeros(len(table), bool)
+    codes, stations = pd.factorize(table.station) if entries else (found, ())
+    for number, entry in enumerate(_entries(entries)):
+        rows = np.array([fnmatchcase(name, entry.station or "*") for name in stations], bool)[codes]
+        if entry.start or entry.end:
+            first, last = calendar.span_of(entry.start, entry.end, f"{key}.{number}")
+            rows &= (table.time != NO_TIME) & (first <= table.time) & (table.time <= last)
+        found |= rows
+    return found
+
+
+def _monitored(table: Table, options: Reading, seed: int, calendar: Calendar, key: str) -> Booleans:
     withhold = options.withhold
     if withhold is None:
         return np.full(len(table), options.use == "monitor")
     if withhold.every:
         return table.row % withhold.every == 0
+    if withhold.stations:
+        return _are_listed(table, withhold.stations, calendar, f"{key}.withhold.stations")
     # By a hash of its name, a station's fate is the same whatever other rows there are.
     names = table.station.copy()
     unnamed = names == ""

@@ -98,6 +98,8 @@ class Normaliser:
             name: self.target.fields[name] for name in self._observed * (not self._is_supplied)
         }
         rows = {field: self._rows_of(name) for name, field in fields.items()}
+        if self.options.calibration:  # a proxy is in units of its own
+            rows = {}
         scale, offset, error_scale, periods = conversions(
             sheet, self.columns, self.options, self.key, rows, periods
         )
@@ -275,7 +277,7 @@ class Normaliser:
 
     def _errors(self) -> Floats:
         variable, is_wanted = self.variables
-        given = self.options.error_std
+        given = 1.0 if self.options.calibration else self.options.error_std  # until it is fitted
         key = f"{self.key}.error_std"
         if isinstance(given, dict):
             errors = np.full(len(variable), np.nan)

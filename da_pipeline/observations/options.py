@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from da_pipeline.files.locations import Location
+from da_pipeline.geometry.dates import DateText, checked_step
 from da_pipeline.geometry.regions import Region
-from da_pipeline.geometry.windows import checked_step
+from da_pipeline.observations.calibration import AnyCalibration
 from da_pipeline.observations.columns import JOINED
 from da_pipeline.observations.correlation import ErrorCorrelation
 from da_pipeline.observations.operators.options import OperatorOptions
@@ -35,6 +36,30 @@ _OF_TABLES = (
 )
 
 
+class Listed(Options):
+    """An entry in a list of stations and periods. A name alone stands for `station`."""
+
+    station: str | None = None
+    """Its name, which may hold `*`. Default: every station."""
+    start: DateText | None = None
+    """The first time. Default: the station's first."""
+    end: DateText | None = None
+    """The last time, or the last whole day."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.given("station", "start", "end"):
+            raise Refusal("this entry is empty", "Give a `station`, a `start` or an `end`.")
+        return self
+
+
+def _entries(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
+
+
+Entries = Annotated[list[str | Listed], Field(min_length=1), OneOrMany, BeforeValidator(_entries)]
+
+
 class Withholding(Options):
     """Observations to monitor instead of assimilating, as an independent check."""
 
@@ -43,11 +68,13 @@ class Withholding(Options):
     fraction: Annotated[Number, Field(gt=0, lt=1)] | None = None
     """Withhold about this share of the stations, at all their times, chosen by the seed. Without a
     `station` column, a station is a place."""
+    stations: Entries | None = None
+    """Withhold these stations, or these periods of theirs."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.given("every", "fraction")) != 1:
-            raise Refusal("give exactly one of `every` and `fraction`", "Choose one.")
+        if len(self.given("every", "fraction", "stations")) != 1:
+            raise Refusal("give exactly one of `every`, `fraction` and `stations`", "Choose one.")
         return self
 
 
@@ -154,7 +181,8 @@ class Reading(Options):
     """A table of `station`, `latitude`, `longitude` and any `elevation`, for files that have no
     positions. The lists of ISD, GHCN-Daily and IGRA serve as they are."""
     inside: str | None = None
-    """The files of a zip archive, or the worksheets of a workbook, to read. It may hold `*`."""
+    """The files of a zip archive, the worksheets of a workbook, or the groups of a NetCDF file to
+    read. It may hold `*`."""
     standard_name: str | None = None
     """What the values are, if the table does not say. `sea_water_temperature` is in situ, and is
     converted to meet a potential or conservative temperature."""
@@ -183,8 +211,9 @@ class Reading(Options):
     use: Literal["assimilate", "monitor"] = "assimilate"
     """Monitored observations are compared with background and analysis, and never assimilated."""
     withhold: Withholding | None = None
-    deny: Names | None = None
-    """Stations to reject. A name may hold `*`."""
+    deny: Entries | None = None
+    """Stations to reject, or periods. A name may hold `*`."""
+    calibration: AnyCalibration = None
     thin: Bins | None = None
     superob: Averaging | None = None
     error_correlation: ErrorCorrelation | None = None
@@ -205,6 +234,10 @@ class Reading(Options):
             raise Refusal(
                 "a monitored source is compared whole", "Remove this or `use: monitor`.", key
             )
+        others = ("units", "error_std", "relative_error", "operator", "precipitation")
+        for key in self.given(*others) if self.calibration else ():
+            cause = "the calibration gives each record its operator and its error, in any units"
+            raise Refusal(cause, "Remove the key.", key)
         if self.thin and self.superob:
             raise Refusal("`thin` and `superob` each leave one for a bin", "Keep one.", "thin")
         if self.superob and self.error_correlation:
@@ -278,6 +311,8 @@ class Origin(Reading, Location):
         if self.has_table and not self.given("files", "url"):
             cause = "nothing says where the table is"
             raise Refusal(cause, "Give `files` or `url`, here or through `catalog`.")
+        if self.simulate and self.calibration:
+            raise Refusal("simulated values are in the field's units", "Remove it.", "calibration")
         if self.simulate and self.relative_error:
             cause = "a simulated value is made from its error, and so cannot decide it"
             raise Refusal(cause, "Give `error_std`.", "relative_error")

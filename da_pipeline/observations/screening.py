@@ -18,11 +18,17 @@ Spread = Callable[[Observed, Floats], Floats]
 
 
 class Screening(Options):
-    """Checks against the background. Here σ² is the error variance plus the background's, as
-    the filter takes it: inflated, and blended with any static covariance."""
+    """Checks against the background and the other observations. Here σ² is the error variance plus
+    the background's, as the filter takes it: inflated, and blended with any static covariance."""
 
     outlier_sigmas: Positive | None = None
     """Reject an observation that departs by more than this many σ. Default: off."""
+    buddy_sigmas: Positive | None = None
+    """Reject one that an analysis without it misses by this many times the expected miss, as
+    `buddy_check`. 4 is usual. Default: off."""
+    huber_sigmas: Positive | None = None
+    """Give less weight to one that the analysis misses by more than this many times its error.
+    1.5 is usual. Default: off."""
     allow_large_offset: bool = False
     """Go on when a source's median departure is over 20σ, which usually means wrong units;
     and likewise for the fields of `recentre`, and for a member whose values dwarf the others'."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from da_pipeline.geometry.fields import Field
 from da_pipeline.observations.archive import Archive
+from da_pipeline.observations.calibration import Calibration
 from da_pipeline.observations.dated_files import PendingFiles
 from da_pipeline.observations.operators.protocol import Columns, Operator
 from da_pipeline.observations.table import Table
@@ -26,6 +27,7 @@ class Source:
     used: Sequence[str] = ()  # its files' columns and variables
     passed_over: Sequence[str] = ()
     pending: PendingFiles | None = None
+    calibration: Calibration | None = None
 
     @property
     def usable_variables(self) -> set[str]:
@@ -35,7 +37,7 @@ class Source:
         """Give at least the rows that touch this span, after reading any files that are due."""
         if self.pending:
             self.pending.read_into(self.archive, start, end)
-        return self.archive.around(start, end, with_untimed)
+        return self._calibrated(self.archive.around(start, end, with_untimed))
 
     def preview(self, start: int, end: int, with_untimed: bool = False) -> Table:
         """Do as `around` does, but out of turn, so that the rows of the run keep their numbers."""
@@ -43,4 +45,7 @@ class Source:
             return self.around(start, end, with_untimed)
         archive = Archive(self.examples.places.shape[1])
         self.pending.afresh().read_into(archive, start, end)
-        return archive.around(start, end, with_untimed)
+        return self._calibrated(archive.around(start, end, with_untimed))
+
+    def _calibrated(self, table: Table) -> Table:
+        return self.calibration.applied(table) if self.calibration and len(table) else table

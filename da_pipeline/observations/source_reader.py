@@ -17,7 +17,7 @@ from da_pipeline.geometry.identifiers import identifier_key
 from da_pipeline.geometry.levels import Levels
 from da_pipeline.observations import columns, reshaping
 from da_pipeline.observations.archive import Archive, in_batches
-from da_pipeline.observations.choices import warn_of_unknown_stations, with_choices
+from da_pipeline.observations.choices import check_stations, station_patterns, with_choices
 from da_pipeline.observations.normalising import Normaliser, mapped_name
 from da_pipeline.observations.operators import building
 from da_pipeline.observations.operators.protocol import Columns, Operator
@@ -131,8 +131,8 @@ class SourceReader:
     ) -> Iterator[Table]:
         for sheet in self.reshaped(sheets):
             part = Normaliser(sheet, self.options, self.target, self.key, needs_values)
-            if self.options.deny and "station" not in part.columns:
-                raise columns.missing_column(sheet, "station", self.key, ": `deny` needs it")
+            for name in () if "station" in part.columns else station_patterns(self.options):
+                raise columns.missing_column(sheet, "station", self.key, f": `{name}` needs it")
             table = part.table()
             contents.kinds[sheet.kind], contents.origin = None, sheet.origin
             used, unused = self._usage(part)
@@ -149,7 +149,7 @@ class SourceReader:
         """Number the rows, and apply the choices of station."""
         rows = np.arange(first_row, first_row + len(table))
         table = replace(table, source=np.full(len(table), self.number), row=rows)
-        return with_choices(table, self.options, self.target.seed)
+        return with_choices(table, self.options, self.target.seed, self.target.calendar, self.key)
 
     def source_of(
         self, tables: Iterable[Table], contents: Contents, folder: Path | None = None
@@ -161,11 +161,11 @@ class SourceReader:
             batch = self.numbered(batch, len(archive))
             archive.add(batch)
             examples = Table.join([examples, batch.examples()]).examples()
-            stations.update(batch.station if options.deny else ())
+            stations.update(batch.station if station_patterns(options) else ())
         unused = (*contents.unused, *self.request.variables)
         passed_over = [name for name in dict.fromkeys(unused) if name not in contents.used]
         self._check_something_is_observed(examples, contents, passed_over)
-        warn_of_unknown_stations(options, stations, self.key)
+        check_stations(options, stations, self.key)
         extras = building.joined_columns(contents.columns, f"{self.key}.operator")
         operator, quantities = self._operator(examples, extras)
         return Source(

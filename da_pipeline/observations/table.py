@@ -47,6 +47,8 @@ class Status(IntEnum):
     candidate = 24
     unmatched_period = 25
     unknown_category = 26
+    buddy_check = 27
+    uncalibrated = 28
 
 
 StatusCounts = Counter[tuple[int, str, Status]]  # rows by source, variable and status

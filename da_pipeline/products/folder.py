@@ -16,7 +16,7 @@ import filelock
 from da_pipeline.errors import InputError
 from da_pipeline.geometry.calendars import Calendar
 
-GROUPS = ("analysis", "feedback", "smoother", "estimates", "free_run")
+GROUPS = ("analysis", "feedback", "smoother", "estimates", "free_run", "monthly", "yearly")
 FORECASTS = "forecasts"  # it holds a group for each lead
 RESTART, LOGS, WORK = "restart", "logs", "work"
 CHECKPOINT = f"{RESTART}/checkpoint.json"

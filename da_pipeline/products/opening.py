@@ -25,7 +25,14 @@ def open_reanalysis(
     path: str | PathLike[str],
     *,
     group: Literal[
-        "analysis", "feedback", "smoother", "estimates", "forecasts", "free_run"
+        "analysis",
+        "feedback",
+        "smoother",
+        "estimates",
+        "forecasts",
+        "free_run",
+        "monthly",
+        "yearly",
     ] = "analysis",
 ) -> xr.Dataset:
     """Open the products in a run's output folder as one lazy Dataset.

@@ -161,6 +161,19 @@ def _opened_zarr(path: Path) -> Iterator[Any]:
     yield zarr.open_group(path, mode="r+")
 
 
+@contextmanager
+def opened_for_values(path: Path) -> Iterator[Any]:
+    """Open a finished product, whose variables then give their plain values."""
+    if path.is_dir():
+        import zarr
+
+        yield zarr.open_group(path, mode="r")
+        return
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        yield file
+
+
 def _compress(
     product: AnalysisProduct, skeleton: xr.Dataset, level: int, source: Path, path: Path
 ) -> None:

@@ -1,6 +1,6 @@
 """The recipe: the options of the layers below, composed."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -36,9 +36,18 @@ class Output(Storage):
 
     path: PathText | None = None
     """The folder. Default: `out/NAME`, after the recipe's name."""
+    means: Annotated[list[Literal["monthly", "yearly"]], OneOrMany] = []
+    """The periods over which to average each member, for products of their own."""
     times_per_file: Count | None = None
     """How many analysis times share a file, and so a checkpoint. Default: 1, or 250 in a run of
     over 250 analyses of under 100 kB each."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.means and not self.members:
+            cause = "the spread of the members' means needs the members"
+            raise Refusal(cause, "Remove `members: false`.", "means")
+        return self
 
 
 def _as_sources(value: Any) -> Any:
@@ -99,7 +108,7 @@ class Recipe(Options):
             self.background.from_model
             and self.twin
             and self.twin.model
-            and not self.twin.model.name
+            and not self.twin.model.has_dynamics
         ):
             raise Refusal("`from_model` needs a built-in truth", "Give `name`.", "twin.model")
         for number, source in enumerate(self.observations):
@@ -113,7 +122,14 @@ class Recipe(Options):
         if self.twin and self.twin.model and self.twin.model.output_only:
             cause = "the truth has the fields of the members"
             raise Refusal(cause, "Give it under `model`.", "twin.model.output_only")
-        if self.model and self.background.static:
+        drawn = self.background.given("static", "from_model")
+        if self.model and self.model.training and drawn:
+            own = self.background.from_model
+            if self.twin or (own and (own.spread or own.start == "warm")):
+                cause = "the first members of a linear inverse model are plain times of a long run"
+                remedy = "For a twin, or another spread, give members in `background.files`."
+                raise Refusal(cause, remedy, f"background.{drawn[0]}")
+        elif self.model and self.background.static:
             cause = "a static ensemble is reused as it is, and never forecast"
             raise Refusal(cause, "Keep one of `model` and `static`.", "background.static")
         return self
@@ -122,8 +138,12 @@ class Recipe(Options):
     def _check_estimates(self) -> Self:
         check_anchors(self.observations)
         for key, library in self.libraries.items():
-            if library.from_model and not (self.model and self.model.name):
-                raise Refusal("this needs a built-in model", "Give `files`.", f"{key}.from_model")
+            if library.from_model and not (self.model and self.model.has_dynamics):
+                raise Refusal(
+                    "this needs a built-in model with a climate of its own",
+                    "Give `files`.",
+                    f"{key}.from_model",
+                )
         training = self.analysis.model_bias and self.analysis.model_bias.training
         if training and training.cycles and not (self.twin and self.background.from_model):
             key = "analysis.model_bias.training.cycles"
@@ -187,7 +207,16 @@ class Recipe(Options):
         """Every other set of states that the recipe reads, by its key."""
         additive, bias = self.analysis.inflation.additive, self.analysis.model_bias
         found = {"analysis.inflation.additive.library": additive.library if additive else None}
+        for key, model in {
+            "model": self.model,
+            "twin.model": self.twin and self.twin.model,
+        }.items():
+            if model and model.training:
+                found[f"{key}.training"] = Library.model_construct(files=model.training.files)
         for n, source in enumerate(self.observations):
+            if source.calibration:
+                files = source.calibration.files
+                found[f"observations.{n}.calibration"] = Library.model_construct(files=files)
             if source.precipitation:
                 found[f"observations.{n}.precipitation.climatology"] = (
                     source.precipitation.climatology

@@ -43,6 +43,8 @@ _FOR_REJECTIONS = {
     "outlier": (
         "If the spread is too small, mend that first; else raise `screening.outlier_sigmas`."
     ),
+    "buddy_check": "If `error_std` is too small, raise it; else raise `screening.buddy_sigmas`.",
+    "uncalibrated": "Check the `calibration`'s period, `min_overlap` and `min_correlation`.",
     "outside_grid": "If the table should lie within the grid, check the source's `columns`.",
     "flagged": "Check the source's `quality`.",
     "missing_value": "Check the source's `columns`, and its markers of missing values.",
@@ -233,7 +235,7 @@ def _stations(run: Run) -> Iterator[Concern]:
             "Some stations disagree with the rest",
             f"{names}: by up to {bad.misfit.max():.1f} times what is expected.",
             "A bad station makes its neighbours look bad too, so `deny` the likeliest and run "
-            "again. Or use `screening.outlier_sigmas` or `impact.proactive_qc`.",
+            "again. Or use `screening.buddy_sigmas` or `impact.proactive_qc`.",
         )
 
 

@@ -15,6 +15,10 @@ def check_uses(uses: Sequence[Use], options: AnalysisOptions, has_other_states: 
         if is_supplied and options.timing != "4d":
             cause = f"H comes with {key}, so it cannot be taken at another time"
             raise SettingError("analysis.timing", cause, "Use `4d`.")
+        for name in use.given("error_correlation", "precipitation"):
+            if options.screening.huber_sigmas:
+                cause = "Huber's weights are for independent errors in the field's own units"
+                raise SettingError(f"{key}.{name}", cause, "Keep one of this and `huber_sigmas`.")
         faults = {
             "operator": is_supplied and "the table has no H of them",
             "precipitation": use.precipitation and "their rain can be negative",

@@ -32,6 +32,7 @@ from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Table
 from da_pipeline.recipe.analysis import AnalysisOptions
 from da_pipeline.recipe.sources import Use
+from da_pipeline.window.calibrating import calibrated
 from da_pipeline.window.libraries import Libraries
 from da_pipeline.window.observing import ObservationOperator
 from da_pipeline.window.refusals import check_angles, check_updates, check_uses
@@ -104,6 +105,8 @@ def set_up_scheme(
     scratch: Path | None = None,
 ) -> tuple[Scheme, Sequence[Source]]:
     """Check the options, and read the sources. Reading is slow, so the first checks precede it."""
+    for window in windows if ensemble.seasons else ():
+        ensemble.for_analysis(window.time)  # it refuses a season with too few times
     model_error = _model_error(options, ensemble, libraries)
     static = None
     if options.hybrid:
@@ -116,7 +119,12 @@ def set_up_scheme(
     analyser, covariances = build_analyser(options, ensemble, reaches, static, libraries.seed)
     check_uses(uses, options, bool(covariances))
 
-    sources = read_sources()
+    sources = [
+        calibrated(source, libraries.sample_files, f"observations.{number}.calibration")
+        if source.options.calibration
+        else source
+        for number, source in enumerate(read_sources())
+    ]
     observables = observables_of(ensemble, sources)
     check_updates(sources, observables)
     check_angles(options, uses, ensemble.fields, observables, sources)

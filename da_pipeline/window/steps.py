@@ -1,29 +1,20 @@
 """The analysis of one window. Every command reaches the filter through `analyse_window`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from da_pipeline.analysis.analyser import Analyser, UpdateGroup
-from da_pipeline.analysis.departures import WeightedDepartures
-from da_pipeline.analysis.feedback import feedback_of
-from da_pipeline.analysis.mapping import analyse_grid
-from da_pipeline.analysis.observation_space import Posterior, analyse_observed
-from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.arrays import Integers
 from da_pipeline.diagnostics.sums import Snapshot
-from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.ensemble.soundness import check_members
-from da_pipeline.estimation.gross_errors import changes_that_tame
-from da_pipeline.estimation.protocol import WindowFit, updated
 from da_pipeline.geometry.windows import Window, background_index
-from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.lazy import compute
 from da_pipeline.observations.regions import ByRegion
-from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.observations.table import Observed, Table
+from da_pipeline.window.neighbours import checked_against_neighbours
 from da_pipeline.window.observing import observe_window
+from da_pipeline.window.result import WindowResult, weighed
 from da_pipeline.window.scheme import Scheme
 from da_pipeline.window.screening import Checks, corrected, screened, transformed, without_outliers
 from da_pipeline.window.superobservations import with_superobservations
@@ -36,7 +27,7 @@ def analyse_window(
     window: Window,
     scheme: Scheme,
     times: Integers | None = None,
-) -> "WindowResult":
+) -> WindowResult:
     """Observe, screen and weigh a window's observations, and give what follows from them.
 
     Args:
@@ -81,144 +72,7 @@ def analyse_window(
     observed = transformed(observed, tables, scheme.rain, scheme.operator)
 
     times = np.array([index]) if times is None else times
-    return WindowResult(
-        ensemble, times, table, _weighed(observed, analyser), analyser, estimates, scheme
+    result = WindowResult(
+        ensemble, times, table, weighed(observed, analyser), analyser, estimates, scheme
     )
-
-
-def _weighed(observed: ByRegion[Observed], analyser: Analyser) -> ByRegion[WeightedDepartures]:
-    weigh = partial(WeightedDepartures.of, analyser.localizer, analyser.correlations)
-    return observed.map(weigh, observed.rows)
-
-
-@dataclass(frozen=True)
-class WindowResult:
-    """The `analysis`, the `feedback` and the new `estimates`, each solved when it is asked for."""
-
-    background: Ensemble  # with any bias taken off, and any additive inflation
-    times: Integers
-    table: Table  # as it was given
-    departures: ByRegion[WeightedDepartures]
-    analyser: Analyser  # as the estimates tuned it
-    earlier_estimates: xr.Dataset
-    scheme: Scheme
-
-    @cached_property
-    def analysis(self) -> xr.Dataset:
-        """Each field's members and statistics. They are lazy unless they are one tile in memory."""
-        covariances, centre = self.scheme.covariances, self.scheme.centre
-        return analyse_grid(
-            self.analyser, self.background, self.times, self._innovations, covariances, centre
-        )
-
-    @cached_property
-    def feedback(self) -> xr.Dataset:
-        """The table, with what became of each row, and H before and after the analysis."""
-        with_fit = bool(self.scheme.estimators)
-        return feedback_of(self.analyser, self.table, self.departures, self._posteriors, with_fit)
-
-    @cached_property
-    def estimates(self) -> xr.Dataset:
-        """The estimates for the next window."""
-        if not self.scheme.estimators:
-            return self.earlier_estimates
-        changes = changes_that_tame(self.feedback)
-        tamed = self if changes is None else self._with_values_changed(changes)
-        fit = WindowFit(tamed.feedback, self.analyser, tamed._response)
-        learnt: dict[str, xr.Variable] = {}
-        for estimator in self.scheme.estimators:
-            learnt |= estimator.learn(self.earlier_estimates, fit)
-        return updated(self.earlier_estimates, learnt)
-
-    def _with_values_changed(self, changes: Floats) -> "WindowResult":
-        regions, table = self.departures, replace(self.table, value=self.table.value + changes)
-        observed = regions.map(_with_changes, [changes[rows] for rows in regions.rows])
-        return replace(self, table=table, departures=_weighed(observed, self.analyser))
-
-    def _response(self, changes: Floats) -> Floats:
-        changed = self._with_values_changed(changes)
-        after, before = (
-            own._posteriors.map(_mean).joined()["unbounded"] for own in (changed, self)
-        )
-        return after - before
-
-    @cached_property
-    def _innovations(self) -> Callable[[UpdateGroup], ByRegion[Innovations]]:
-        """The grid and the feedback share these."""
-        analyser, departures = self.analyser, self.departures
-        return cache(lambda group: departures.map(partial(analyser.innovations, group)))
-
-    @cached_property
-    def _posteriors(self) -> ByRegion[Posterior]:
-        keeps_gains = self.scheme.keeps_gains
-        return analyse_observed(
-            self.analyser, self.table, self.departures, self._innovations, keeps_gains
-        )
-
-    def again(
-        self,
-        analyser: Analyser | None = None,
-        leaving_out: Booleans | None = None,
-        status: Status = Status.monitored,
-    ) -> "WindowResult":
-        """Analyse the same H(x) with other settings, or with some rows given another `status`."""
-        regions = self.departures
-        masks = [None if leaving_out is None else leaving_out[rows] for rows in regions.rows]
-        observed = regions.map(partial(_observed_without, status), masks)
-        analyser = analyser or self.analyser
-        return replace(self, departures=_weighed(observed, analyser), analyser=analyser)
-
-    def applied_to(self, background: Ensemble) -> "WindowResult":
-        """Update other members with this window's H(x), and so with the same weights."""
-        return replace(self, background=background)
-
-    def screened_table(self) -> Table:
-        """Give the table as screening left it, without solving anything."""
-        return replace(self.table, **self.departures.map(_screened_columns).joined())
-
-    def misfit(self) -> float:
-        """Sum the squares of the background's departures, in units of their errors."""
-        return float(sum(self.departures.collect(_misfit)))
-
-    def analysed_at(self, wanted: Booleans) -> Floats:
-        """Give the analysis mean of H at some rows, without solving at the others."""
-        posteriors = analyse_observed(
-            self.analyser, self.table, self.departures, self._innovations, wanted=wanted
-        )
-        return posteriors.map(_mean).joined()["mean"][wanted]
-
-    def gains(self) -> ByRegion[Innovations]:
-        """Give the assimilated observations with R⁻¹Yᵃ as their perturbations."""
-        return self.departures.map(_gains, self._posteriors)
-
-
-def _observed_without(
-    status: Status, departures: WeightedDepartures, rows: Booleans | None
-) -> Observed:
-    return departures.observed if rows is None else departures.observed.reject(rows, status)
-
-
-def _with_changes(departures: WeightedDepartures, changes: Floats) -> Observed:
-    observed = departures.observed
-    return replace(observed, table=replace(observed.table, value=observed.table.value + changes))
-
-
-def _screened_columns(departures: WeightedDepartures) -> dict[str, np.ndarray]:
-    return {
-        name: getattr(departures.observed.table, name) for name in ("status", "error_std", "bias")
-    }
-
-
-def _misfit(departures: WeightedDepartures) -> float:
-    table, used = departures.observed.table, departures.rows
-    misses = table.corrected[used] - departures.observed.members[:, used].mean(axis=0)
-    return float(((misses / table.error_std[used]) ** 2).sum())
-
-
-def _mean(posterior: Posterior) -> dict[str, Floats]:
-    return {"mean": posterior.mean, "unbounded": posterior.unbounded_mean}
-
-
-def _gains(departures: WeightedDepartures, posterior: Posterior) -> Innovations:
-    gains = posterior.gains[departures.rows]
-    return Innovations(gains, departures.departures, departures.precisions, departures.footprints)
+    return checked_against_neighbours(result, checks.options) if checks else result

@@ -1,0 +1,244 @@
+"""The linear inverse model (Penland and Sardeshmukh 1995), learnt from any long run.
+
+In the leading EOFs of the run's anomalies, G = C(τ)·C(0)⁻¹. A member's forecast is G·x, with noise
+whose covariance is C(0) − G·C(0)·Gᵀ. What those EOFs leave out decays at its own average rate and
+comes back as noise too, so a long forecast has the run's whole variance.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pydantic
+from scipy.linalg import fractional_matrix_power
+
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.ensemble.pieces import Piece
+from da_pipeline.errors import SettingError, counted, listed
+from da_pipeline.geometry.dates import DAY
+from da_pipeline.models.protocol import Arrays, Member, ModelState
+from da_pipeline.models.seasonal_cycle import SeasonalCycle
+from da_pipeline.options import Count, Options, Paths
+from da_pipeline.randomness import stream
+
+_SHARE_OF_VARIANCE, _PAIRS_FOR_A_MODE, _MOST_MODES_OF_NOISE = 0.99, 10, 300
+_SAME_STEP = 0.11  # February is a month too
+_MOST_BYTES = 10**9
+
+
+class Training(Options):
+    """The long run from which `linear_inverse` is learnt."""
+
+    files: Paths
+    """A path, a glob, a template or a list, on the background's grid. Each member is a run."""
+    modes: Count | None = None
+    """How many EOFs to forecast. Default: those with 99% of the variance, but no more than a tenth
+    as many as there are times."""
+    lag: Count = 1
+    """τ, in the run's own time steps."""
+    harmonics: Annotated[int, pydantic.Field(ge=0)] | None = None
+    """How many harmonics of the year describe the seasonal cycle. Default: 3, or as many as the
+    run's times can settle."""
+
+
+@dataclass(frozen=True)
+class LinearInverse:
+    """Its vectors hold the fields' anomalies at the `known` points, one field after another."""
+
+    known: Mapping[str, Booleans]  # as (level, *grid)
+    cycle: SeasonalCycle
+    weights: Floats  # by which a vector is multiplied before it is projected
+    modes: Floats  # (mode, value), orthonormal
+    variances: Floats  # of the modes, which is the diagonal of C(0)
+    propagator: Floats  # G
+    lag: float  # τ
+    residual_root: Floats  # (pattern, value), a square root of the covariance beyond the modes
+    persistence: float  # the correlation of that part after τ
+    seed: int
+    key: str
+    draws_noise = True
+
+    @classmethod
+    def of(
+        cls, options: Training, run: Ensemble, like: Ensemble, seed: int, key: str
+    ) -> "LinearInverse":
+        _check(run, like, key)
+        times, everything = run.timeline.times, np.arange(len(run.timeline))
+        lag = options.lag * float(np.median(np.diff(times)))
+        starts = np.flatnonzero(
+            np.abs((times[options.lag :] - times[: -options.lag]) / lag - 1) < _SAME_STEP
+        )
+        pairs = len(starts) * run.size
+        if pairs < _PAIRS_FOR_A_MODE:
+            cause = f"it has only {counted(pairs, 'pair')} of times that lie one `lag` apart"
+            raise SettingError(key, cause, "Give a longer run, with even steps.")
+        values = {name: run.variable(name, everything).values for name in like.fields}
+        known = {name: np.isfinite(own).all(axis=(0, 1)) for name, own in values.items()}
+        vectors = np.concatenate(
+            [values.pop(name)[:, :, own] for name, own in known.items()], axis=2, dtype=float
+        )
+        field_of = np.repeat(np.arange(len(known)), [own.sum() for own in known.values()])
+        areas = np.concatenate(
+            [
+                np.broadcast_to(like.fields[name].grid.areas, own.shape)[own]
+                for name, own in known.items()
+            ]
+        )
+        cycle = SeasonalCycle.of(
+            vectors, times, like.timeline.calendar, options.harmonics, field_of, key
+        )
+        vectors = cycle.anomalies(vectors, times)
+        # Each field counts alike, whatever its units.
+        totals = np.bincount(field_of, areas * (vectors**2).mean(axis=(0, 1)))
+        weights = np.sqrt(
+            np.maximum(areas, 1e-6 * areas.max()) / np.where(totals > 0, totals, 1)[field_of]
+        )
+        vectors *= weights
+        variances, patterns = _eofs(vectors.reshape(-1, len(weights)), key)
+        count = _mode_count(options, variances, pairs, key)
+        series = vectors @ patterns[:count].T
+        before, after = (
+            series[:, own].reshape(-1, count) for own in (starts, starts + options.lag)
+        )
+        propagator = np.linalg.lstsq(before, after, rcond=None)[0].T.astype(float)
+        _check_stability(propagator, lag, float(np.ptp(times)) * run.size, key)
+
+        vectors -= series @ patterns[:count]
+        kept = np.s_[count : count + _MOST_MODES_OF_NOISE]
+        root, left = np.sqrt(variances[kept, None]) * patterns[kept], (vectors**2).mean(axis=(0, 1))
+        root *= np.sqrt(left / np.maximum((root**2).sum(axis=0), 1e-300))
+        shared = (
+            np.einsum("mtv,mtv->", vectors[:, starts], vectors[:, starts + options.lag]) / pairs
+        )
+        persistence = float(np.clip(shared / left.sum(), 0, 0.999)) if len(root) else 0.0
+        return cls(
+            known,
+            cycle,
+            weights,
+            patterns[:count],
+            variances[:count],
+            propagator,
+            lag,
+            root,
+            persistence,
+            seed,
+            key,
+        )
+
+    def describe(self) -> str:
+        share = self.variances.sum() / (self.variances.sum() + (self.residual_root**2).sum())
+        days = _decay_time(self.propagator, self.lag) / DAY
+        return (
+            f"{counted(len(self.modes), 'EOF')} hold {share:.1%} of the variance, and the slowest "
+            f"mode decays in {days:.3g} days; {self.cycle.describe()}"
+        )
+
+    def advance(
+        self, state: ModelState, times: Integers, folder: PathLike[str] | None
+    ) -> tuple[Arrays, Sequence[Any]]:
+        for name, known in self.known.items():
+            if gaps := int((np.isfinite(state.fields[name][0]) & ~known).sum()):
+                cause = (
+                    f"at some times it lacks '{name}' in {counted(gaps, 'cell')} of the background"
+                )
+                raise SettingError(
+                    self.key, cause, "Fill them, or mask them in the background too."
+                )
+        vectors = np.hstack([state.fields[name][:, own] for name, own in self.known.items()])
+        anomalies = self.cycle.anomalies(vectors[:, None], np.array([state.time]))[:, 0]
+        anomalies, steps = np.nan_to_num(anomalies) * self.weights, []
+        for start, end in zip([state.time, *times[:-1].tolist()], times.tolist(), strict=True):
+            random = stream(self.seed, "model", state.labels[0], start)
+            steps.append(anomalies := self._stepped(anomalies, (end - start) / self.lag, random))
+        values = self.cycle.states(np.stack(steps, axis=1) / self.weights, times)
+        values, fields, first = np.where(np.isnan(vectors)[:, None], np.nan, values), {}, 0
+        for name, known in self.known.items():
+            fields[name] = np.full(
+                (*values.shape[:2], *known.shape), np.nan, state.fields[name].dtype
+            )
+            fields[name][:, :, known] = values[:, :, first : (first := first + int(known.sum()))]
+        return fields, state.rest
+
+    def _stepped(self, anomalies: Floats, lags: float, random: np.random.Generator) -> Floats:
+        if round(lags) and abs(lags - round(lags)) < _SAME_STEP and self.lag > 27 * DAY:
+            lags = round(lags)  # months and years differ in length
+        propagator = np.real(fractional_matrix_power(self.propagator, lags))
+        series, persistence = anomalies @ self.modes.T, self.persistence**lags
+        covariance = np.diag(self.variances) - propagator * self.variances @ propagator.T
+        sizes, directions = np.linalg.eigh(covariance)
+        # The symmetric root does not depend on the signs that the eigenvectors happen to have.
+        root = directions * np.sqrt(np.maximum(sizes, 0)) @ directions.T
+        noise = random.normal(size=(len(anomalies), len(root) + len(self.residual_root)))
+        if len(noise) > 1:  # the noise is to widen the ensemble, and not to move its mean
+            noise -= noise.mean(axis=0)
+        leading = (series @ propagator.T + noise[:, : len(root)] @ root) @ self.modes
+        fresh = math.sqrt(1 - persistence**2) * noise[:, len(root) :] @ self.residual_root
+        return leading + persistence * (anomalies - series @ self.modes) + fresh
+
+    def first_rest(self, piece: Piece, member: int, time: int) -> None:
+        """The fields are the whole state, so there is no rest to give or to save."""
+
+    def save(self, members: Sequence[Member], folder: Path) -> None:
+        return None
+
+    def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
+        return [None] * len(labels)
+
+    def stop(self) -> None:
+        return None
+
+
+def _check(run: Ensemble, like: Ensemble, key: str) -> None:
+    if missing := like.fields.keys() - run.fields.keys():
+        raise SettingError(key, f"its files lack {listed(sorted(missing))}", "Add to them.")
+    for name in (name for name, field in like.fields.items() if field.modulus):
+        cause = f"'{name}' is an angle, which no linear model can forecast"
+        raise SettingError(key, cause, "Analyse its components instead.")
+    if len(run.timeline) < 2:
+        raise SettingError(key, "its files hold a single time", "Give a long run.")
+    count = sum(field.column_size * field.grid.size for field in like.fields.values())
+    if (size := 8 * count * run.size * len(run.timeline)) > _MOST_BYTES:
+        cause = (
+            f"the fit holds the run in memory, and it has {size / 1e9:.1f} GB where 1 is the limit"
+        )
+        raise SettingError(key, cause, "Give a shorter run, or coarser fields.")
+
+
+def _eofs(samples: Floats, key: str) -> tuple[Floats, Floats]:
+    """Give the variances and the patterns, by way of the smaller of the two covariances."""
+    is_wide = samples.shape[1] > len(samples)
+    products = samples @ samples.T if is_wide else samples.T @ samples
+    squares, vectors = (own[..., ::-1] for own in np.linalg.eigh(products))
+    if not (rank := int((squares > max(1e-12 * squares[0], 0)).sum())):
+        raise SettingError(key, "its fields do not vary", "Give a run in which they do.")
+    squares, patterns = squares[:rank], vectors[:, :rank].T
+    patterns = patterns @ samples / np.sqrt(squares[:, None]) if is_wide else patterns
+    largest = patterns[np.arange(rank), np.abs(patterns).argmax(axis=1)]
+    return squares / len(samples), patterns * np.sign(largest)[:, None]
+
+
+def _mode_count(options: Training, variances: Floats, pairs: int, key: str) -> int:
+    if options.modes and options.modes > (most := min(len(variances), pairs // 2)):
+        cause = f"the run can settle at most {counted(most, 'mode')}"
+        raise SettingError(f"{key}.modes", cause, "Use fewer, or give a longer run.")
+    enough = int(np.searchsorted(variances.cumsum(), _SHARE_OF_VARIANCE * variances.sum())) + 1
+    return options.modes or min(enough, pairs // _PAIRS_FOR_A_MODE)
+
+
+def _decay_time(propagator: Floats, lag: float) -> float:
+    growth = float(np.abs(np.linalg.eigvals(propagator)).max())
+    return math.inf if growth >= 1 else -lag / math.log(max(growth, 1e-300))
+
+
+def _check_stability(propagator: Floats, lag: float, length: float, key: str) -> None:
+    """A mode that outlasts the run cannot be told from one that grows."""
+    if _decay_time(propagator, lag) > length:
+        growth = np.abs(np.linalg.eigvals(propagator)).max()
+        cause = f"the fit is unstable: a mode is multiplied by {growth:.4f} at each `lag`"
+        remedy = "Take any trend out of the run, give a longer one, or use fewer `modes`."
+        raise SettingError(key, cause, remedy)

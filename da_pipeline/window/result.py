@@ -1,0 +1,182 @@
+"""What follows from a window's weighted departures: analysis, feedback and estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+import xarray as xr
+
+from da_pipeline.analysis.analyser import Analyser, UpdateGroup
+from da_pipeline.analysis.departures import WeightedDepartures
+from da_pipeline.analysis.feedback import feedback_of, standardised_residuals
+from da_pipeline.analysis.mapping import analyse_grid
+from da_pipeline.analysis.observation_space import Posterior, analyse_observed
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.ensemble.ensemble import Ensemble
+from da_pipeline.estimation.gross_errors import changes_that_tame
+from da_pipeline.estimation.protocol import WindowFit, updated
+from da_pipeline.kernels.letkf import Innovations
+from da_pipeline.observations.regions import ByRegion
+from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.window.scheme import Scheme
+
+
+def weighed(observed: ByRegion[Observed], analyser: Analyser) -> ByRegion[WeightedDepartures]:
+    weigh = partial(WeightedDepartures.of, analyser.localizer, analyser.correlations)
+    return observed.map(weigh, observed.rows)
+
+
+@dataclass(frozen=True)
+class WindowResult:
+    """The `analysis`, the `feedback` and the new `estimates`, each solved when it is asked for."""
+
+    background: Ensemble  # with any bias taken off, and any additive inflation
+    times: Integers
+    table: Table  # as it was given
+    departures: ByRegion[WeightedDepartures]
+    analyser: Analyser  # as the estimates tuned it
+    earlier_estimates: xr.Dataset
+    scheme: Scheme
+
+    @cached_property
+    def analysis(self) -> xr.Dataset:
+        """Each field's members and statistics. They are lazy unless they are one tile in memory."""
+        covariances, centre = self.scheme.covariances, self.scheme.centre
+        return analyse_grid(
+            self.analyser, self.background, self.times, self._innovations, covariances, centre
+        )
+
+    @cached_property
+    def feedback(self) -> xr.Dataset:
+        """The table, with what became of each row, and H before and after the analysis."""
+        with_fit = bool(self.scheme.estimators)
+        return feedback_of(self.analyser, self.table, self.departures, self._posteriors, with_fit)
+
+    @cached_property
+    def estimates(self) -> xr.Dataset:
+        """The estimates for the next window."""
+        if not self.scheme.estimators:
+            return self.earlier_estimates
+        changes = changes_that_tame(self.feedback)
+        tamed = self if changes is None else self._with_values_changed(changes)
+        fit = WindowFit(tamed.feedback, self.analyser, tamed._response)
+        learnt: dict[str, xr.Variable] = {}
+        for estimator in self.scheme.estimators:
+            learnt |= estimator.learn(self.earlier_estimates, fit)
+        return updated(self.earlier_estimates, learnt)
+
+    def _with_values_changed(self, changes: Floats) -> "WindowResult":
+        regions, table = self.departures, replace(self.table, value=self.table.value + changes)
+        observed = regions.map(_with_changes, [changes[rows] for rows in regions.rows])
+        return replace(self, table=table, departures=weighed(observed, self.analyser))
+
+    def _response(self, changes: Floats) -> Floats:
+        changed = self._with_values_changed(changes)
+        after, before = (
+            own._posteriors.map(_mean).joined()["unbounded"] for own in (changed, self)
+        )
+        return after - before
+
+    @cached_property
+    def _innovations(self) -> Callable[[UpdateGroup], ByRegion[Innovations]]:
+        """The grid and the feedback share these."""
+        analyser, departures = self.analyser, self.departures
+        return cache(lambda group: departures.map(partial(analyser.innovations, group)))
+
+    @cached_property
+    def _posteriors(self) -> ByRegion[Posterior]:
+        keeps_gains = self.scheme.keeps_gains
+        return analyse_observed(
+            self.analyser, self.table, self.departures, self._innovations, keeps_gains
+        )
+
+    def again(
+        self,
+        analyser: Analyser | None = None,
+        leaving_out: Booleans | None = None,
+        status: Status = Status.monitored,
+    ) -> "WindowResult":
+        """Analyse the same H(x) with other settings, or with some rows given another `status`."""
+        regions = self.departures
+        masks = [None if leaving_out is None else leaving_out[rows] for rows in regions.rows]
+        observed = regions.map(partial(_observed_without, status), masks)
+        analyser = analyser or self.analyser
+        return replace(self, departures=weighed(observed, analyser), analyser=analyser)
+
+    def with_errors(self, error_std: Floats) -> "WindowResult":
+        """Analyse the same H(x) with other errors."""
+        regions = self.departures
+        observed = regions.map(_with_errors, [error_std[rows] for rows in regions.rows])
+        return replace(self, departures=weighed(observed, self.analyser))
+
+    def residuals(self, wanted: Booleans | None = None) -> dict[str, Floats]:
+        """Give `standardised_residuals` at the `wanted` rows or at all, and NaN elsewhere."""
+        posteriors = (
+            self._posteriors
+            if wanted is None
+            else analyse_observed(
+                self.analyser, self.table, self.departures, self._innovations, wanted=wanted
+            )
+        )
+        return self.departures.map(standardised_residuals, posteriors).joined()
+
+    def applied_to(self, background: Ensemble) -> "WindowResult":
+        """Update other members with this window's H(x), and so with the same weights."""
+        return replace(self, background=background)
+
+    def screened_table(self) -> Table:
+        """Give the table as screening left it, without solving anything."""
+        return replace(self.table, **self.departures.map(_screened_columns).joined())
+
+    def misfit(self) -> float:
+        """Sum the squares of the background's departures, in units of their errors."""
+        return float(sum(self.departures.collect(_misfit)))
+
+    def analysed_at(self, wanted: Booleans) -> Floats:
+        """Give the analysis mean of H at some rows, without solving at the others."""
+        posteriors = analyse_observed(
+            self.analyser, self.table, self.departures, self._innovations, wanted=wanted
+        )
+        return posteriors.map(_mean).joined()["mean"][wanted]
+
+    def gains(self) -> ByRegion[Innovations]:
+        """Give the assimilated observations with R⁻¹Yᵃ as their perturbations."""
+        return self.departures.map(_gains, self._posteriors)
+
+
+def _observed_without(
+    status: Status, departures: WeightedDepartures, rows: Booleans | None
+) -> Observed:
+    return departures.observed if rows is None else departures.observed.reject(rows, status)
+
+
+def _with_changes(departures: WeightedDepartures, changes: Floats) -> Observed:
+    observed = departures.observed
+    return replace(observed, table=replace(observed.table, value=observed.table.value + changes))
+
+
+def _with_errors(departures: WeightedDepartures, error_std: Floats) -> Observed:
+    observed = departures.observed
+    return replace(observed, table=replace(observed.table, error_std=error_std))
+
+
+def _screened_columns(departures: WeightedDepartures) -> dict[str, np.ndarray]:
+    return {
+        name: getattr(departures.observed.table, name) for name in ("status", "error_std", "bias")
+    }
+
+
+def _misfit(departures: WeightedDepartures) -> float:
+    table, used = departures.observed.table, departures.rows
+    misses = table.corrected[used] - departures.observed.members[:, used].mean(axis=0)
+    return float(((misses / table.error_std[used]) ** 2).sum())
+
+
+def _mean(posterior: Posterior) -> dict[str, Floats]:
+    return {"mean": posterior.mean, "unbounded": posterior.unbounded_mean}
+
+
+def _gains(departures: WeightedDepartures, posterior: Posterior) -> Innovations:
+    gains = posterior.gains[departures.rows]
+    return Innovations(gains, departures.departures, departures.precisions, departures.footprints)
