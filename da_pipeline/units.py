@@ -10,11 +10,13 @@ from cf_units import Unit, suppress_errors
 _MEANT_AS = {
     "K": {"c": "degC", "celsius": "degC", "f": "degF", "fahrenheit": "degF", "k": "K"},
     "W m-2": {"wm-2": "W m-2", "w/m2": "W m-2"},
-    "Pa": {"mb": "hPa", "hpa": "hPa", "pa": "Pa"},
+    "Pa": {"mb": "hPa", "hpa": "hPa", "pa": "Pa", "dbars": "dbar"},
     "m": {"gpm": "m"},
     "m s-1": {"kt": "knot", "kts": "knot", "kn": "knot", "ms-1": "m s-1", "mph": "mile/hour"},
     "1": {"psu": "1e-3", "pss-78": "1e-3", "(0 - 1)": "1", "fraction": "1"},
 }
+# Archives write these in capitals. Others, such as MM, would change their meaning with their case.
+_IN_CAPITALS = {"dbar", "mbar", "kpa", "m/s", "cm/s", "km/h", "umol/kg", "ml/l", "mg/l"}
 # Salinity's scales are labelled in all these ways, and differ by no factor of 1000.
 _PRACTICAL_SALINITY = {
     "psu",
@@ -22,6 +24,7 @@ _PRACTICAL_SALINITY = {
     "pss-78",
     "pss78",
     "pss",
+    "practical salinity scale",
     "practical salinity units",
     "practical_salinity_units",
 }
@@ -68,6 +71,8 @@ def _readings(text: str) -> list[Unit]:
     spelling = re.sub(r"^(deg(rees?)?\.?|°|º)[ _]*(?=(c|f|k|celsius|fahrenheit)$)", "", spelling)
     meant = [Unit(words[spelling]) for words in _MEANT_AS.values() if spelling in words]
     literal = parse(text)
+    if literal is None and spelling in _IN_CAPITALS:
+        literal = parse(spelling)
     return meant + ([literal] if literal is not None else [])
 
 
@@ -120,6 +125,11 @@ def _scaled_temperature(text: str) -> tuple[float, str]:
     if not (match and (match[1] or match[3]) and scale_to(match[2], "K")):
         return 1, text
     return (float(match[1] or 1) / float(match[3] or 1)) or 1, match[2]
+
+
+def is_decibar(text: str | None) -> bool:
+    """Only the sea's pressure is given in this unit."""
+    return (text or "").strip().lower() in ("dbar", "dbars", "decibar", "decibars")
 
 
 def are_both_salinity(source: str, target: str) -> bool:

@@ -157,6 +157,11 @@ def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str
     except InputError as error:
         yield _setting(2, "- files", table, f"MEND: {error.cause}. {error.remedy}")
         return {}
+    if not sheets and (names := reader.request.variables):
+        yield _setting(2, "- files", table, "none of its variables is known to be a field")
+        example = {"NAME": next(iter(ensemble.fields))}
+        yield _setting(4, "variables", example, f"CHOOSE from {listed(names, most=100)}")
+        return {}
     kinds, rows = listed({sheet.kind for sheet in sheets}), sum(map(len, sheets))
     yield _setting(2, "- files", table, f"{kinds}, {counted(rows, 'row')}")
     if not sheets:
@@ -167,8 +172,11 @@ def _table(ensemble: Ensemble, table: str) -> Generator[str, None, dict[str, str
     if lacking := [role for role in (*ensemble.space.axes, "value") if role not in found]:
         others = [name for name in sheets[0].frame.columns if name not in found.values()]
         yield _setting(
-            4, "columns", dict.fromkeys(lacking, "NAME"), f"CHOOSE from {listed(others, most=24)}"
+            4, "columns", dict.fromkeys(lacking, "NAME"), f"CHOOSE from {listed(others, most=100)}"
         )
+        if place := {axis: 0.0 for axis in ensemble.space.axes if axis in lacking}:
+            yield _setting(4, "# constants", place, "instead, if the table is of one place")
+            yield _setting(4, "# stations", "list.csv", "or a list of the stations' positions")
         return found
     try:
         statuses = Counter(

@@ -39,7 +39,7 @@ _KEYS_OF_READING = {
 }
 _NOT_OBSERVED = {
     *("latitude", "longitude", "time", "depth", "height", "altitude", "surface_altitude"),
-    *("air_pressure", "sea_water_pressure", "status_flag", "quality_flag"),
+    *("air_pressure", "sea_water_pressure"),
 }
 
 
@@ -72,13 +72,15 @@ def open_observations(
         table = _read(options, reader, reader.request.is_observed)
     except InputError as error:
         try:
-            table = _read(
-                options, reader, lambda name: is_standard_name(name) and name not in _NOT_OBSERVED
-            )
+            table = _read(options, reader, _is_a_quantity)
         except InputError:
             raise error from None
     table["obs"].attrs[NOTE] = _keys_for_later(options)
     return table
+
+
+def _is_a_quantity(name: str) -> bool:
+    return is_standard_name(name) and name not in _NOT_OBSERVED and not name.endswith("_flag")
 
 
 def _read(

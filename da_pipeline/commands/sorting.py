@@ -2,7 +2,7 @@
 
 import glob
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from da_pipeline.errors import InputError, listed
 from da_pipeline.files.datasets import is_gridded_store, open_dataset
 from da_pipeline.files.locations import Location, by_tiles
 from da_pipeline.geometry.hints import CoordinateNames, Finder
-from da_pipeline.observations.readers import argo, ioda
+from da_pipeline.observations.readers import argo, groups, ioda
 from da_pipeline.recipe.catalogs import Catalogs
 
 
@@ -20,6 +20,8 @@ class _Contents(NamedTuple):
     has_positions: bool
     has_members: bool
     may_be_a_table: bool
+    places: tuple[int, ...]  # the lengths of its positions' dimensions
+    is_of_one_platform: bool
 
 
 def sorted_files(arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
@@ -29,6 +31,7 @@ def sorted_files(arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
     if not members:
         cause = "none of these holds members"
         raise InputError(listed(arguments), cause, "Name the members' files too.")
+    members = _without_observations(members, found)
     grid = _grid_files(members, found)
     members = [own for own in members if own not in grid]
     ((usual, _),) = Counter(found[own].names for own in members).most_common(1)
@@ -59,7 +62,7 @@ def first_file(pattern: str) -> Path:
 def _contents(pattern: str) -> _Contents | None:
     """Look into a file that could be a model's."""
     path = first_file(pattern)
-    if not is_gridded_store(path) or ioda.groups_of(path):
+    if not is_gridded_store(path) or ioda.groups_of(path) or groups.groups_with_data(path):
         return None
     with open_dataset(path) as dataset:
         if argo.is_argo(dataset):
@@ -72,8 +75,44 @@ def _contents(pattern: str) -> _Contents | None:
         )
         is_flat = len(dataset.sizes) <= 1 and (has_positions or "value" in finder.known)
         may_be_a_table = is_flat or "featureType" in dataset.attrs
-        sizes = tuple(dataset.sizes.values())
-        return _Contents(frozenset(finder.known), sizes, has_positions, has_members, may_be_a_table)
+        places = _long_dims(finder, "latitude") | _long_dims(finder, "longitude")
+        return _Contents(
+            frozenset(finder.known),
+            tuple(dataset.sizes.values()),
+            has_positions,
+            has_members,
+            may_be_a_table,
+            tuple(sorted(places.values())),
+            has_positions and places.keys() <= _long_dims(finder, "time").keys(),
+        )
+
+
+def _long_dims(finder: Finder, role: str) -> dict[Hashable, int]:
+    sizes = (finder.variable(name).sizes for name in finder.candidates(role))
+    return {dim: size for own in sizes for dim, size in own.items() if size > 1}
+
+
+def _without_observations(members: list[str], found: Mapping[str, _Contents]) -> list[str]:
+    """Leave out stations, tracks, swaths and maps: they have places of their own, and no members.
+
+    Members lie along a dimension, or else come as several files of a kind.
+    """
+    counts: Counter[_Contents] = Counter()
+    for own in members:
+        counts[found[own]] += len(Location.parse({"files": own}).find("init"))
+    sure = [own for own in counts if own.has_members] or [
+        own for own, count in counts.items() if count > 1
+    ]
+    if any(not own.is_of_one_platform for own in sure):
+        sure = [own for own in sure if own.has_members or not own.is_of_one_platform]
+    grids = {own.places for own in sure if own.has_positions}
+
+    def is_observed(own: _Contents) -> bool:
+        is_apart = bool(grids) and own.has_positions and own.places not in grids
+        is_a_platform = own.is_of_one_platform and not all(one.is_of_one_platform for one in counts)
+        return own not in sure and (is_apart or is_a_platform)
+
+    return [own for own in members if not is_observed(found[own])]
 
 
 def _alike_points(found: Mapping[str, _Contents]) -> list[str]:

@@ -165,6 +165,11 @@ def _by_content(sheet: Sheet, role: str) -> list[str]:
     if role == "time":
         edges = [column for role in PERIOD for column in columns_called(sheet, role)]
         return [own for own in sheet.frame.columns if sheet.holds_times(own) and own not in edges]
+    if role == "sea_pressure_dbar":
+        found = [
+            own for own in sheet.frame.columns if units.is_decibar(sheet.attribute(own, "units"))
+        ]
+        return found if len(found) == 1 and not sheet.roles else []
     if role not in _WITH_UNITS:
         return []
     found = columns_called(sheet, _WITH_UNITS[role])
@@ -172,7 +177,7 @@ def _by_content(sheet: Sheet, role: str) -> list[str]:
     return [
         one
         for one, unit in stated.items()
-        if units.scale_to(unit, VERTICAL[role][1]) and "dbar" not in unit
+        if units.scale_to(unit, VERTICAL[role][1]) and not units.is_decibar(unit)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Refusing a table that seems to have times, levels or quality flags that were not understood."""
+"""Refusing a table whose times, levels, quality flags or gaps may not have been understood."""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from da_pipeline import units
+from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.errors import InputError, listed
 from da_pipeline.observations.columns import CLOCK, PERIOD, VERTICAL, split_heading
 from da_pipeline.observations.options import Reading
@@ -24,10 +26,13 @@ _NAME_OF_CLOCK = re.compile(r"^(hh|hr|hrs|hhmm|hms|hhmmss|hour_\w+|time_\w+)$")
 _BARE_DAY = re.compile(r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 _NAME_OF_LEVEL = re.compile(r"(dep|pres|height|alt|plev|lev)[a-z]*(_[a-z]{1,6})?|z|p")
 _FLAG = r"(q_?c|q_?a|q_?flags?|flags?|qual(ity)?)(_?(flags?|code|control|level|mark(er)?))?|cd"
+_NINES = re.compile(r"(-9|99)9*(\.9+)?")
 _SAMPLE = 2000
 
 
-def check_understood(sheet: Sheet, found: Mapping[str, str], options: Reading, key: str) -> None:
+def check_understood(
+    sheet: Sheet, found: Mapping[str, str], options: Reading, key: str, has_value: Booleans
+) -> None:
     """`found` are the columns that have a role. A source's `null` for a role settles it."""
     unused = [
         name
@@ -53,9 +58,11 @@ def check_understood(sheet: Sheet, found: Mapping[str, str], options: Reading, k
     levels = {*VERTICAL, "sea_pressure_dbar"}
     if not levels & {*found, *options.columns}:
         _check_levels(sheet, unused, found, key)
+    if {"depth_m", "sea_pressure_dbar"} <= set(found) and not levels & set(options.columns):
+        _check_depths(sheet, found, key)
     is_judged = options.quality or (sheet.flagged is not None and sheet.flagged.any())
     if not is_judged and "value" in found:
-        _check_flags(sheet, unused, found["value"], key)
+        _check_flags(sheet, unused, found["value"], has_value, key)
 
 
 def _is_bare(sheet: Sheet, dates: pd.Series) -> bool:
@@ -111,16 +118,77 @@ def _check_levels(sheet: Sheet, unused: list[str], found: Mapping[str, str], key
             )
 
 
-def _check_flags(sheet: Sheet, unused: list[str], value: str, key: str) -> None:
+def _check_depths(sheet: Sheet, found: Mapping[str, str], key: str) -> None:
+    """Beside a cast's pressures, a column called depth may be that of the sea floor."""
+    depth, pressure = found["depth_m"], found["sea_pressure_dbar"]
+    if sheet.roles.get("depth_m") == depth:
+        return
+    metres, decibars = (
+        sheet.numbers(name) * (units.scale_to(sheet.attribute(name, "units") or unit, unit) or 1)
+        for name, unit in ((depth, "m"), (pressure, "dbar"))
+    )
+    gaps = (np.abs(metres - decibars) - 0.1 * decibars)[(metres >= 0) & (decibars >= 0)]
+    if len(gaps) and np.median(gaps) > 15:
+        raise InputError(
+            sheet.place(depth),
+            f"its depths disagree with the pressures in '{pressure}', and may be the sea floor's",
+            f"Pass over one in `{key}.columns`, with {{depth_m: null}} "
+            "or {sea_pressure_dbar: null}.",
+        )
+
+
+def check_heights(sheet: Sheet, column: str, heights: Floats, depths: Floats, key: str) -> None:
+    """Under water, a height beside a depth may count from the sea floor or from an instrument."""
+    gaps = np.abs(heights + depths) - 0.1 * np.abs(depths)
+    if (is_known := np.isfinite(gaps)).any() and np.median(gaps[is_known]) > 1:
+        raise InputError(
+            sheet.place(column),
+            "its heights disagree with the file's depths, and may not count from the surface",
+            f"Pass over them with {{height_m: null}} in `{key}.columns`, "
+            "or over the depths with {depth_m: null, sea_pressure_dbar: null}.",
+        )
+
+
+def check_markers(sheet: Sheet, column: str, values: Floats, key: str) -> None:
+    """A run of nines that is repeated far from all other values probably stands for a gap."""
+    for extreme in (own.reduce(values, initial=np.nan) for own in (np.fmin, np.fmax)):
+        if not _NINES.fullmatch(text := f"{extreme:.8g}") and not _NINES.fullmatch(
+            text := f"{extreme:.6g}"
+        ):
+            continue
+        others = values[np.isfinite(values) & (values != extreme)]
+        count = np.count_nonzero(values == extreme)
+        if count < 2 or not len(others):
+            continue
+        is_far = np.abs(others - extreme).min() > max(np.ptp(others) / 2, abs(extreme) / 2)
+        if (is_far and abs(extreme) > 10) or (extreme < 0 <= others.min() and len(others) > 20):
+            raise InputError(
+                sheet.place(column),
+                f"{text} occurs {count:,} times, far from the other values, and may mark a gap",
+                f"Give `{key}.missing_values: [{text}]`, or [] if it is a measurement.",
+            )
+
+
+def _check_flags(sheet: Sheet, unused: list[str], value: str, rows: Booleans, key: str) -> None:
     stem = re.escape(split_heading(value)[0])
     pattern = re.compile(
-        f"((data|obs|value|{stem})_?)?({_FLAG})|({_FLAG})_?{stem}|{stem}_?(attributes|qc_?r(esults)?|qartod_results)"
+        f"((data|obs|value|pre|{stem})_?)?({_FLAG})|({_FLAG})_?{stem}|{stem}_({_FLAG})_[a-z]"
+        f"|{stem}_?(attributes|qc_?r(esults)?|qartod_results)"
     )
     named = [name for name in unused if pattern.fullmatch(split_heading(name)[0])]
+    # A flag may be named after the start of the value's name, as `fluxQC` is beside `fluxAVE`.
+    headings = {split_heading(name)[0] for name in sheet.frame.columns}
+    named += [
+        name
+        for name in unused
+        if (match := re.fullmatch("(.{4,}?)_?(qc|flag)", split_heading(name)[0]))
+        and split_heading(value)[0].startswith(match[1])
+        and match[1] not in headings
+    ]
     for name in (*named, *(name for name in sheet.doubtful_flags if name in sheet.frame)):
         if isinstance(sheet.frame[name], pd.DataFrame):
             continue
-        flags = np.unique(sheet.texts(name)[sheet.frame[value].notna().to_numpy()].astype(str))
+        flags = np.unique(sheet.texts(name)[rows].astype(str))
         if len(flags) > 1:
             raise InputError(
                 sheet.place(name),

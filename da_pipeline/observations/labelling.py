@@ -76,7 +76,8 @@ class _Labeller(Normaliser):
             if role not in columns.roles(self.target.space, [])
         }
         others = {}
-        for column in sheet.frame.columns:
+        # Columns that share a name, such as spare channels, cannot be told apart in a Dataset.
+        for column in sheet.frame.columns.drop_duplicates(keep=False):
             if column and (column in own_roles or column not in found.values()):
                 own = {key: sheet.attribute(column, key) for key in ("units", "standard_name")}
                 others[own_roles.get(column, column)] = (

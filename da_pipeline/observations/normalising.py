@@ -12,7 +12,7 @@ from da_pipeline import units
 from da_pipeline.arrays import Booleans, Floats, Integers, Texts, repeated_text
 from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.geometry.calendars import NO_TIME
-from da_pipeline.geometry.dates import SECOND
+from da_pipeline.geometry.dates import SECOND, Dates
 from da_pipeline.geometry.fields import Field, fields_called, find_field
 from da_pipeline.geometry.levels import depth_of_sea_pressure
 from da_pipeline.geometry.periods import CellMethod
@@ -29,7 +29,7 @@ from da_pipeline.observations.columns import (
     roles,
 )
 from da_pipeline.observations.converting import conversions
-from da_pipeline.observations.doubts import check_understood
+from da_pipeline.observations.doubts import check_heights, check_markers, check_understood
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.periods import Periods, periods_of_bare_dates, stated_periods
 from da_pipeline.observations.seawater import names_met_by
@@ -101,9 +101,7 @@ class Normaliser:
         scale, offset, error_scale, periods = conversions(
             sheet, self.columns, self.options, self.key, rows, periods
         )
-        value = (
-            self.numbers("value") * scale + offset if self.needs_values else np.zeros(len(sheet))
-        )
+        value = self._values(rows) * scale + offset if self.needs_values else np.zeros(len(sheet))
         error_std = self._errors() * error_scale
         if share := self.options.relative_error:
             error_std = np.fmax(error_std, share * np.abs(value))
@@ -121,7 +119,7 @@ class Normaliser:
             **self._vertical(places),
         )
         table = replace(table, value=self._in_the_fields_terms(table, rows))
-        check_understood(sheet, self.columns, self.options, self.key)
+        check_understood(sheet, self.columns, self.options, self.key, ~np.isnan(value))
         misplaced = ~np.isfinite(places).all(axis=1) | (table.pressure <= 0)
         if space.is_geographic:
             misplaced |= (np.abs(places[:, 0]) > 90) | (np.abs(places[:, 1]) > 360)
@@ -141,6 +139,16 @@ class Normaliser:
                 Status.monitored,
             )
         )
+
+    def _values(self, rows_of: Mapping[Field, Booleans]) -> Floats:
+        """Give the values in their own units. Only a fixed format is sure to have no other gaps."""
+        values = self.numbers("value")
+        is_open = self.sheet.flagged is None or "value" in self.sheet.roles
+        if is_open and not self.options.differs_from_default("missing_values"):
+            is_good = ~self.flagged()
+            for rows in rows_of.values():
+                check_markers(self.sheet, self.columns["value"], values[rows & is_good], self.key)
+        return values
 
     def _in_the_fields_terms(self, table: Table, rows_of: Mapping[Field, Booleans]) -> Floats:
         """Convert the sea's temperatures and salinities that are of another kind than the field."""
@@ -301,6 +309,8 @@ class Normaliser:
         """Each row's time, whether the calendar has it, and the row's period."""
         sheet, options, calendar = self.sheet, self.options, self.target.calendar
         dates = read_times(sheet, self.columns, options, self.key)
+        if dates and "year" in self.columns and not {"time", "date"} & set(self.columns):
+            self._check_century(dates)
         if dates and sheet.spans is not None:
             dates = dates._replace(span=(np.nan_to_num(sheet.spans) * SECOND).astype(np.int64))
         periods = stated_periods(sheet, self.columns, options, self.key, dates, calendar)
@@ -323,6 +333,19 @@ class Normaliser:
             implied = self._stamped_alike(times, periods_of_bare_dates(dates, calendar))
             periods = implied.where(of_means & (periods.method == CellMethod.point), periods)
         return times, exists, periods
+
+    def _check_century(self, dates: Dates) -> None:
+        """A model may count its years from 1. Beside real dates, such years lack their century."""
+        years, times = dates.year[dates.readable], self.target.timeline.times
+        if not (len(years) and len(times) and years.min() >= 0 and years.max() < 100):
+            return
+        if self.target.calendar.dates(times[:1]).year[0] > 1000:
+            raise InputError(
+                self.sheet.place(self.columns["year"]),
+                "its years have only two digits",
+                f"List the date's columns as in `{self.key}.columns: {{time: [A, B, C]}}`, "
+                'with a `time_format` such as "%y %m %d".',
+            )
 
     def _stamped_alike(self, times: Integers, otherwise: Periods) -> Periods:
         """Where fields are stamped at the starts of their periods, so is a row with such a time."""
@@ -365,6 +388,10 @@ class Normaliser:
         has_own_levels = self._is_supplied or bool(operator and operator.averaging_kernel)
         for name in () if has_own_levels else self._observed:
             levels = self.target.fields[name].levels
+            heights = [values for kind, values in found if kind == "height"]
+            if levels.is_under_water and "height_m" in self.columns and len(heights) > 1:
+                rows, column = variable == name, self.columns["height_m"]
+                check_heights(self.sheet, column, heights[0][rows], -heights[1][rows], self.key)
             if (
                 levels.is_altitude
                 and self.sheet.attribute(self.columns.get("height_m", ""), "standard_name")

@@ -46,10 +46,12 @@ def with_joined_columns(sheet: Sheet, options: Reading, key: str) -> Sheet:
             first, *others = (sheet.texts(part) for (part,) in parts)
             texts = sum((" " + own for own in others), first)
             used = [*sheet.also_used, *(part for (part,) in parts)]
+            headings = [f"{part} {sheet.attribute(part, 'units') or ''}" for (part,) in parts]
             sheet = replace(
                 sheet,
                 frame=sheet.frame.assign(**{name: pd.Series(texts, sheet.frame.index, object)}),
                 also_used=used,
+                attributes={**sheet.attributes, name: {"headings": " ".join(headings)}},
             )
     return sheet
 

@@ -41,6 +41,7 @@ class Sheet:
     also_used: Sequence[str] = ()  # columns that have no role, such as the flags in `flagged`
     doubtful_flags: Sequence[str] = ()  # that call some rows bad, but may be of other variables
     blanks: Sequence[str] = ()  # more words for a missing value, in lower case
+    remarks: str = ""  # the lines above a table's header
 
     def __len__(self) -> int:
         return len(self.frame)

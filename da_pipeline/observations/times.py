@@ -26,7 +26,14 @@ _NAMED_MONTH = [
     )
 ]
 _LOCAL = re.compile(
-    r"local.*|L[SD]T(/L[SD]T)?|([ABCEHIJKMP]|A[CEKW]|[CEW]E|NZ|SA)[SD]T|CET|MES?Z", re.IGNORECASE
+    r"local.*|L[SD]T(/L[SD]T)?|([ABCEHIJKMP]|A[CEKW]|[CEW]E|NZ|SA)[SD]T|CET|MES?[TZ]", re.IGNORECASE
+)
+# A remark that speaks of local time, or gives a zone or an offset other than UTC's.
+_REMARK_OF_ZONE = re.compile(
+    r"\blocal[ _](standard[ _]|daylight[ _])?time\b|\b(UTC|GMT) ?[+-] ?0?[1-9]"
+    r"|\b(time[ _]?zone|UTC[ _]offset)\b(?!.*\b(UTC|GMT|Z|universal)\b)"
+    r"[\s\"':=,;]+(?![+-]?0+([.:]0+)?\W*$)\S",
+    re.IGNORECASE,
 )
 _HAS_ZONE = re.compile(r".*(\dZ|UTC|GMT|:\d\d(\.\d+)? ?[+-]\d\d?(:?\d\d)?)", re.IGNORECASE)
 
@@ -46,6 +53,11 @@ def read_times(
         return in_own_zones(dates, sheet, columns["time_zone"], key, has_zone)
 
     column = columns.get("time") or columns.get("date")
+    is_zoned = bool(options.time_zone) or "time_zone" in columns
+    if (column or "year" in columns) and not is_zoned:
+        _check_remarks(sheet, column, key)
+        if "hour" in columns and "time" not in columns:
+            _check_heading(sheet, columns["hour"], key)
     if column is None:
         if "year" not in columns:
             return None
@@ -66,11 +78,8 @@ def read_times(
         times, calendar = decode_times(numbers, attributes, sheet.place(column))
         return placed(calendar.dates(times))
 
-    labels = [sheet.attribute(column, "units") or "", *re.split(r"[\W_]+", column)]
-    for label in () if options.time_zone or "time_zone" in columns else labels:
-        if _LOCAL.fullmatch(label) and not _HAS_ZONE.fullmatch(as_text(next(iter(values), ""))):
-            remedy = f"Name the zone in `{key}.time_zone`, as in Europe/Berlin or -07:00."
-            raise InputError(sheet.place(column), f"its times are in {label}", remedy)
+    if not is_zoned:
+        _check_heading(sheet, column, key)
     if "time" in columns and "date" in columns and (clocks := _clocks(sheet, column)) is not None:
         column = columns["date"]
         values = sheet.texts(column) + " " + clocks
@@ -99,13 +108,37 @@ def read_times(
     sheet.check_readable(column, ~dates.readable, "a date that we can be sure of", remedy)
     if "hour" in columns and ("time" not in columns or (dates.span[dates.readable] == DAY).all()):
         dates = _with_clock(dates, sheet, columns)
-    if not (options.time_zone or "time_zone" in columns):
+    if not is_zoned:
         return dates
     is_aware = getattr(values.dtype, "tz", None) is not None
     return placed(
         dates,
         is_aware or np.array([bool(_HAS_ZONE.fullmatch(as_text(one))) for one in values], bool),
     )
+
+
+def _check_heading(sheet: Sheet, column: str, key: str) -> None:
+    """Ask for the zone if a heading names a local time, and the times state none."""
+    words = " ".join(
+        [column, *(sheet.attribute(column, own) or "" for own in ("units", "headings"))]
+    )
+    for label in filter(_LOCAL.fullmatch, re.split(r"[\W_]+", words)):
+        if not _HAS_ZONE.fullmatch(as_text(next(iter(sheet.frame[column]), ""))):
+            remedy = f"Name the zone in `{key}.time_zone`, as in Europe/Berlin or -07:00."
+            raise InputError(sheet.place(column), f"its times are in {label}", remedy)
+
+
+def _check_remarks(sheet: Sheet, column: str | None, key: str) -> None:
+    """Ask for the zone if the lines above the table speak of one, and the times state none."""
+    for line in filter(_REMARK_OF_ZONE.search, (own[:500] for own in sheet.remarks.splitlines())):
+        first = as_text(next(iter(sheet.frame[column]), "")) if column else ""
+        label = f"{column} {sheet.attribute(column, 'units')}" if column else ""
+        if not (_HAS_ZONE.fullmatch(first) or re.search("UTC|GMT", label.upper())):
+            raise InputError(
+                sheet.origin,
+                f"its times may not be in UTC, since a remark says {line.strip(' #')[:100]!r}",
+                f"Name the zone in `{key}.time_zone`, as in Europe/Berlin, -07:00 or UTC.",
+            )
 
 
 def _year_first(values: np.ndarray) -> np.ndarray:

@@ -5,8 +5,10 @@ apply depends on the kind of report: a land station's `pressure` is that of a st
 says nothing of the temperature that follows it.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.observations.readers.bufr_messages import (
     MARKS,
     NAMES_OF_STATIONS,
+    QUALITY_FLAG,
     Alike,
     decode_messages,
 )
@@ -73,6 +76,7 @@ _UNDER_WATER = {
 }
 _WINDS = {False: wind_quantities("At10M", False), True: wind_quantities("", True)}
 _CLOCK = ("year", "month", "day", "hour", "minute", "second")
+_FINE_SECOND = "secondsWithinAMinuteMicrosecond"
 _HEIGHTS = (
     "nonCoordinateGeopotentialHeight",
     "geopotentialHeight",
@@ -80,6 +84,7 @@ _HEIGHTS = (
     "flightLevel",
     "nonCoordinateGeopotential",
     "geopotential",
+    "heightAboveStation",
 )
 _DEPTHS = ("depthBelowWaterSurface", "depthBelowSeaSurface")
 _ELEVATIONS = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
@@ -91,6 +96,7 @@ _NUMBERS_OF_STATIONS = (
 _COORDINATES = {
     *(*_CLOCK, *_HEIGHTS, *_DEPTHS, *_ELEVATIONS, *NAMES_OF_STATIONS, *_NUMBERS_OF_STATIONS),
     *("latitude", "longitude", "pressure", "blockNumber", "stationNumber", "timePeriod"),
+    _FINE_SECOND,
     *(
         "latitudeDisplacement",
         "longitudeDisplacement",
@@ -99,6 +105,7 @@ _COORDINATES = {
     ),
 }
 _WIND_KEYS = {f"wind{part}{suffix}" for part in ("Speed", "Direction") for suffix in ("", "At10M")}
+_WIND_KEYS |= {"u", "v"}
 # By the significance in code table 0 31 021, the associated fields that mean suspect or bad.
 _SUSPECT = {1: (1,), 2: (2, 3), 5: (1, 2, 3), 6: (3, 4), 8: (1,)}
 
@@ -118,16 +125,27 @@ def read_bufr(path: Path, request: Request) -> Iterator[Sheet]:
     parts: dict[Quantity, list[dict[str, Any]]] = defaultdict(list)
     known = [own.name for own in (*dict(every), *wind_names)]
     others = set(request.mapped) - {*known, *NAMES_OF_STATIONS}
-    for group in decode_messages(path, keys | _COORDINATES, others):
+    groups = decode_messages(path, keys | _COORDINATES, others)
+    for group in groups:
         for quantity, columns in _quantities(group, request):
             parts[quantity].append(columns)
     for quantity, own in parts.items():
         check_row_count(sum(len(part["value"]) for part in own), path)
+        flags = sorted({name for part in own for name in part if name.endswith(QUALITY_FLAG)})
+        for part in own:
+            part.update({name: part["value"] * np.nan for name in flags if name not in part})
         columns = {name: np.concatenate([part[name] for part in own]) for name in own[0]}
         flagged = columns.pop("flagged")
         if len(sheet := quantity_sheet(str(path), "BUFR", quantity, columns, flagged)):
-            yield sheet
-    request.note_variables(known)
+            yield replace(sheet, doubtful_flags=flags)
+    reported = [key for group in groups for key in group.keys if _may_be_measured(key)]
+    # If nothing was found, the user needs the file's own keys, to map one.
+    request.note_variables(known if parts else reported)
+
+
+def _may_be_measured(key: str) -> bool:
+    describes = re.search("(Flag|Identifier|Number|Type|Indicator|Factor|Significance)$|^rms", key)
+    return not describes and key not in _COORDINATES
 
 
 def _quantities(group: Alike, request: Request) -> Iterator[tuple[Quantity, dict[str, Any]]]:
@@ -155,6 +173,20 @@ def _quantities(group: Alike, request: Request) -> Iterator[tuple[Quantity, dict
             columns = reports.columns(values, [speed, direction])
             columns["flagged"] |= reports.latest("aircraftRollAngleQuality") == 1
             yield quantity, columns
+    # In a satellite's report, components are a model's.
+    elif group.category == _PROFILES[0] and {"u", "v"} <= set(group.counts):
+        yield from _winds_by_components(group, _WINDS[is_aloft], request)
+
+
+def _winds_by_components(
+    group: Alike, quantities: list[Quantity], request: Request
+) -> Iterator[tuple[Quantity, dict[str, Any]]]:
+    """Wind profilers report the components themselves."""
+    if (reports := _Reports(group, "u", False)).count:
+        east, north = reports.latest("u"), reports.in_step("v")
+        speed, direction = np.hypot(east, north), np.degrees(np.arctan2(-east, -north))
+        for quantity, values in winds(quantities, speed, direction, request):
+            yield quantity, reports.columns(values, ["u", "v"])
 
 
 class _Reports:
@@ -196,7 +228,13 @@ class _Reports:
         return self._take(key, [own[n] if n < len(own) else -1 for own, n in lists])
 
     def columns(self, values: Floats, keys: Sequence[str]) -> dict[str, Any]:
-        *date, minute, second = map(self.first, _CLOCK)
+        # A profiler's report holds several profiles, each after its own time.
+        is_profile = self._group.category == _PROFILES[0]
+        *date, minute, second = (
+            _either(self.latest(key), self.first(key)) if is_profile else self.first(key)
+            for key in _CLOCK
+        )
+        second = _either(second, self.first(_FINE_SECOND))
         time = seconds_since_1970(*date, np.nan_to_num(minute), np.nan_to_num(second))
         columns = {"value": values, "station": self._stations(), "time": time}
         for axis in ("latitude", "longitude"):
@@ -208,6 +246,9 @@ class _Reports:
         flagged = np.any(
             [self.first("qualityOfBuoyLocation") == 2, *map(self._is_marked, keys)], axis=0
         )
+        columns |= {
+            key: self.first(key) for key in self._group.counts if key.endswith(QUALITY_FLAG)
+        }
         confidence = self.in_step(f"{keys[0]}->{MARKS[0]}")
         return columns | self._vertical() | {"percentConfidence": confidence, "flagged": flagged}
 
@@ -216,9 +257,10 @@ class _Reports:
             return {"depth_m": _either(*map(self.latest, _DEPTHS))}
         if self._group.category in _SURFACE:
             return {}
-        heights = (
+        heights = [
             self.latest(key) / (_GRAVITY if key.endswith("eopotential") else 1) for key in _HEIGHTS
-        )
+        ]
+        heights[_HEIGHTS.index("heightAboveStation")] += _either(*map(self.first, _ELEVATIONS))
         pressure, height = (
             _either(self.latest("pressure"), self._only_pressure()),
             _either(*heights),

@@ -22,6 +22,7 @@ _LAYOUT = (
     *("unexpandedDescriptors", "delayedDescriptorReplicationFactor", "dataPresentIndicator"),
     *("shortDelayedDescriptorReplicationFactor", "extendedDelayedDescriptorReplicationFactor"),
 )
+QUALITY_FLAG = "DataQualityFlag"  # ends the keys whose bits differ from instrument to instrument
 _TABLES, _MISSING_INTEGER = 11, 2147483647
 
 
@@ -34,6 +35,7 @@ class Alike:
     counts: Counter[str]
     marked: dict[str, list[int]]  # for each key with a quality mark, the occurrences that have it
     units: dict[str, str] = field(default_factory=dict)  # as the tables state them
+    keys: dict[str, None] = field(default_factory=dict)  # all of them, wanted or not
     parts: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
 
     def values(self, name: str) -> np.ndarray:
@@ -157,9 +159,11 @@ def _laid_out(eccodes: Any, handle: Any, category: int, wanted: Collection[str])
         while eccodes.codes_bufr_keys_iterator_next(keys):
             key = eccodes.codes_bufr_keys_iterator_get_name(keys)
             name, _, mark = key.rpartition("#")[2].partition("->")
+            if key[0] == "#":
+                group.keys[name] = None
             if key == "subsetNumber" and group.subsets[-1]:
                 group.subsets.append([])
-            elif name in wanted and key[0] == "#" and not mark:
+            elif (name in wanted or name.endswith(QUALITY_FLAG)) and key[0] == "#" and not mark:
                 group.subsets[-1].append((name, group.counts[name]))
                 group.counts[name] += 1
             elif name in wanted and mark in MARKS and name not in NAMES_OF_STATIONS:

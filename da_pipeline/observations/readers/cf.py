@@ -1,5 +1,6 @@
 """NetCDF observations: CF's discrete sampling geometries (chapter 9), plain tables, and maps."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -15,7 +16,7 @@ from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.hints import CoordinateNames, Finder
 from da_pipeline.geometry.projections import with_latitudes
 from da_pipeline.observations.columns import CELL_METHODS, PERIOD
-from da_pipeline.observations.readers.flags import flags_of_the_file, read_flags
+from da_pipeline.observations.readers.flags import flags_in_prose, flags_of_the_file, read_flags
 from da_pipeline.observations.readers.flattening import Rows
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.seawater import CONVERTIBLE, names_met_by
@@ -151,6 +152,7 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
             and (beyond := _out_of_range(columns[key], attributes[key])).any()
         ):
             columns[key] = np.where(beyond, np.nan, columns[key])
+    from_sensor = _count_from_the_surface(finder, roles, columns)
     if name and _is_sst(name) and name != _ADJUSTED_SST and "sses_bias" in fitting:
         columns[name] = columns[name] - np.nan_to_num(rows.values(finder.variable("sses_bias")))
     if name and name.lower() not in ("value", str(request.columns.get("value")).lower()):
@@ -184,6 +186,8 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
     general = flags_of_the_file(finder, fitting, rows) if name and not flags else {}
     if len(general) == 1:
         flags, flagged = list(general), next(iter(general.values()))
+    doubtful = [flag for flag, bad in general.items() if bad.any() and not flags]
+    doubtful += flags_in_prose(finder, name, fitting) if name and not flags else []
     salinities = [
         own for own in fitting if finder.attribute(own, "standard_name") in CONVERTIBLE[2:]
     ]
@@ -202,12 +206,29 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         blocks=blocks,
         aliases={name: (finder.attribute(name, "standard_name"),)} if name else {},
         flagged=flagged if name else None,
-        doubtful_flags=[flag for flag, bad in general.items() if bad.any() and not flags],
+        doubtful_flags=doubtful,
         also_used=[
             *flags,
+            *from_sensor,
             *(own for own in ("sst_dtime", "sses_bias") if own in fitting and _is_sst(name)),
         ],
     )
+
+
+def _count_from_the_surface(
+    finder: Finder, roles: dict[str, str], columns: dict[str, np.ndarray]
+) -> list[str]:
+    """A current profiler's bins count from its sensor. Give them depths, and name the heights."""
+    height, depth = roles.get("height_m"), roles.get("depth_m")
+    if not (height and depth):
+        return []
+    datum = f"{height} {finder.attribute(height, 'reference_datum')}"
+    up, down = (units.scale_to(finder.attribute(own, "units"), "m") for own in (height, depth))
+    if not (up and down and re.search(r"(above.| )(sensor|transducer|instrument)", datum.lower())):
+        return []
+    columns[depth] = columns[depth] - columns[height] * up / down
+    roles.pop("sea_pressure_dbar", None)  # which is the sensor's
+    return [roles.pop("height_m")]
 
 
 def _time_bounds(finder: Finder, time: str | None, rows: Rows) -> tuple[str, np.ndarray] | None:
@@ -264,11 +285,7 @@ def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, st
     lengths = [one for one in vertical if units.scale_to(finder.attribute(one, "units"), "m")]
     in_sea = having("standard_name", "sea_water_pressure", "sea_water_pressure_due_to_sea_water")
     pressures = [one for one in vertical if units.scale_to(finder.attribute(one, "units"), "Pa")]
-    in_sea += [
-        one
-        for one in pressures
-        if finder.attribute(one, "units").lower() in ("dbar", "decibar", "decibars")
-    ]
+    in_sea += [one for one in pressures if units.is_decibar(finder.attribute(one, "units"))]
     candidates = {
         "value": [name] if name else [],
         **{
@@ -312,6 +329,8 @@ def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, st
         and finder.variable(one).dtype.kind in "OSU"
         and not holds_times(finder.variable(one))
     ]
+    # A mooring is pulled down by currents, so a measured depth is better than the planned one.
+    candidates["depth_m"].sort(key=lambda one: "nominal" in one.lower())
     return {role: found[0] for role, found in candidates.items() if found}
 
 

@@ -18,6 +18,7 @@ from da_pipeline.observations.sheet import Sheet
 
 _SEPARATORS = ",;\t|"
 _LINES_TO_SEARCH, _ROWS_TO_SAMPLE, _MOST_COLUMNS = 200, 1000, 20_000
+_MOST_REMARKS = 5000  # lines above a header
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?Z?")
 _DECIMAL_POINT = re.compile(r"[+-]?\d*\.\d+")
 # A spreadsheet's #N/A is a value, and no comment.
@@ -35,6 +36,8 @@ def read_table_text(path: str, text: bytes, request: Request) -> Sheet:
     numbers = [int(name) for name in given if name.isdecimal() and len(name) < 5]
     is_numbered = bool(given) and len(numbers) == len(given)
     head = Text(text).first_lines(_LINES_TO_SEARCH)
+    if len(head) == _LINES_TO_SEARCH and not all(map(_may_be_a_row, head[-10:])):
+        head = Text(text).first_lines(_MOST_REMARKS)
     above, separator = _find_header(path, head, request.names, is_numbered)
     first = above + (not is_numbered)  # the number of lines above the first row
     heading = "" if is_numbered else head[above]
@@ -74,7 +77,8 @@ def read_table_text(path: str, text: bytes, request: Request) -> Sheet:
     frame = frame.iloc[:, : len(header)].set_axis(header, axis="columns")
     if frame.iloc[:, -1].hasnans:
         frame = frame.dropna(how="all")
-    return Sheet(path, frame, "text table", "line", attributes, decimal_comma)
+    remarks = "\n".join(head[:above])
+    return Sheet(path, frame, "text table", "line", attributes, decimal_comma, remarks=remarks)
 
 
 def _without_comments(body: Text, heading: str, separator: str) -> Text:
@@ -100,6 +104,8 @@ def _first_rows(path: str, heading: str, body: Text, separator: str) -> list[lis
     header = [name.strip() for name in header]
     while header and not header[-1]:
         header.pop()
+    if header and not header[0] and separator != " ":  # as pandas and R leave an index unnamed
+        header[0] = "column_1"
     return [header, *sample]
 
 
@@ -127,9 +133,10 @@ def _check_rows(path: str, frame: pd.DataFrame, width: int, body: Text, separato
     for line in frame.index[filled.any(axis=1)][:1]:
         count = width + 1 + filled.loc[line].to_numpy().nonzero()[0].max()
         cause = f"the row has {count} columns, but the header has {width}"
-        raise InputError(
-            f"{path}, line {line}", cause, f"Put cells that hold {separator!r} in double quotes."
-        )
+        remedy = f"Put cells that hold {separator!r} in double quotes."
+        if line == frame.index[0] or separator == " ":
+            remedy += " If it has no header, give its columns' numbers in `columns`."
+        raise InputError(f"{path}, line {line}", cause, remedy)
     last = body.last_line
     if last.strip() and last.count(separator) + 1 < width:
         cause = f"the file is truncated: its last row has fewer than {width} columns"
@@ -149,6 +156,11 @@ def _is_data(cells: list[str]) -> bool:
     return bool(numbers) and (len(numbers) == len(cells) or not all(map(str.isdecimal, numbers)))
 
 
+def _may_be_a_row(line: str) -> bool:
+    """Say whether a line is blank, or begins with no mark of a comment and holds several digits."""
+    return not line.strip() or (line[0] not in "#*/%!" and sum(map(str.isdigit, line[:200])) > 3)
+
+
 def _is_units_row(cells: list[str]) -> bool:
     words = [word for cell in cells if (word := cell.strip(" ()[]")) not in ("", "1", "NA", "1e-3")]
     return not any(map(_DATA.fullmatch, words)) and any(map(units.standard_spelling, words))
@@ -159,7 +171,10 @@ def _is_no_header(line: str, header: list[str], sample: list[list[str]], request
     if request.names & {name.lower() for name in header}:
         return False
     widths = {len(list(filter(None, row))) for row in sample if row}
-    return _is_data(header) or (line[:1] == "#" and bool(widths) and len(header) > max(widths))
+    if _is_data(header) or (line[:1] == "#" and bool(widths) and len(header) > max(widths)):
+        return True
+    last = [len(list(filter(None, row))) for row in sample if any(row)][-3:]
+    return bool(last) and min(last) > len(header) + 1
 
 
 def _has_words_over_numbers(cells: list[str], below: list[list[str]]) -> bool:
@@ -167,6 +182,26 @@ def _has_words_over_numbers(cells: list[str], below: list[list[str]]) -> bool:
     words = [n for n, cell in enumerate(cells) if cell.strip() not in ("", "1", "NA")]
     return not any(below) or any(
         _DATA.fullmatch(row[n].strip()) for row in below for n in words if n < len(row)
+    )
+
+
+def _filled_cells(line: str, separator: str) -> list[str]:
+    cells = line.split(None if separator == " " else separator, _MOST_COLUMNS)
+    return [name for cell in cells if (name := cell.strip(' "#'))]
+
+
+def _begin_rows(lines: list[list[str]]) -> bool:
+    """Say whether these lines' cells are data, after any units. A remark begins with a word."""
+    rows = lines[1:] if lines and _is_units_row(lines[0]) else lines
+    return bool(rows and rows[0]) and bool(_DATA.fullmatch(rows[0][0]))
+
+
+def _has_only_spaces(lines: list[str]) -> bool:
+    """Say whether the last lines are numbers between spaces, whatever a title has between words."""
+    rows = [line for line in lines[:-1] if line.strip() and line[0] != "#"][-2:]
+    return len(rows) == 2 and all(
+        not set(row) & set(_SEPARATORS) and sum(map(bool, map(_DATA.fullmatch, row.split()))) > 2
+        for row in rows
     )
 
 
@@ -180,19 +215,39 @@ def _find_header(
     widths = {
         separator: len(_cells(last.rstrip(separator), separator)) for separator in _SEPARATORS + " "
     }
+    separators = " " if _has_only_spaces(lines) else _SEPARATORS + " "
     for number, line in enumerate(lines):
-        for separator in _SEPARATORS + " ":
-            cells = [
-                name for cell in line.split(separator, _MOST_COLUMNS) if (name := cell.strip(' "#'))
-            ]
+        for separator in separators:
+            cells = _filled_cells(line, separator)
             # Words of a title are no columns, so spaces separate only if nothing else does.
             is_table = len(cells) > 1 and separator != " "
             known = len(
                 expected
                 & {name for cell in cells for name in (cell.lower(), split_heading(cell)[0])}
             )
+            if separator == " " and any(own in line and widths[own] > 1 for own in _SEPARATORS):
+                known *= len(cells) == widths[" "]  # else these are words of a heading
+            fits = len(cells) == widths[separator] > 1 and not (is_table and len(cells) > 2)
             if is_absent:
                 known = int(line[:1] != "#" and any(map(_DATA.fullmatch, cells)) and len(cells) > 1)
+                fits &= len(separators) == 1
+            elif len(cells) == 2 and _is_data(cells):  # a remark such as `Latitude,44.6`
+                known, fits = 0, False
+            elif fits:
+                below = (_filled_cells(own, separator) for own in lines[number + 1 : number + 3])
+                before = _filled_cells(lines[number - 1], separator) if number else []
+                is_units = len(before) == len(cells) and _is_units_row(cells)
+                fits = not (_is_data(cells) or is_units) and _begin_rows(list(below))
+            # Of several tables, such as a station's history and then its readings, take the last.
+            begins_a_table = (
+                not is_absent
+                and is_table
+                and 0 < number < len(lines) - 1
+                and not lines[number - 1].strip()
+                and len(cells) >= len(_filled_cells(last, separator)) > 2
+                and not any(map(_DATA.fullmatch, cells))
+                and _is_data(_filled_cells(lines[number + 1], separator))
+            )
             if cells:
                 scores[number, separator] = (
                     is_table
@@ -203,6 +258,8 @@ def _find_header(
                     and len(_cells(line, separator)) >= widths[separator]
                     and (is_absent or not _is_data(cells)),
                     known,
+                    number * begins_a_table,
+                    fits,
                     is_table,
                     -number,
                     len(cells),

@@ -22,6 +22,8 @@ _OF_ALL = ("position_qc", "position_quality_flag", "time_qc", "time_quality_flag
 # These conventions share Argo's scale, on which 3 and 4 are bad, and 9 is missing.
 _ON_ARGOS_SCALE = re.compile("oceansites|copernicus|argo|gtspp|seadatanet|imos", re.IGNORECASE)
 _LEAST_SST_QUALITY = 4
+_OF_FLAGS = re.compile(r"(^|_)(qc|qa|qual(ity)?|flags?)(_|$)", re.IGNORECASE)
+_BIT = re.compile(r"(?:qc_)?bit_([1-9]|[1-5]\d)_assessment")
 
 
 def read_flags(
@@ -35,7 +37,8 @@ def read_flags(
         for key in ("ancillary_variables", "quality_flag")  # the altimeters' records use the second
         for own in re.split("[ ,]+", finder.attribute(name, key))
     }
-    by_name = re.compile(f"({'|'.join(map(re.escape, names))}){_SUFFIX}", re.IGNORECASE)
+    stems = "|".join(map(re.escape, names))
+    by_name = re.compile(f"({stems}){_SUFFIX}|qc_({stems})", re.IGNORECASE)
     flagged, understood = np.zeros(rows.count, bool), []
     for flag in fitting:
         is_named = bool(by_name.fullmatch(flag)) or flag.lower() in _OF_ALL
@@ -46,6 +49,8 @@ def read_flags(
             understood.append(f"{flag[:-2]}QCR")
         elif (is_named or flag in linked) and finder.attribute(flag, "flag_meanings"):
             found = _by_meanings(finder, flag, _codes(finder, flag, rows))
+        elif (is_named or flag in linked) and (mask := _bad_bits(finder, flag)):
+            found = np.nan_to_num(_codes(finder, flag, rows)).astype(np.int64) & mask != 0
         elif is_named and _follows_argo(finder, flag):
             found = np.isin(_codes(finder, flag, rows), (3, 4, 9))
         else:
@@ -67,6 +72,45 @@ def flags_of_the_file(finder: Finder, fitting: list[str], rows: Rows) -> dict[st
         and flag not in linked
         and not any(f"_{owner}_" in f"_{flag.lower()}_" for owner in owners)
     }
+
+
+def flags_in_prose(finder: Finder, name: str, fitting: list[str]) -> list[str]:
+    """List the flags that may be this variable's, but whose codes have no stated meanings.
+
+    They are those that it links, and those of no variable whose description speaks of bad values.
+    """
+    links = {own: finder.attribute(own, "ancillary_variables").split() for own in fitting}
+    flags = [own for own in fitting if _OF_FLAGS.search(own)]
+    owners = [own.lower() for own in fitting if own not in flags and len(own) > 1]
+
+    def is_general(flag: str) -> bool:
+        words = re.sub(r"\W", "_", " ".join(map(str, finder.variable(flag).attrs.values())).lower())
+        return (
+            bool(re.search(r"(^|_)(bad|suspect|reject|invalid)", words))
+            and not any(flag in own for own in links.values())
+            and not any(f"_{owner}_" in f"_{flag.lower()}_" for owner in owners)
+        )
+
+    return [
+        flag
+        for flag in flags
+        if not finder.attribute(flag, "flag_meanings")
+        and (flag in links.get(name, ()) or is_general(flag))
+    ]
+
+
+def _bad_bits(finder: Finder, flag: str) -> int:
+    """ARM assesses each bit of a flag in an attribute, of the flag or else of the file."""
+    for attributes in (finder.variable(flag).attrs, finder.dataset.attrs):
+        verdicts = {
+            int(match[1]): str(verdict).lower()
+            for key, verdict in attributes.items()
+            if (match := _BIT.fullmatch(str(key)))
+        }
+        if verdicts:
+            bad = ("bad", "incorrect", "suspect")
+            return sum(1 << (bit - 1) for bit, verdict in verdicts.items() if verdict in bad)
+    return 0
 
 
 def _follows_argo(finder: Finder, flag: str) -> bool:

@@ -4,6 +4,7 @@ A reader takes a path and a `Request`, and gives `Sheet`s.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,13 @@ from da_pipeline.observations.readers import (
     en4,
     excel,
     ghcn,
+    groups,
     igra,
     ioda,
     isd,
     labelled,
     ndbc,
+    seabird,
 )
 from da_pipeline.observations.readers.delimited import read_delimited
 from da_pipeline.observations.readers.request import Request
@@ -46,6 +49,7 @@ FORMATS: list[tuple[Callable[[bytes], bool], Reader]] = [
     (ghcn.is_ghcn, ghcn.read_ghcn),
     (igra.is_igra, igra.read_igra),
     (ndbc.is_ndbc, ndbc.read_ndbc),
+    (seabird.is_seabird, seabird.read_seabird),
 ]
 _UNPACK = "Unpack it, and name the files in it."
 _NOT_READ = {
@@ -69,7 +73,7 @@ def read_file(path: Path, request: Request, depth: int = 0) -> Iterator[Sheet]:
         yield from excel.read_workbook(path, request)
     elif archives.is_archive(head):
         yield from _read_archive(path, head, request, depth)
-    elif request.inside:
+    elif request.inside and (ioda.groups_of(path) or not groups.groups_with_data(path)):
         cause = f"{path} is no zip archive and no workbook"
         raise SettingError(f"{request.key}.inside", cause, "Remove the key.")
     elif is_gridded_store(path):
@@ -100,10 +104,14 @@ def _read_archive(path: Path, head: bytes, request: Request, depth: int) -> Iter
 
 
 def _read_netcdf(path: Path, request: Request) -> Iterator[Sheet]:
-    if groups := ioda.groups_of(path):
-        yield from ioda.read_ioda(path, groups)
+    if names := ioda.groups_of(path):
+        yield from ioda.read_ioda(path, names)
         return
-    with open_dataset(path) as dataset, reading(path):
+    with ExitStack() as files, reading(path):
+        if names := groups.groups_with_data(path):
+            dataset = groups.open_groups(path, names, request, files)
+        else:
+            dataset = files.enter_context(open_dataset(path))
         yield from read_data(dataset, str(path), request)
 
 

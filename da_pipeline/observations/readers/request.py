@@ -11,7 +11,7 @@ class Request:
     is_observed: Callable[[str], bool]  # whether a name, or standard name, is of a wanted field
     encoding: str | None
     key: str
-    inside: str | None = None  # the files of an archive, or the worksheets, to read
+    inside: str | None = None  # the files of an archive, the worksheets or the groups to read
     mapped: Sequence[str] = ()  # the variables for which the source names a field
     variables: dict[str, None] = field(default_factory=dict)  # that readers met, used or not
 

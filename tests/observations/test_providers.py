@@ -1,0 +1,271 @@
+"""The habits of providers' files: each is read rightly, or refused with the key that settles it."""
+
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+
+import da_pipeline as dap
+from tests.archives import bufr_message
+from tests.fuzzing import damaged
+from tests.observations.reading import DEPTHS, clock, good, reasons, rows_of
+from tests.samples import cli, globe
+
+pytestmark = pytest.mark.usefixtures("here")
+AT_SEA = {"constants": {"latitude": 1, "longitude": 2}}
+TIMES, VALUES = ["2020-01-01T11:00", "2020-01-01T12:00"], pytest.approx([5.5, -1.2])
+ROWS = "2020-01-01 11:00,5.5\n2020-01-01 12:00,-1.2\n"
+LAT, LON = {"units": "degrees_north"}, {"units": "degrees_east"}
+HOURS = {"units": "hours since 2020-01-01", "standard_name": "time"}
+AIR = {"standard_name": "air_temperature", "units": "degC"}
+DOWN = {"standard_name": "depth", "units": "m", "positive": "down"}
+IN_THE_SEA = "sea_water_temperature", "degC", DEPTHS
+CAST = b"""* Sea-Bird SBE 9 Data File:
+* NMEA Latitude = 10 30.00 S
+* NMEA Longitude = 020 15.00 W
+* NMEA UTC (Time) = Jan 01 2020 11:00:00
+# name 0 = depSM: Depth [salt water, m]
+# name 1 = t090C: Temperature [ITS-90, deg C]
+# name 2 = t190C: Temperature, 2 [ITS-90, deg C]
+# name 3 = timeS: Time, Elapsed [seconds]
+# name 4 = flag:  0.000e+00
+# bad_flag = -9.990e-29
+*END*
+      1.000     5.5000     7.0000      0.000  0.000e+00
+      2.000-1.2000e+00-9.9900e-29   3600.000  0.000e+00
+      3.000     9.0000     7.0000   3660.000 -9.990e-29
+      4.000 -9.990e-29     7.0000   3720.000  0.000e+00
+"""
+
+
+def station(**variables):
+    own = {"lat": ((), 1.0, LAT), "lon": ((), 2.0, LON), "t": ("time", [5.5, -1.2], AIR)}
+    return xr.Dataset(own | variables, {"time": ("time", [11, 12], HOURS)})
+
+
+def source_in_init(*files):
+    return yaml.safe_load(cli("init", *files).stdout)["observations"][0]
+
+
+@pytest.mark.parametrize(
+    "remark", ["All times are in Local Standard Time.", "Time_zone,AST", "# Clock: UTC-04"]
+)
+def test_a_remark_about_the_zone_is_a_question(remark):
+    text = f"{remark}\ntime,value\n{ROWS}"
+    with pytest.raises(dap.InputError, match="time_zone"):
+        rows_of(text, **AT_SEA)
+    assert clock(rows_of(text, time_zone="-04:00", **AT_SEA))[0] == "2020-01-01T15:00"
+
+
+@pytest.mark.parametrize("remark", ["Time_zone,UTC", "# time zone: 0", "# Time zone: +00:00"])
+def test_a_remark_that_says_utc_is_none(remark):
+    assert clock(rows_of(f"{remark}\ntime,value\n{ROWS}", **AT_SEA)) == TIMES
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("d,c (CET),value\n2020-01-01,12:00,1\n", {"time": ["d", "c"]}),
+        ("year,month,day,hour (LST),value\n2020,1,1,12,1\n", {}),
+    ],
+)
+def test_a_zone_in_the_heading_of_one_part_of_the_date(text, columns):
+    with pytest.raises(dap.InputError, match="time_zone"):
+        rows_of(text, columns=columns, **AT_SEA)
+    assert clock(rows_of(text, columns=columns, time_zone="+01:00", **AT_SEA)) == TIMES[:1]
+
+
+def test_years_of_two_digits_beside_real_dates():
+    Path("a.txt").write_text("1 1 20 12 5.5\n1 1 20 13 6.5\n")
+    keys = {"data": "a.txt", "variable": "ps", "error_std": 1, **AT_SEA}
+    parts = {"day": 1, "month": 2, "year": 3, "hour": 4, "value": 5}
+    with pytest.raises(dap.InputError, match=r"two digits.*time_format"):
+        dap.observe(globe(), keys | {"columns": parts})
+    joined = {"columns": {"time": [1, 2, 3, 4], "value": 5}, "time_format": "%d %m %y %H"}
+    assert clock(rows_of("a.txt", **joined, **AT_SEA))[0] == TIMES[1]
+
+
+@pytest.mark.parametrize("marker", [99999.999, 999.9, -99])
+def test_a_repeated_run_of_nines_is_a_question(marker):
+    text = f"value\n5.5\n{marker}\n-1.2\n{marker}\n"
+    with pytest.raises(dap.InputError, match=rf"missing_values: \[{marker}\]"):
+        rows_of(text, **AT_SEA)
+    assert good(rows_of(text, missing_values=[marker], **AT_SEA)) == VALUES
+    assert len(good(rows_of(text, missing_values=[], **AT_SEA))) == 4
+
+
+@pytest.mark.parametrize("values", [[999.9, 999.9, 1001, 1002], [99, 99, 95], [-9, -9, -2, -1]])
+def test_nines_among_their_like_are_measurements(values):
+    assert good(rows_of("value\n" + "\n".join(map(str, values)), **AT_SEA)) == values
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (f"Name,HALIFAX\nLatitude,44.6\nDatum,CD\nStamp,Level\n{ROWS}", "Stamp, Level"),
+        (f',"Flow, in feet per second"\n{ROWS}', "column_1, Flow"),
+        ("# a, b\n" * 400 + f"Stamp,Level\n{ROWS}", "Stamp, Level"),
+        ("Gauge 7, upper reach\nP Q R\n1 2 3\n4 5 6\n", "P, Q, R"),
+        ("Title,,,\n\nA,B,C,D\nx,1.5,2,3\n\nP,Q,R,\nx,1.5,2,\nx,2.5,3,\n", "P, Q, R"),
+    ],
+    ids=range(5),
+)
+def test_a_header_with_no_known_name_is_found(text, names):
+    with pytest.raises(dap.InputError, match=f"column among {names}"):
+        rows_of(text)
+
+
+def test_a_title_above_rows_with_no_header():
+    text = " Alamosa\n 37.7 105.9 m\n2020 1 1 11 5.5\n2020 1 1 12 -1.2\n2020 1 1 13 -9999.9\n"
+    with pytest.raises(dap.InputError, match="no header"):
+        rows_of(text)
+    columns = {"year": 1, "month": 2, "day": 3, "hour": 4, "value": 5}
+    table = rows_of(text, columns=columns, **AT_SEA)
+    assert (good(table), clock(table)[:2]) == (VALUES, TIMES)
+
+
+@pytest.mark.parametrize("flag", ["fluxAVE_FLAG_W", "fluxQC", "PreQC"])
+def test_more_names_of_flags(flag):
+    keys = {"columns": {"value": "fluxAVE"}, **AT_SEA}
+    with pytest.raises(dap.InputError, match=f"column: {flag}"):
+        rows_of(f"fluxAVE,{flag}\n5.5,2\n-1.2,4\n", **keys)
+    assert good(rows_of(f"fluxAVE,{flag}\n5.5,2\n-9999,4\n", **keys)) == [5.5]
+
+
+def test_decibars_are_the_seas_pressure_and_a_depth_beside_them_may_be_the_floors():
+    text = "DEPTH,CTDPRS,value\nMETERS,DBAR,DEG C\n4000,10,5.5\n4000,100,-1.2\n"
+    with pytest.raises(dap.InputError, match="sea floor"):
+        rows_of(text, *IN_THE_SEA, **AT_SEA)
+    table = rows_of(text, *IN_THE_SEA, columns={"depth_m": None}, **AT_SEA)
+    assert table.height.tolist() == pytest.approx([-10, -100], rel=0.01)
+
+
+def test_columns_of_one_name_do_not_stop_the_others_being_opened():
+    Path("a.csv").write_text("lat,lon,value,spare,spare\n1,2,5.5,0,0\n")
+    assert dap.open_observations("a.csv").value.values.tolist() == [5.5]
+
+
+@pytest.mark.parametrize("is_global", [False, True])
+def test_bits_that_attributes_assess(is_global):
+    verdicts = {"bit_1_assessment": "Indeterminate", "bit_2_assessment": "Bad"}
+    data = station(qc_t=("time", [1, 2], {} if is_global else verdicts))
+    data.attrs = {f"qc_{key}": own for key, own in verdicts.items() if is_global}
+    table = rows_of(data)
+    assert (good(table), reasons(table)) == ([5.5], ["flagged"])
+
+
+def test_a_flag_explained_in_prose_is_a_question():
+    data = station(flag_fit=("time", [0, 1], {"comment": "0=Good, 1=Bad"}))
+    with pytest.raises(dap.InputError, match="column: flag_fit"):
+        rows_of(data)
+    assert good(rows_of(data, quality={"column": "flag_fit", "accept": [0]})) == [5.5]
+
+
+def test_flags_are_not_opened_as_quantities():
+    flag = ("time", [1, 1], {"standard_name": "aggregate_quality_flag"})
+    station(a=flag, b=flag).to_netcdf("a.nc")
+    assert dap.open_observations("a.nc").value.values.tolist() == VALUES
+
+
+def mooring(**up):
+    sea = {"standard_name": "sea_water_temperature", "units": "degC"}
+    return station(
+        t=(("time", "bin"), [[1.0, 2], [3, 4]], sea),
+        NOMINAL_DEPTH=((), 44.0, DOWN | {"axis": "Z"}),
+        DEPTH=("time", [40.0, 50], DOWN),
+        **{name: ("bin", [5.0, 15], {"units": "m", "positive": "up"} | up[name]) for name in up},
+    )
+
+
+def test_a_measured_depth_is_preferred_to_the_planned_one():
+    assert rows_of(mooring(), *IN_THE_SEA).height.tolist() == [-40, -40, -50, -50]
+
+
+def test_a_profilers_bins_count_from_its_sensor():
+    table = rows_of(mooring(z={"reference_datum": "sensor"}), *IN_THE_SEA)
+    assert table.height.tolist() == [-35, -25, -45, -35]
+    with pytest.raises(dap.InputError, match="height_m: null"):
+        rows_of(mooring(z={}), *IN_THE_SEA)
+
+
+def write_swath(group, latitude, mode="a"):
+    place = {"latitude": ("x", [latitude] * 2, LAT), "longitude": ("x", [3.0, 4], LON)}
+    xr.Dataset(place).to_netcdf("swath.nc", mode, group=f"{group}/navigation")
+    kelvin = {"standard_name": "air_temperature", "Units": "K"}
+    values = xr.Dataset({"t": ("x", [278.65, 271.95], kelvin)})
+    values.to_netcdf("swath.nc", "a", group=f"{group}/data")
+
+
+def test_groups_are_read_as_one_unless_they_are_several_swaths():
+    write_swath("S1", 10.0, "w")
+    table = rows_of("swath.nc")
+    assert (good(table), table.places.tolist()) == (VALUES, [[10, 3], [10, 4]])
+    write_swath("S2", 20.0)
+    with pytest.raises(dap.InputError, match="inside"):
+        rows_of("swath.nc")
+    assert rows_of("swath.nc", inside="S2").places[:, 0].tolist() == [20, 20]
+    with pytest.raises(dap.InputError, match="no group 'S3'"):
+        rows_of("swath.nc", inside="S3")
+
+
+@pytest.mark.parametrize("is_split", [False, True])
+def test_init_tells_stations_maps_and_swaths_from_members(is_split):
+    members = {"members.nc": globe(2)}
+    if is_split:
+        members = {f"m{n}.nc": globe(2).isel(member=n) for n in range(2)}
+    for name, own in members.items():
+        own.to_netcdf(name)
+    station(edges=(("time", "two"), np.zeros((2, 2)))).to_netcdf("station.nc")
+    axes = {"lat": ("lat", [1.0, 2], LAT), "lon": ("lon", [1.0, 2], LON)}
+    xr.Dataset({"sst": (("lat", "lon"), np.ones((2, 2)))}, axes).to_netcdf("map.nc")
+    write_swath("S1", 10.0, "w")
+    for name in ("station.nc", "map.nc", "swath.nc"):
+        assert source_in_init(*members, name)["files"] == name
+
+
+def test_a_sea_bird_cast():
+    table = rows_of(CAST, *IN_THE_SEA)
+    assert (good(table), reasons(table)) == (VALUES, ["flagged", "missing_value"])
+    assert (clock(table)[:2], table.height[:2].tolist()) == (TIMES, [-1, -2])
+    assert table.places[0].tolist() == [-10.5, -20.25]
+    with pytest.raises(dap.InputError, match="line 15: the scan has 4 numbers"):
+        rows_of(CAST[:-12], *IN_THE_SEA)
+
+
+def test_a_damaged_cast_is_read_or_refused_clearly():
+    refused = 0
+    for seed in range(100):
+        try:
+            rows_of(damaged(CAST, random.Random(seed)), *IN_THE_SEA)
+        except dap.InputError:
+            refused += 1
+    assert 0 < refused < 100
+
+
+def test_a_wind_profiler_has_several_times_and_heights_above_its_station():
+    pytest.importorskip("eccodes")
+    level = [7006, 11003, 11004]
+    keys = {"latitude": [1.0], "longitude": [2.0], "heightOfStation": [100], "hour": [11, 12]}
+    keys |= {"minute": [0, 0], "heightAboveStation": [400, 700], "u": [5.5, -1.2], "v": [1.0, 2]}
+    message = bufr_message(2, [7001, *level, 301012, *level], **keys)
+    altitudes = ("level", [0.0, 9000], {"units": "m", "standard_name": "altitude"})
+    table = rows_of(message, "eastward_wind", "m s-1", altitudes)
+    assert (good(table), clock(table), table.height.tolist()) == (VALUES, TIMES, [500, 800])
+
+
+def test_an_altimeters_keys_are_offered_and_its_flags_are_a_question():
+    pytest.importorskip("eccodes")
+    value, flag = "specificBandSignificantWaveHeight", "bandSpecificAltimeterDataQualityFlag"
+    keys = {"latitude": [1.0, 2], "longitude": [2.0, 3], value: [1.5, 9], flag: [0, 128]}
+    keys["secondsWithinAMinuteMicrosecond"] = [30.5, 31.5]
+    Path("a.bufr").write_bytes(bufr_message(12, [4007, 25112, 22190], 2, **keys))
+    globe(2).to_netcdf("members.nc")
+    assert f"CHOOSE from {value}" in cli("init", "members.nc", "a.bufr").stdout
+    waves = "a.bufr", "sea_surface_wave_significant_height", "m"
+    with pytest.raises(dap.InputError, match=f"column: {flag}"):
+        rows_of(*waves, variables={value: "x"})
+    table = rows_of(*waves, variables={value: "x"}, quality={"column": flag, "accept": [0]})
+    assert (good(table), table.time[0] % 60_000_000) == ([1.5], 30_500_000)
