@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from da_pipeline.errors import InputError, listed
 from da_pipeline.files.datasets import is_gridded_store, open_dataset
 from da_pipeline.files.locations import Location, by_tiles
+from da_pipeline.geometry.calendars import holds_times
 from da_pipeline.geometry.hints import CoordinateNames, Finder
 from da_pipeline.observations.readers import argo, groups, ioda
 from da_pipeline.recipe.catalogs import Catalogs
@@ -76,6 +77,8 @@ def _contents(pattern: str) -> _Contents | None:
         is_flat = len(dataset.sizes) <= 1 and (has_positions or "value" in finder.known)
         may_be_a_table = is_flat or "featureType" in dataset.attrs
         places = _long_dims(finder, "latitude") | _long_dims(finder, "longitude")
+        times = [finder.variable(name) for name in finder.candidates("time")]
+        clocks = {own.dims[0] for own in times if own.ndim == 1 and holds_times(own)}
         return _Contents(
             frozenset(finder.known),
             tuple(dataset.sizes.values()),
@@ -83,7 +86,7 @@ def _contents(pattern: str) -> _Contents | None:
             has_members,
             may_be_a_table,
             tuple(sorted(places.values())),
-            has_positions and places.keys() <= _long_dims(finder, "time").keys(),
+            has_positions and places.keys() <= clocks,
         )
 
 

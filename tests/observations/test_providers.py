@@ -11,7 +11,7 @@ import yaml
 import da_pipeline as dap
 from tests.archives import bufr_message
 from tests.fuzzing import damaged
-from tests.observations.reading import DEPTHS, clock, good, reasons, rows_of
+from tests.observations.reading import DEPTHS, PRESSURES, clock, good, reasons, rows_of
 from tests.samples import cli, globe
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -269,3 +269,22 @@ def test_an_altimeters_keys_are_offered_and_its_flags_are_a_question():
         rows_of(*waves, variables={value: "x"})
     table = rows_of(*waves, variables={value: "x"}, quality={"column": flag, "accept": [0]})
     assert (good(table), table.time[0] % 60_000_000) == ([1.5], 30_500_000)
+
+
+def test_newer_satellite_winds_list_their_confidences():
+    eccodes = pytest.importorskip("eccodes")
+    handle = eccodes.codes_bufr_new_from_samples("BUFR4")
+    keys = {"masterTablesVersionNumber": [31], "dataCategory": [5], "numberOfSubsets": [2]}
+    keys |= {"compressedData": [0]}
+    keys["unexpandedDescriptors"] = [301011, 301012, 301021, 7004, 11001, 11002, *[1044, 33007] * 2]
+    keys |= {"year": [2020] * 2} | {key: [1, 1] for key in ("month", "day", "hour", "minute")}
+    keys |= {"latitude": [1.0, 2], "longitude": [2.0, 3], "pressure": [5e4, 5e4]}
+    keys |= {"windDirection": [270, 270], "windSpeed": [5.5, 9]}
+    keys |= {"standardGeneratingApplication": [7, 5, 7, 5], "percentConfidence": [10, 90, 90, 30]}
+    for key, values in keys.items():
+        eccodes.codes_set_array(handle, key, values)
+    eccodes.codes_set(handle, "pack", 1)
+    message = eccodes.codes_get_message(handle)
+    eccodes.codes_release(handle)
+    table = rows_of(message, "eastward_wind", "m s-1", PRESSURES)
+    assert (good(table), reasons(table)) == (pytest.approx([5.5]), ["flagged"])

@@ -105,7 +105,9 @@ _COORDINATES = {
     ),
 }
 _WIND_KEYS = {f"wind{part}{suffix}" for part in ("Speed", "Direction") for suffix in ("", "At10M")}
-_WIND_KEYS |= {"u", "v"}
+_APPLICATION = "standardGeneratingApplication"
+_INDICATORS = (4, 5, 6)  # in code table 0 01 044: the common one, and without and with a forecast
+_WIND_KEYS |= {"u", "v", _APPLICATION, MARKS[0]}
 # By the significance in code table 0 31 021, the associated fields that mean suspect or bad.
 _SUSPECT = {1: (1,), 2: (2, 3), 5: (1, 2, 3), 6: (3, 4), 8: (1,)}
 
@@ -166,12 +168,14 @@ def _quantities(group: Alike, request: Request) -> Iterator[tuple[Quantity, dict
     speed, direction = f"windSpeed{suffix}", f"windDirection{suffix}"
     if speed in group.counts and (reports := _Reports(group, speed, False)).count:
         # North is 360°. A direction of 0° with any speed says that the wind is variable.
-        angles = reports.in_step(direction)
+        angles, indicator = reports.in_step(direction), reports.quality_indicator()
         for quantity, values in winds(
             _WINDS[is_aloft], reports.latest(speed), np.where(angles == 0, np.nan, angles), request
         ):
             columns = reports.columns(values, [speed, direction])
             columns["flagged"] |= reports.latest("aircraftRollAngleQuality") == 1
+            columns["percentConfidence"] = _either(columns["percentConfidence"], indicator)
+            columns["flagged"] |= indicator < _LEAST_CONFIDENCE
             yield quantity, columns
     # In a satellite's report, components are a model's.
     elif group.category == _PROFILES[0] and {"u", "v"} <= set(group.counts):
@@ -226,6 +230,18 @@ class _Reports:
         """Give the nth of this key, or of its mark, for the nth report of a subset."""
         lists = ((every.get(key.partition("->")[0], []), n) for _, every, n in self._states)
         return self._take(key, [own[n] if n < len(own) else -1 for own, n in lists])
+
+    def quality_indicator(self) -> Floats:
+        """Newer satellite winds list several confidences, each after its method. Give the first."""
+        found = np.full(self.count, np.nan)
+        lists = [every for _, every, _ in self._states]
+        for n in range(max(len(own.get(_APPLICATION, [])) for own in lists)):
+            method, confidence = (
+                self._take(key, [(own.get(key, [])[n:] or [-1])[0] for own in lists])
+                for key in (_APPLICATION, MARKS[0])
+            )
+            found = _either(found, np.where(np.isin(method, _INDICATORS), confidence, np.nan))
+        return found
 
     def columns(self, values: Floats, keys: Sequence[str]) -> dict[str, Any]:
         # A profiler's report holds several profiles, each after its own time.
