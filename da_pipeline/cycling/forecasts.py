@@ -25,6 +25,7 @@ from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.forecaster import Forecaster
+from da_pipeline.models.function import FunctionModel
 from da_pipeline.models.program import Program
 from da_pipeline.models.protocol import Member, ModelState
 
@@ -131,6 +132,8 @@ def _tasks(forecaster: Forecaster, store: Store, members: int) -> list[list[slic
     batches = forecaster.batches(members)
     if not store.in_memory or isinstance(forecaster.model, Program):
         return [[batch] for batch in batches]
+    if isinstance(forecaster.model, FunctionModel) and forecaster.model.is_quick:
+        return [batches]
     return [batches[first :: store.workers] for first in range(min(store.workers, len(batches)))]
 
 

@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from da_pipeline.models.surroundings import Surroundings
 from da_pipeline.randomness import whole_seed
 
 MEMBER = "realization"
+_QUICK_SECONDS = 0.003
 
 
 class _Failure(Exception):
@@ -40,6 +42,7 @@ class FunctionModel:
     """
 
     _is_stopped = False
+    is_quick = False  # whether threads would only wait for each other, to judge by the last call
 
     def __init__(
         self,
@@ -176,7 +179,9 @@ class FunctionModel:
         self, start: xr.Dataset, dates: np.ndarray, keywords: Mapping[str, Any]
     ) -> xr.Dataset:
         try:
+            began = perf_counter()
             result = self._function(start, dates, **keywords)
+            self.is_quick = perf_counter() - began < _QUICK_SECONDS
             if isinstance(result, xr.Dataset) and any(
                 is_lazy(own._data) for own in result.variables.values()
             ):

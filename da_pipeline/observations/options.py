@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from da_pipeline.files.locations import Location
-from da_pipeline.geometry.dates import DateText, checked_step
+from da_pipeline.geometry.dates import DateText
 from da_pipeline.geometry.regions import Region
+from da_pipeline.geometry.windows import checked_step
 from da_pipeline.observations.calibration import AnyCalibration
 from da_pipeline.observations.columns import JOINED
 from da_pipeline.observations.correlation import ErrorCorrelation

@@ -196,7 +196,10 @@ class Recipe(Options):
         others = ["analysis.parameters"] * bool(self.analysis.parameters)
         others += [f"model.{key}" for key in ("perturb", "output_only") if getattr(self.model, key)]
         for n, source in enumerate(self.observations):
-            others += [f"observations.{n}.{one}" for one in source.given("precipitation", "target")]
+            others += [
+                f"observations.{n}.{one}"
+                for one in source.given("precipitation", "target", "representation_error")
+            ]
         if others:
             cause = f"`{others[0]}` needs an ensemble, which they do not have"
             raise Refusal(cause, "Keep one of the two.", key)

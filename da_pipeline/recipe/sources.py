@@ -12,7 +12,7 @@ from da_pipeline.errors import SettingError
 from da_pipeline.estimation.error_variances import ErrorEstimation
 from da_pipeline.estimation.observation_bias import ObservationBias
 from da_pipeline.observations.options import Origin, Reading
-from da_pipeline.options import Names, Refusal, Switch
+from da_pipeline.options import Names, Positive, Refusal, Switch
 
 
 class Use(Reading):
@@ -22,6 +22,9 @@ class Use(Reading):
     updates: dict[str, Names] | Names | None = None
     """The only fields and parameters that these observations may update, as one list or as
     `{variable observed: list}`. Default: all."""
+    representation_error: Positive | None = None
+    """An error for the scales that the model lacks, as a share of the members' spread at each
+    observation. Its variance is added to that of `error_std`."""
     estimate_error: Annotated[ErrorEstimation | None, Switch] = None
     bias: Annotated[ObservationBias | None, Switch] = None
     unbiased: bool = False
@@ -55,6 +58,13 @@ class Use(Reading):
                 "this estimate takes errors to be Gaussian and additive, and those of rain are not"
             )
             raise Refusal(cause, f"Keep one of `{key}` and `precipitation`.", key)
+        for key in (
+            self.given("estimate_error", "precipitation", "target")
+            if self.representation_error
+            else ()
+        ):
+            cause = f"`{key}` takes the errors as they are stated"
+            raise Refusal(cause, "Keep one of the two.", "representation_error")
         if self.bias and self.unbiased:
             raise Refusal("an anchor has no bias to estimate", "Keep one of the two.", "unbiased")
         if self.bias and self.superob and self.bias.by == "station":

@@ -120,23 +120,40 @@ class FieldView:
         ]
         return ", ".join(words)
 
-    def layer(self, values: xr.DataArray) -> xr.DataArray:
-        """(time, *horizontal), at the busiest level and category."""
-        others = {
+    def layer_index(self, values: xr.DataArray, but: Sequence[str] = ()) -> dict[Any, int]:
+        return {
             dim: self._busiest_category.get(dim, self.busiest_level) % values.sizes[dim]
             for dim in values.dims
-            if dim not in ("time", *self.dims)
+            if dim not in ("time", *self.dims, *but)
         }
-        return values.isel(others).transpose("time", *self.dims)
+
+    def layer(self, values: xr.DataArray) -> xr.DataArray:
+        """(time, *horizontal), at the busiest level and category."""
+        return values.isel(self.layer_index(values)).transpose("time", *self.dims)
+
+    @cached_property
+    def _areas(self) -> xr.Variable:
+        """A latitude–longitude grid is weighted by area. On any other, all points count alike."""
+        if self.is_geographic and len(self.dims) == 2 and self.coordinates[0].ndim == 1:
+            return (
+                self.coordinates[0]
+                .variable.to_base_variable()
+                .copy(data=np.cos(np.radians(self.coordinates[0].values)))
+            )
+        return xr.Variable((), 1.0)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Of a level's points, in a row."""
+        return self._areas.set_dims(
+            {dim: self.dataset.sizes[dim] for dim in self.dims}
+        ).values.ravel()
 
     def rms(self, values: xr.DataArray, along: object = "time") -> Floats:
-        """Over all other dimensions. A latitude–longitude grid is weighted by area."""
-        weights: Any = xr.Variable((), 1.0)
-        if self.is_geographic and len(self.dims) == 2 and self.coordinates[0].ndim == 1:
-            weights = np.cos(np.radians(self.coordinates[0].variable))
+        """Over all other dimensions."""
         variable = values.variable.transpose(along, ...)
         squares = np.square(variable.values, dtype=float)
-        areas = np.broadcast_to(weights.set_dims(variable.dims).values, squares.shape)
+        areas = np.broadcast_to(self._areas.set_dims(variable.dims).values, squares.shape)
         others, is_known = tuple(range(1, squares.ndim)), ~np.isnan(squares)
         totals, area = (one.sum(others, where=is_known) for one in (areas * squares, areas))
         return np.sqrt(totals / np.where(area > 0, area, np.nan))

@@ -1,6 +1,7 @@
 """`report` and `figures`."""
 
 import base64
+import hashlib
 import io
 import os
 import tempfile
@@ -10,6 +11,7 @@ from importlib import resources
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jinja2
 from matplotlib.figure import Figure
@@ -19,7 +21,10 @@ from da_pipeline.products.folder import REPORT
 from da_pipeline.reporting import charts, style
 from da_pipeline.reporting.comparison import comparison_panels, comparison_tables
 from da_pipeline.reporting.forecast_charts import forecast_panels
+from da_pipeline.reporting.history import FEWEST_ANALYSES, History
+from da_pipeline.reporting.history_charts import history_panels
 from da_pipeline.reporting.learnt import learnt_panels
+from da_pipeline.reporting.player import player_data
 from da_pipeline.reporting.run import Run
 from da_pipeline.reporting.states import field_panels
 from da_pipeline.reporting.station_charts import station_panels, station_series_panels
@@ -30,6 +35,7 @@ from da_pipeline.reporting.verdict import verdict_of
 
 _SECTIONS = (
     "Scores",
+    "Through time",
     "Forecasts",
     "Fields",
     "Time series",
@@ -87,6 +93,8 @@ def report(*folders: str | PathLike[str], output: str | PathLike[str] | None = N
     else:
         content = _heading(run)
         tables = list(surviving("a table", lambda: run_tables(run)))
+        for player in surviving("the map through time", lambda: _player(run)):
+            content |= player
     pictures: dict[str, list[_Picture]] = {name: [] for name in _SECTIONS}
     with style.styled():
         for group in _panel_groups(runs, _MOST_SHOWN):
@@ -124,13 +132,39 @@ def _open(folders: Sequence[str | PathLike[str]]) -> dict[str, Run]:
     return {str(whole.relative_to(common)): Run(given) for whole, given in paths.items()}
 
 
+def _field_names(run: Run, most: int | None) -> list[str]:
+    observed = {name for variables in run.summary["sources"].values() for name in variables}
+    return sorted(run.summary["fields"], key=lambda name: name not in observed)[:most]
+
+
+def _is_long(run: Run) -> bool:
+    return bool(run.summary["analyses"] >= FEWEST_ANALYSES)
+
+
+_HISTORIES: WeakKeyDictionary[Run, History] = WeakKeyDictionary()
+
+
+def _history(run: Run, most: int | None) -> History:
+    """The charts and the map that plays share one reading of the files."""
+    if run not in _HISTORIES:
+        _HISTORIES[run] = History.of(run, _field_names(run, most))
+    return _HISTORIES[run]
+
+
+def _player(run: Run) -> Iterator[dict[str, Any]]:
+    if _is_long(run) and (data := player_data(run, _history(run, _MOST_SHOWN))):
+        script = (resources.files(__package__) / "player.js").read_text("utf-8")
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        yield {"player": data, "script": script, "script_digest": digest}
+
+
 def _panel_groups(runs: dict[str, Run], most: int | None) -> list[Callable[[], Iterable[Panel]]]:
     if len(runs) > 1:
         return [lambda: comparison_panels(runs)]
     (run,) = runs.values()
-    observed = {name for variables in run.summary["sources"].values() for name in variables}
-    names = sorted(run.summary["fields"], key=lambda name: name not in observed)[:most]
+    names = _field_names(run, most)
     return [
+        lambda: history_panels(run, _history(run, most)) if _is_long(run) else (),
         lambda: field_panels(run, names),
         lambda: charts.error_panels(run, names),
         lambda: (panel for one in run.series[:most] for panel in charts.series_panels(run, one)),

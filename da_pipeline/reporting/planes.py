@@ -27,7 +27,7 @@ class Plane:
         )
         is_regular = all(one.ndim == 1 for one in view.coordinates) and len(view.dims) == 2
         if view.is_geographic:
-            x = _unwrapped(x)
+            x = unwrapped_longitudes(x)
         if is_regular:
             (south, north), rows = _along(y[:, 0])
             (west, east), columns = _along(x[0])
@@ -64,7 +64,7 @@ class Plane:
         return (x - self.extent[0]) % 360 + self.extent[0] if self.is_geographic else x
 
 
-def _unwrapped(longitudes: Floats) -> Floats:
+def unwrapped_longitudes(longitudes: Floats) -> Floats:
     """Cut at their widest gap, or at the date line if they go all the way round."""
     distinct = np.unique(longitudes[np.isfinite(longitudes)] % 360)
     gaps = np.diff(distinct, append=distinct[0] + 360)

@@ -24,7 +24,7 @@ from da_pipeline.reporting.fields import FieldView
 from da_pipeline.reporting.rows import read_rows
 
 _FEWEST_FILES, _MOST_FILES, _MOST_BYTES = 16, 100, 200e6
-_RECENT_TIMES = 150
+_RECENT_TIMES, _MOST_SMALL_FILES = 150, 1500
 _TIMES_OF_SPREAD, _POINTS_OF_SPREAD = 9, 20_000
 
 
@@ -81,7 +81,7 @@ class Run:
             return []
         count = _MOST_BYTES // (share * self._bytes_of_one(group))
         return [
-            files[n] for n in _evenly(len(files), int(np.clip(count, _FEWEST_FILES, _MOST_FILES)))
+            files[n] for n in evenly(len(files), int(np.clip(count, _FEWEST_FILES, _MOST_FILES)))
         ]
 
     @cached_property
@@ -118,7 +118,37 @@ class Run:
     def feedback(self) -> pd.DataFrame:
         """With `before`, `after` and `left_out`, the three departures, and `expected`, the variance
         that the first should have."""
-        rows = self._rows_and_coordinates[0]
+        return self._with_departures(self._rows_and_coordinates[0])
+
+    @cached_property
+    def every_row(self) -> pd.DataFrame:
+        """Like `feedback`, but from all the files, if they are small enough to read."""
+        files = self._folder.files("feedback")
+        is_small = (
+            len(files) <= _MOST_SMALL_FILES
+            and len(files) * self._bytes_of_one("feedback") < _MOST_BYTES
+        )
+        if not (self.sampling and is_small):
+            return self.feedback
+        frames = [read_rows(path, 1)[0] for path in files]
+        return self._with_departures(
+            pd.concat([own for own in frames if len(own)] or frames[:1], ignore_index=True)
+        )
+
+    def analyses(self, most: int) -> Iterator[xr.Dataset]:
+        """Give up to so many of the analysis times, evenly spaced, a file at a time."""
+        files = self._folder.files("analysis")
+        files = [files[n] for n in evenly(len(files), most)]
+        share = most * len(self._folder.files("analysis")) / len(files) / self.summary["analyses"]
+        for dataset in self._datasets(files):
+            count = dataset.sizes["time"]
+            yield (
+                dataset
+                if share >= 1
+                else dataset.isel(time=evenly(count, max(int(share * count), 1)))
+            )
+
+    def _with_departures(self, rows: pd.DataFrame) -> pd.DataFrame:
         value = rows.value - (rows["bias"].fillna(0) if "bias" in rows else 0)
         factor = self.recipe["analysis"]["inflation"]["variance_factor"]
         spread = np.sqrt(factor) * rows.background_spread  # all that an early format has
@@ -189,7 +219,7 @@ class Run:
     def spreads(self) -> dict[str, Floats]:
         """Each field's spread at a few times from the first to the last, as (time, some points)."""
         files, found = self._folder.files("analysis"), dict[str, list[Floats]]()
-        files = [files[n] for n in _evenly(len(files), _TIMES_OF_SPREAD)]
+        files = [files[n] for n in evenly(len(files), _TIMES_OF_SPREAD)]
         for number, dataset in enumerate(self._datasets(files)):
             # Of many files one time is taken, and the last file's is its last.
             is_one = len(files) == _TIMES_OF_SPREAD
@@ -202,7 +232,7 @@ class Run:
                 values = spread[(times, *[slice(None, None, step)] * (spread.ndim - 1))].values
                 found.setdefault(name, []).extend(values.reshape(len(times), -1).astype(float))
         chosen = {
-            name: np.array(own)[_evenly(len(own), _TIMES_OF_SPREAD)] for name, own in found.items()
+            name: np.array(own)[evenly(len(own), _TIMES_OF_SPREAD)] for name, own in found.items()
         }
         return {name: own[:, np.isfinite(own).all(axis=0)] for name, own in chosen.items()}
 
@@ -240,7 +270,7 @@ class Run:
         return _along_time(parts) if parts else xr.Dataset()
 
 
-def _evenly(count: int, most: int) -> Integers:
+def evenly(count: int, most: int) -> Integers:
     return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
 
 

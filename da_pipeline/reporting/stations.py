@@ -6,7 +6,7 @@ import pandas as pd
 from da_pipeline.observations.table import Status
 from da_pipeline.reporting.run import Run, series_name
 
-_MOST = 10
+_MOST, _MOST_TITLES = 10, 2000
 
 
 def _named(rows: pd.DataFrame, run: Run) -> pd.Series:
@@ -55,6 +55,35 @@ def worst_stations(run: Run, fewest_reports: int = 1) -> pd.DataFrame:
     return found.assign(station=_named(found, run), misfit=np.sqrt(found.misfit))
 
 
+def _titles(rows: pd.DataFrame, run: Run) -> pd.Series:
+    places = _named(rows, run) if run.axes else rows.station
+    titles = []
+    for place, (_, row) in zip(places, rows.iterrows(), strict=True):
+        levels = [f"{name} {row[name]:g}" for name in run.verticals if pd.notna(row[name])]
+        titles.append(
+            ", ".join(filter(None, [series_name(row.source, row.variable), place, *levels]))
+        )
+    return pd.Series(titles, rows.index, object)
+
+
+def ranked_records(run: Run, rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Rank the stations and levels of these rows, with the most suspect first.
+
+    Also give the rows, each with the rank of its `record`.
+    """
+    rows = _surprises(rows).assign(rejected=rows.status > Status.monitored)
+    numbers = _by_station(rows, run, *run.verticals).ngroup()
+    figures = {"reports": ("value", "size"), "rejected": ("rejected", "sum")}
+    figures |= {"bias": ("unseen", "mean"), "misfit": ("squares", "mean")}
+    records = rows.groupby(numbers).agg(**figures, units=("units", "first"))
+    records["misfit"] **= 0.5
+    records = records.iloc[np.lexsort([-records.misfit.fillna(0), records.reports <= 2])]
+    # Only a station that reports often is listed, and a swath has very many that do not.
+    firsts = rows.set_axis(numbers)[~numbers.duplicated().to_numpy()]
+    records["title"] = _titles(firsts.loc[records.index[records.reports > 2][:_MOST_TITLES]], run)
+    return records.reset_index(drop=True), rows.assign(record=records.index.get_indexer(numbers))
+
+
 def station_series(run: Run, most: int) -> tuple[dict[str, pd.DataFrame], int]:
     """Give the rows of the stations and levels that report most often, by title, and count all."""
     rows = run.feedback[(run.feedback.status <= Status.monitored) & (run.feedback.row >= 0)]
@@ -63,11 +92,7 @@ def station_series(run: Run, most: int) -> tuple[dict[str, pd.DataFrame], int]:
     times, found = times[times > 1], {}
     for number in times.nlargest(most).index:
         own = rows[numbers == number]
-        first = own.iloc[0]
-        place = _named(own.iloc[:1], run).iloc[0] if run.axes else first.station
-        levels = [f"{name} {first[name]:g}" for name in run.verticals if pd.notna(first[name])]
-        title = ", ".join(filter(None, [series_name(first.source, first.variable), place, *levels]))
-        found[title] = own
+        found[_titles(own.iloc[:1], run).iloc[0]] = own
     return found, len(times)
 
 

@@ -143,6 +143,7 @@ def set_up_scheme(
         {number: use.precipitation for number, use in enumerate(uses) if use.precipitation},
         _targets(sources, ensemble.fields),
         {number: use.superob for number, use in enumerate(uses) if use.superob},
+        {n: use.representation_error for n, use in enumerate(uses) if use.representation_error},
     )
     scheme = Scheme(
         replace(ensemble, fields={**ensemble.fields, **model_error.parameters.hidden}),

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from da_pipeline.analysis.analyser import Analyser
@@ -14,6 +15,7 @@ from da_pipeline.diagnostics.targeting import Targeting, targeted
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.estimation.protocol import Estimator
 from da_pipeline.files.scratch import take_up
+from da_pipeline.kernels.moments import mean_and_spread
 from da_pipeline.lazy import call_each
 from da_pipeline.observations.correlation import warn_if_unrelated
 from da_pipeline.observations.options import Averaging
@@ -32,6 +34,7 @@ class Checks(NamedTuple):
     rain: Mapping[int, Precipitation]
     targets: Mapping[int, tuple[Targeting, Norm]]
     superobservations: Mapping[int, Averaging]
+    representation_errors: Mapping[int, float]  # as shares of the members' spread
 
 
 class RainTransform(NamedTuple):
@@ -67,6 +70,13 @@ def _corrected(
     for estimator in estimators:
         observed = replace(observed, table=estimator.corrected(estimates, observed))
     return observed
+
+
+def with_representation_errors(shares: Mapping[int, float], observed: Observed) -> Observed:
+    table, (_, spread) = observed.table, mean_and_spread(observed.members)
+    share = sum(own * (table.source == source) for source, own in shares.items())
+    error_std = np.hypot(table.error_std, share * np.nan_to_num(spread))
+    return replace(observed, table=replace(table, error_std=error_std))
 
 
 def screened(

@@ -16,7 +16,14 @@ from da_pipeline.window.neighbours import checked_against_neighbours
 from da_pipeline.window.observing import observe_window
 from da_pipeline.window.result import WindowResult, weighed
 from da_pipeline.window.scheme import Scheme
-from da_pipeline.window.screening import Checks, corrected, screened, transformed, without_outliers
+from da_pipeline.window.screening import (
+    Checks,
+    corrected,
+    screened,
+    transformed,
+    with_representation_errors,
+    without_outliers,
+)
 from da_pipeline.window.superobservations import with_superobservations
 
 
@@ -51,6 +58,10 @@ def analyse_window(
 
     def observe(table: Table, tables: ByRegion[Table]) -> ByRegion[Observed]:
         observed = observe_window(snapshot, tables, window, scheme.operator, scheme.covariances)
+        if checks and checks.representation_errors:
+            observed = observed.map(
+                partial(with_representation_errors, checks.representation_errors)
+            )
         return corrected(observed, table, estimates, scheme.estimators)
 
     def screen_parts(checks: Checks, parts: Table) -> ByRegion[Observed]:

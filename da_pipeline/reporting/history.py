@@ -1,0 +1,111 @@
+"""A long run's fields through time: their area means, and the frames of the map that plays."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from da_pipeline.arrays import Floats, Integers
+from da_pipeline.reporting.fields import FieldView
+from da_pipeline.reporting.planes import Plane, unwrapped_longitudes
+from da_pipeline.reporting.run import Run, evenly
+
+FEWEST_ANALYSES = 20  # of a long run
+_MOST_TIMES, _MOST_BYTES_READ = 1500, 5e8
+_MOST_CELLS, _MOST_CELLS_IN_FRAME = 2_000_000, 20_000
+_FEWEST_MEMBERS, _MOST_MEMBERS = 10, 50
+
+
+@dataclass
+class Frames:
+    """One field on a regular grid that is coarse enough for a page."""
+
+    view: FieldView
+    x: Floats
+    y: Floats
+    index: Integers  # (y, x): a flat index into the field's own grid, or −1 beyond it
+    plane: Plane
+    means: list[Floats] = field(default_factory=list)
+    spreads: list[Floats] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, view: FieldView, times: int) -> "Frames":
+        plane, cells = Plane.of(view), min(_MOST_CELLS // times, _MOST_CELLS_IN_FRAME)
+        west, east, south, north = plane.extent
+        if len(view.dims) == 2 and all(own.ndim == 1 for own in view.coordinates):
+            y, x = (own.values.astype(float) for own in view.coordinates)
+            x = unwrapped_longitudes(x) if view.is_geographic else x
+            rows, columns = (np.unique(own, return_index=True)[1] for own in (y, x))
+            y, x, index = y[rows], x[columns], rows[:, None] * len(x) + columns
+        else:
+            index, cells = plane.nearest, min(cells, 2 * view.size + 100)
+            y, x = np.linspace(south, north, len(index)), np.linspace(west, east, index.shape[1])
+        share = min(math.sqrt(cells / index.size), 1)
+        rows, columns = (evenly(len(own), max(int(share * len(own)), 2)) for own in (y, x))
+        return cls(view, x[columns], y[rows], index[np.ix_(rows, columns)], plane)
+
+    def add(self, mean: Floats, spread: Floats) -> None:
+        """Both are (time, point)."""
+        for frames, values in ((self.means, mean), (self.spreads, spread)):
+            frames.extend(np.where(self.index >= 0, values[:, self.index], np.nan))
+
+
+@dataclass(frozen=True)
+class History:
+    times: list[Any]
+    area_means: dict[str, pd.DataFrame]  # each has `mean` and `spread`
+    members: int  # from which that spread is taken; with none, it is the RMS of the local spread
+    frames: Frames | None  # of the first field that has a map
+
+    @classmethod
+    def of(cls, run: Run, names: Sequence[str]) -> "History":
+        views = [run.fields[name] for name in names if run.fields[name].size > 1]
+        state_bytes = 8 * max(sum(view.size for view in views), 1)
+        count = min(
+            run.summary["analyses"],
+            _MOST_TIMES,
+            max(int(_MOST_BYTES_READ / 2 / state_bytes), FEWEST_ANALYSES),
+        )
+        members = min(
+            run.summary["members"], _MOST_MEMBERS, int(_MOST_BYTES_READ / count / state_bytes)
+        )
+        is_enough = members >= min(_FEWEST_MEMBERS, run.summary["members"])
+        members *= is_enough and run.recipe["output"]["members"]
+        mapped = next((view for view in views if len(view.axes) == 2), None)
+        frames, times = Frames.of(mapped, count) if mapped else None, []
+        parts: dict[str, list[Floats]] = {view.name: [] for view in views}
+        for dataset in run.analyses(count) if views else ():
+            times += list(dataset.time.values)
+            for view in views:
+                mean, spread = (
+                    _layer(view, dataset[f"{view.name}_{own}"]) for own in ("mean", "spread")
+                )
+                if frames and view is mapped:
+                    frames.add(mean, spread)
+                if run.summary["fields"][view.name].get("modulo"):
+                    continue
+                weights = view.weights * np.isfinite(mean)
+                weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+                if members:
+                    own = _layer(view, dataset[view.name].isel(realization=np.s_[:members]))
+                    width = (np.nan_to_num(own) * weights).sum(axis=2).std(axis=0, ddof=1)
+                else:
+                    width = np.sqrt(np.nansum(spread**2 * weights, axis=1))
+                parts[view.name].append(np.column_stack([np.nansum(mean * weights, axis=1), width]))
+        series = {
+            name: pd.DataFrame(np.vstack(own), times, ["mean", "spread"])
+            for name, own in parts.items()
+            if own
+        }
+        return cls(times, series, members, frames)
+
+
+def _layer(view: FieldView, values: xr.DataArray) -> Floats:
+    """Give the level that the maps show, as (any member, time, point)."""
+    variable = values.variable.isel(view.layer_index(values, but=("realization",)))
+    array = variable.compute().transpose(..., "time", *view.dims).values
+    return array.reshape(*array.shape[: -len(view.dims)], -1).astype(float, copy=False)
