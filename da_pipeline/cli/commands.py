@@ -121,6 +121,31 @@ def init(
         typer.echo(starter_recipe(files), nl=False)
 
 
+@app.command()
+def download(
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="An example. Leave it out to list the names."),
+    ] = None,
+    output: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder in which the example's folder is made.")
+    ] = Path("data"),
+    mirror: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="In place of https://raw.githubusercontent.com."),
+    ] = None,
+) -> None:
+    """Download the public data of an example, and convert it for its recipe."""
+    from da_pipeline.commands.download import download_example, list_examples
+
+    if name is None:
+        print_sections(list_examples())
+        return
+    with reporting(), progress_bar() as progress:
+        sections = download_example(name, output, mirror, progress)
+    print_sections(sections)
+
+
 def main() -> None:
     # The libraries make a million lasting objects, and searching those for garbage takes a second.
     gc.set_threshold(100_000)

@@ -16,6 +16,8 @@ from da_pipeline.options import Names, Options, Paths, Refusal
 
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
 _DIGITS = {"%Y": 4, "%m": 2, "%d": 2, "%H": 2, "%M": 2, "%S": 2, "%j": 3, "%y": 2}
+_IF_FAILED = "Check the address and the network, or fetch the file yourself and give `files`."
+_IF_DAMAGED = "The file is damaged or has changed: try again, or correct `checksum`."
 
 
 class Location(Options):
@@ -45,16 +47,14 @@ class Location(Options):
         return self
 
     def pending_downloads(self) -> list[str]:
-        return [url for url, _, path in self._downloads() if not path.exists()]
+        return [url for url, checksum in self._downloads() if not _cached(url, checksum).exists()]
 
-    def _downloads(self) -> Iterator[tuple[str, str, Path]]:
-        for url, checksum in zip(self.url or [], self.checksum or [], strict=True):
-            name = Path(urlsplit(url).path).name
-            yield url, checksum, _cache_folder() / f"{checksum[-16:]}-{name}"
+    def _downloads(self) -> Iterator[tuple[str, str]]:
+        return zip(self.url or [], self.checksum or [], strict=True)
 
     def find(self, key: str) -> list["Match"]:
         """The files, in order, downloading any that need it. `key` is this section's own."""
-        downloaded = dict.fromkeys(Match(_download(*download)) for download in self._downloads())
+        downloaded = dict.fromkeys(Match(download_once(*remote)) for remote in self._downloads())
         return list(downloaded) + find_files(self.files or [], f"{key}.files")
 
 
@@ -115,20 +115,30 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("DA_PIPELINE_CACHE") or pooch.os_cache("da-pipeline"))
 
 
-def _download(url: str, checksum: str, path: Path) -> Path:
+def _cached(url: str, checksum: str) -> Path:
+    return _cache_folder() / f"{checksum[-16:]}-{Path(urlsplit(url).path).name}"
+
+
+def download_once(
+    url: str, checksum: str, if_failed: str = _IF_FAILED, if_damaged: str = _IF_DAMAGED
+) -> Path:
+    """Give a file's path in the cache, downloading it unless a sound copy is there.
+
+    `if_failed` and `if_damaged` are the remedies that an error offers.
+    """
     import pooch
 
+    path = _cached(url, checksum)
     if not path.exists():
         log.info("Downloading %s", url)
     pooch.get_logger().setLevel("WARNING")
     try:
         pooch.retrieve(url, checksum, fname=path.name, path=path.parent)
     except OSError as error:
-        remedy = "Check the address and the network, or fetch the file yourself and give `files`."
-        raise InputError(url, f"the download failed ({error})", remedy) from error
+        raise InputError(url, f"the download failed ({error})", if_failed) from error
     except ValueError as error:
-        remedy = "The file is damaged or has changed: try again, or correct `checksum`."
-        raise InputError(url, f"the download does not have checksum {checksum}", remedy) from error
+        cause = f"the download does not have checksum {checksum}"
+        raise InputError(url, cause, if_damaged) from error
     return path
 
 
