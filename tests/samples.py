@@ -75,9 +75,9 @@ def statuses(feedback):
     return [meanings[code] for code in feedback.status.values]
 
 
-def write_case(background=None, table=None, **sections):
+def write_case(members=None, table=None, **sections):
     """Write members, a table and `recipe.yml` in the current folder, and return its name."""
-    (globe() if background is None else background).to_netcdf("members.nc")
+    (globe() if members is None else members).to_netcdf("members.nc")
     (soundings() if table is None else table).to_csv("table.csv", index=False)
     return write_recipe(**sections)
 

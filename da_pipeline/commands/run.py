@@ -205,7 +205,7 @@ def _take_up(
         AnalysisProduct(
             ensemble, attributes, has_truth=bool(recipe.twin), has_members=output.members
         ),
-        (ForecastProduct(ensemble, attributes, has_members=output.members), schedule.first_state)
+        (ForecastProduct(ensemble, attributes, has_members=output.members), schedule)
         if schedule and schedule.write
         else None,
         partial(recipe.analysis.timeline_of, ensemble.timeline),

@@ -15,7 +15,7 @@ from da_pipeline.arrays import Integers
 from da_pipeline.cycling.replacing import Replacement, copy_member, donors_for, noted
 from da_pipeline.cycling.store import Store, form_of
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
-from da_pipeline.ensemble.soundness import magnitudes, plausible_magnitudes
+from da_pipeline.ensemble.soundness import counts_and_magnitudes, plausible_magnitudes
 from da_pipeline.ensemble.values import field_variable, is_unread
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF
@@ -109,7 +109,7 @@ def _forecast(
         raise
     fields = store.filled(arrays, forms)
     failures = {member: own for member, own in results.items() if isinstance(own, InputError)}
-    if forecaster.failure_limit and not forecaster.around.blow_up_check.allow_large:
+    if forecaster.failure_limit:
         failures |= _unlike_the_others(forecaster, store, start, fields, failures)
     state = replace(start, time=int(times[index]), fields=at_index(fields, index))
     if failures:
@@ -176,21 +176,26 @@ def _unlike_the_others(
     fields: Mapping[str, xr.Variable],
     failed: Collection[int],
 ) -> dict[int, InputError]:
-    """Find the members whose values are far beyond the others', which no analysis would take."""
-    members, failures = np.setdiff1d(np.arange(len(start.labels)), list(failed)), {}
+    """Find the members that lack values which most have, or whose values dwarf the others'."""
+    members, reasons = np.setdiff1d(np.arange(len(start.labels)), list(failed)), {}
+    check, logs = forecaster.around.blow_up_check, forecaster.around.logs
     for name, variable in fields.items() if len(members) > 1 else ():
         shares = [members] if store.in_memory else members[:, None]
-        sizes = np.concatenate(store.run(partial(magnitudes, variable), [(own,) for own in shares]))
+        measure = partial(counts_and_magnitudes, variable)
+        counts, sizes = np.concatenate(store.run(measure, [(own,) for own in shares]), axis=1)
         limits, usual = plausible_magnitudes(sizes)
-        for row, time in np.argwhere(sizes > limits).tolist():
-            reason = (
+        for row, time in () if check.allow_large else np.argwhere(sizes > limits).tolist():
+            reasons[int(members[row])] = (
                 f"'{name}' has blown up to a magnitude of {sizes[row, time]:.3g}, "
                 f"where other members reach {usual[time]:.3g}"
             )
-            label, logs = start.labels[members[row]], forecaster.around.logs
-            logs.write(label, start.time, reason)
-            failures[int(members[row])] = logs.error(label, start.time, reason)
-    return failures
+        # The start of a field that only the output has does not say where it should have values.
+        if name in check.masked_like:
+            for member in members[(counts < np.median(counts, axis=0))[:, 1:].any(axis=1)].tolist():
+                reasons[member] = f"'{name}' has NaN where other members have values"
+    for member, reason in reasons.items():
+        logs.write(start.labels[member], start.time, reason)
+    return {n: logs.error(start.labels[n], start.time, reason) for n, reason in reasons.items()}
 
 
 def run_through(

@@ -23,13 +23,15 @@ from da_pipeline.diagnostics.sums import Snapshot
 from da_pipeline.diagnostics.truth import errors_of_mean
 from da_pipeline.errors import InputError, SettingError, log
 from da_pipeline.geometry.calendars import microseconds
-from da_pipeline.geometry.dates import HOUR
+from da_pipeline.geometry.dates import DAY, HOUR
 from da_pipeline.geometry.windows import Window
 from da_pipeline.models.forecaster import Forecaster
 from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Status, Table
 from da_pipeline.window.observing import observe_window
 from da_pipeline.window.scheme import Scheme
+
+_MONTH = 730.5  # hours
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Schedule:
     spacing: int  # of the last two analyses, which the forecasts keep after the run's end
     first_state: int  # the time from which the free run starts
     write: bool
+    is_monthly: bool  # whether the analyses are calendar months or years apart
 
     @classmethod
     def of(
@@ -60,7 +63,19 @@ class Schedule:
         starts = times[:1]
         for time in times[1:]:
             starts += [time] * (time - starts[-1] >= every)
-        return cls(lead, frozenset(starts), gaps[-1] if gaps else lead, first_state, options.write)
+        is_monthly = len(set(gaps)) > 1 and min(gaps) >= 28 * DAY
+        return cls(
+            lead,
+            frozenset(starts),
+            gaps[-1] if gaps else lead,
+            first_state,
+            options.write,
+            is_monthly,
+        )
+
+    def hours(self, lead: int) -> float:
+        """Months differ in length, so a lead of so many months counts as that many mean ones."""
+        return round(lead / HOUR / _MONTH) * _MONTH if self.is_monthly else lead / HOUR
 
     def under_way(self, time: int) -> list[int]:
         """List the starts of the forecasts that are past them at this time, and not yet over."""
@@ -107,7 +122,7 @@ def advance(
     states, by_lead, errors = {}, {}, {}
     for launch, state in pending.items():
         if window.time - launch <= schedule.lead:
-            states[launch], by_lead[(window.time - launch) / HOUR] = scored(state)
+            states[launch], by_lead[schedule.hours(window.time - launch)] = scored(state)
     if truth:
         truths = {statistic_name(name, "truth"): own for name, own in truth.fields.items()}
         errors = errors_of_mean(scheme.like.fields, {**free_run.fields, **truths}, store.chunks)

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from da_pipeline.cycling.longer_forecasts import Schedule
 from da_pipeline.cycling.outcome import FieldsAtTime, Forecasts, Outcome, Restart
 from da_pipeline.cycling.resuming import Checkpoint, History
 from da_pipeline.cycling.store import Store
@@ -13,7 +14,6 @@ from da_pipeline.cycling.summary import Summary
 from da_pipeline.diagnostics.truth import tile_sums
 from da_pipeline.ensemble.values import is_unread
 from da_pipeline.files.scratch import writing
-from da_pipeline.geometry.dates import HOUR
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
 from da_pipeline.products import folder as names
@@ -66,7 +66,7 @@ class Recorder:
         storage: Storage,
         times_per_file: int,
         product: AnalysisProduct,
-        forecast_product: tuple[ForecastProduct, int] | None,
+        forecast_product: tuple[ForecastProduct, Schedule] | None,
         timeline_of: Callable[[Sequence[Window]], Timeline],
         feedback_product: Callable[[Mapping[int, Any]], Any],
         save_restart: Callable[[Restart, Path], None],
@@ -74,7 +74,6 @@ class Recorder:
         history: History,
         summary: Summary,
     ) -> None:
-        """A `forecast_product` comes with the time from which the free run starts."""
         self._forecast_product = forecast_product
         self._folder, self._publisher, self._storage = folder, publisher, storage
         self._times_per_file, self._product, self._timeline_of = (
@@ -165,13 +164,13 @@ class Recorder:
     def _write_forecasts(self, windows: Sequence[Forecasts]) -> None:
         if not self._forecast_product:
             return
-        product, first_state = self._forecast_product
+        product, schedule = self._forecast_product
         groups: dict[str, list[tuple[int, FieldsAtTime]]] = {}
         for own in windows:
             if own.free_run:
-                groups.setdefault("free_run", []).append((first_state, own.free_run))
+                groups.setdefault("free_run", []).append((schedule.first_state, own.free_run))
             for start, fields in own.products.items():
-                group = names.lead_group((fields.window.time - start) / HOUR)
+                group = names.lead_group(schedule.hours(fields.window.time - start))
                 groups.setdefault(group, []).append((start, fields))
         for group, pairs in groups.items():
             starts, states = zip(*pairs, strict=True)

@@ -70,6 +70,17 @@ def check_agreement(first: Piece, other: Piece, fields: Iterable[Field]) -> None
             raise InputError(f"{other.origin}, coordinate '{name}'", cause, remedy)
 
 
+def check_coordinates(first: Piece, other: Piece, field: Field) -> None:
+    """Refuse a piece in which any of a field's coordinates differs. It need not have them."""
+    for index, name in enumerate(field.coordinates):
+        is_longitude = field.grid.space.is_geographic and index == 1
+        if name in other.finder.known and not _same_values(
+            static_values(first, name), static_values(other, name), is_longitude
+        ):
+            cause = f"its coordinate '{name}' differs from that of {first.origin}"
+            raise InputError(other.origin, cause, "Write the fields on the restart's own grid.")
+
+
 def _check_units(first: Finder, other: Finder, name: str) -> None:
     expected, found = first.attribute(name, "units"), other.attribute(name, "units")
     if expected and found and units.conversion(found, expected) != units.Conversion():

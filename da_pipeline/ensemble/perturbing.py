@@ -14,6 +14,7 @@ from da_pipeline.ensemble.options import Perturb
 from da_pipeline.ensemble.values import FieldValues, field_dims, unread_variable
 from da_pipeline.errors import SettingError
 from da_pipeline.geometry.fields import Field, find_field
+from da_pipeline.kernels.angles import wrap
 from da_pipeline.randomness import stream
 
 KEY = "background.perturb"
@@ -34,7 +35,7 @@ def perturbed(state: Ensemble, options: Perturb, seed: int) -> Ensemble:
                 raise SettingError(f"{KEY}.{key}.{name}", cause, "Remove the key.")
             random = stream(seed, "perturb", key, field.name)
             waves = draw_waves(field, options, options.members, random, std)
-            own = noises.get(field.name, _Noise(field.grid.positions))
+            own = noises.get(field.name, _Noise(field.grid.positions, field.modulus))
             noises[field.name] = (
                 replace(own, added=waves) if key == "std" else replace(own, log=waves)
             )
@@ -53,6 +54,7 @@ def perturbed(state: Ensemble, options: Perturb, seed: int) -> Ensemble:
 @dataclass(frozen=True)
 class _Noise:
     positions: Floats  # (*grid, 3)
+    modulus: float | None  # of a direction
     added: Waves | None = None
     log: Waves | None = None
 
@@ -62,7 +64,10 @@ class _Noise:
         if self.log:
             noise = self.log.of(members, key[0]).at(positions)
             values = values * lognormal_factor(noise, self.log.std)
-        return values + self.added.of(members, key[0]).at(positions) if self.added else values
+        noisy = values + self.added.of(members, key[0]).at(positions) if self.added else values
+        if self.modulus:
+            wrap(noisy, self.modulus, np.where(values[0] < 0, -self.modulus / 2, 0))
+        return noisy
 
 
 @dataclass(frozen=True)

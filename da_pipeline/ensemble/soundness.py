@@ -50,11 +50,11 @@ def check_members(ensemble: Ensemble, index: int, allow_large: bool) -> list[Any
     return checks
 
 
-def magnitudes(variable: xr.Variable, members: Integers) -> Floats:
-    """Give the largest magnitude of each of these members, as (member, time)."""
+def counts_and_magnitudes(variable: xr.Variable, members: Integers) -> Floats:
+    """Give these members' numbers of values and largest magnitudes, as (2, member, time)."""
     if is_unread(variable):
-        return _of_members(variable, members)[1, members]
-    return _count_and_size([], variable[members].values)[1]
+        return _of_members(variable, members)[:, members]
+    return _count_and_size([], variable[members].values)
 
 
 def _of_members(variable: xr.Variable, members: Integers) -> Floats:

@@ -17,7 +17,7 @@ def identifier_text(value: object) -> str:
 def identifier_key(name: str) -> str:
     """A spreadsheet drops leading zeros, and ISD's two numbers come with a dash or without."""
     name = unicodedata.normalize("NFC", name.strip())
-    return re.sub(r"^0+(?=\d)|(?<=^\w{6})-(?=\d{5}$)", "", name).casefold()
+    return re.sub(r"^0+(?=\d)|(?<=\d)\.0$|(?<=^\w{6})-(?=\d{5}$)", "", name).casefold()
 
 
 class NamedPoints(NamedTuple):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from da_pipeline.ensemble.ensemble import FIRST_TIME, Ensemble
-from da_pipeline.ensemble.soundness import magnitudes
+from da_pipeline.ensemble.soundness import counts_and_magnitudes
 from da_pipeline.models.protocol import Arrays
 
 # A model that blows up may pass through numbers whose squares would overflow.
-LARGEST = 1e60
+LARGEST = np.float64(1e60)
 _ALWAYS_PLAUSIBLE, _MOST_GROWTH = 1e11, 1e8
 
 
@@ -24,15 +24,20 @@ class BlowUpCheck:
     def of(cls, ensemble: Ensemble, allow_large: bool) -> "BlowUpCheck":
         """A field that starts at zero has no scale from which a limit could follow."""
         scales = {
-            name: magnitudes(ensemble.variable(name, FIRST_TIME), np.zeros(1, np.int64)).item()
+            name: counts_and_magnitudes(ensemble.variable(name, FIRST_TIME), np.zeros(1, np.int64))[
+                1
+            ].item()
             for name in (() if allow_large else ensemble.fields)
         }
         limits = {
-            name: min(max(_ALWAYS_PLAUSIBLE, _MOST_GROWTH * scale), LARGEST)
+            name: min(max(_ALWAYS_PLAUSIBLE, _MOST_GROWTH * scale), float(LARGEST))
             for name, scale in scales.items()
             if scale
         }
         fields = ensemble.fields.items()
+        limits |= {
+            name: limits[own.masked_like] for name, own in fields if own.masked_like in limits
+        }
         return cls(
             limits, {name: own.masked_like for name, own in fields if own.masked_like}, allow_large
         )

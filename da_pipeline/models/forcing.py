@@ -43,10 +43,15 @@ class Forcing:
     key: str
     file_labels: Mapping[str, str]  # of the runs that use another member's files
     noises: Mapping[str, Noise]
+    has_members: bool = False  # along a dimension of its files
 
     @property
     def differs_by_member(self) -> bool:
-        return bool(self.noises) or any("{member" in path for path in self.options.files)
+        return (
+            bool(self.noises)
+            or self.has_members
+            or any("{member" in path for path in self.options.files)
+        )
 
     def paths(self, label: str) -> list[Path]:
         values = {"member": member_value(self.file_labels.get(label, label))}
@@ -61,7 +66,8 @@ class Forcing:
         """Refuse files that are absent, or that we read and that do not cover the run."""
         for paths in dict.fromkeys(tuple(self.paths(label)) for label in labels):
             for path in (path for path in paths if not path.exists()):
-                raise SettingError(f"{self.key}.files", f"there is no {path}", "Correct its path.")
+                remedy = "Name each file, with no wildcard. Each must cover the whole run."
+                raise SettingError(f"{self.key}.files", f"there is no {path}", remedy)
             if not is_read:
                 continue
             files = [self._open(path) for path in paths]
@@ -73,6 +79,16 @@ class Forcing:
                 raise InputError(paths[0], f"it has no '{name}' to perturb", "Add it to the file.")
             for file in files:
                 file.records(start, end)
+
+    def by_member(self, labels: Sequence[str]) -> "Forcing":
+        """For a function, find whether the files hold several members, and that they hold these."""
+        self.check(labels, 0, 0, is_read=False)
+        indices = [
+            self._open(path).of_member(self.file_labels[label])
+            for label in labels
+            for path in self.paths(label)
+        ]
+        return replace(self, has_members=any(indices))
 
     def names(self, label: str) -> list[str]:
         return [str(name) for path in self.paths(label) for name in self._open(path).dataset]
@@ -131,6 +147,8 @@ class Forcing:
                 if name not in dataset.dims
             }
             parts.append(with_variables(dataset, copies))
+            if self.has_members:
+                parts[-1] = parts[-1].isel(file.of_member(self.file_labels[label]), drop=True)
         if len(parts) == 1:
             return parts[0]
         try:

@@ -13,7 +13,8 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.errors import InputError
+from da_pipeline.ensemble.members import Members, detect_members
+from da_pipeline.errors import InputError, listed
 from da_pipeline.files.netcdf import ONE_THREAD_IN_NETCDF, is_netcdf, open_netcdf, reading
 from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.detect_time import detect_time
@@ -26,6 +27,7 @@ from da_pipeline.observations.reshaping import with_joined_columns
 from da_pipeline.observations.sheet import Sheet
 from da_pipeline.observations.times import read_times
 
+_LARGEST_HELD = 10**7  # bytes; a larger file stays open
 _TIME_ROLES = ["time", "date", *CLOCK, "day_of_year"]
 
 
@@ -42,6 +44,17 @@ class ForcingFile:
     calendar: Calendar
     own_names: Mapping[str, str]  # the name in the file of each variable
     sheet: Sheet | None  # if it is a table
+    members: Members
+
+    def of_member(self, label: str) -> dict[str, int]:
+        """Give the index of a member's own forcing, if the file holds that of several."""
+        dim, labels = self.members.dim, self.members.labels or []
+        if dim is None or len(labels) < 2:
+            return {}
+        if label not in labels:
+            cause = f"its members are {listed(labels)}, and the run has one called {label}"
+            raise InputError(self.path, cause, "Label them as the background's members are.")
+        return {dim: labels.index(label)}
 
     def records(self, start: int, end: int) -> range:
         """Find the records that enclose a forecast. One may stand for the time up to the next."""
@@ -54,7 +67,9 @@ class ForcingFile:
                 f"it runs from {text(times[0])} to {text(times[-1])}, and the model "
                 f"from {text(start)} to {text(end)}"
             )
-            raise InputError(self.path, cause, "Give longer forcing, or change `analysis.times`.")
+            raise InputError(
+                self.path, cause, "Give longer forcing, in files that each cover the run."
+            )
         low, high = np.searchsorted(times, start, "right") - 1, np.searchsorted(times, end) + 1
         return range(max(int(low), 0), min(int(high), len(times)))
 
@@ -78,9 +93,13 @@ def _opened(
     calendar: Calendar,
     key: str,
 ) -> ForcingFile:
-    sheet = None
+    sheet, members = None, Members(None, None)
     if is_netcdf(path):
-        dataset, times = _of_netcdf(path, calendar)
+        with ONE_THREAD_IN_NETCDF, reading(path), open_netcdf(path) as opened:
+            finder = Finder(opened, CoordinateNames(), str(path))
+            members = detect_members(finder)
+            dataset, times = _of_netcdf(finder, members.dim, calendar)
+            dataset = dataset.compute() if dataset.nbytes < _LARGEST_HELD else dataset
     else:
         sheet, dataset, times = _of_table(path, columns, calendar, key)
     for index in np.flatnonzero(np.diff(times) <= 0)[:1]:
@@ -92,14 +111,14 @@ def _opened(
     if len(times):
         dataset = dataset.assign_coords(time=calendar.for_xarray(times))
     return ForcingFile(
-        path, dataset, times, calendar, {new: old for old, new in names.items()}, sheet
+        path, dataset, times, calendar, {new: old for old, new in names.items()}, sheet, members
     )
 
 
-def _of_netcdf(path: Path, calendar: Calendar) -> tuple[xr.Dataset, Integers]:
-    with ONE_THREAD_IN_NETCDF, reading(path):
-        dataset = open_netcdf(path)
-        dating = detect_time(Finder(dataset, CoordinateNames(), str(path)), None)
+def _of_netcdf(
+    finder: Finder, member_dim: str | None, calendar: Calendar
+) -> tuple[xr.Dataset, Integers]:
+    dataset, path, dating = finder.dataset, finder.origin, detect_time(finder, member_dim)
     if dating is None or not dating.valid.dims:
         return dataset, np.empty(0, np.int64)
     if len(dating.valid.dims) > 1:

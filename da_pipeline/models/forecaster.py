@@ -159,6 +159,7 @@ def forecaster(
         else None
     )
     noisy, forcing = _with_noise(options, key, forcing, ensemble, next(iter(labels)), seed)
+    forcing = forcing.by_member(list(labels)) if forcing and options.python else forcing
     around = Surroundings(
         key,
         seed,

@@ -190,12 +190,7 @@ class FunctionModel:
             raise _Failure(traceback.format_exc().strip()) from None
         if not isinstance(result, xr.Dataset):
             raise _Failure(f"it returned a {type(result).__name__}, not an xarray Dataset")
-        if MEMBER in start.dims and MEMBER in result.indexes:
-            if set(result.indexes[MEMBER]) != set(start.indexes[MEMBER]):
-                raise _Failure(f"its result has other members along `{MEMBER}` than it was given")
-            if not result.indexes[MEMBER].equals(start.indexes[MEMBER]):
-                result = result.sel({MEMBER: start.indexes[MEMBER]})
-        return result
+        return _in_order_of(start, result)
 
     def _values(
         self, forecast: xr.Dataset, field: Field, state: ModelState, times: int
@@ -210,7 +205,11 @@ class FunctionModel:
         if "time" not in forecast.dims or field.name in self._optional:
             sizes.setdefault("time", times)
         if variable is None or sizes != expected:
-            raise _Failure(f"its result lacks '{field.name}' with sizes {expected}")
+            fault = f"its result lacks '{field.name}' with sizes {expected}"
+            fault += "" if variable is None else f", and has it with {dict(variable.sizes)}"
+            if field.masked_like:
+                fault += "; the background lacks it too (see `variable` and `model.output_only`)"
+            raise _Failure(fault)
         order = [dim for dim in (*outer, "time", *field.inner_dims) if dim in variable.dims]
         values = variable.values.transpose([variable.dims.index(dim) for dim in order])
         values = values.reshape(count, -1, field.column_size, *field.grid.shape)
@@ -256,6 +255,25 @@ class FunctionModel:
 
     def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
         return member_datasets.saved(folder, len(labels))
+
+
+def _in_order_of(start: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """Put back any dimension whose labels the function has reordered, or turned by 360°."""
+    for dim in start.xindexes.keys() & result.xindexes.keys():
+        ours, theirs = (own.variables[dim].values for own in (start, result))
+        if dim not in start.dims or ours.shape != theirs.shape or np.array_equal(ours, theirs):
+            continue
+        forms = [(ours, theirs)]
+        if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
+            forms += [tuple(np.round(own.astype(float) % 360, 3) for own in (ours, theirs))]
+        for wanted, found in forms:
+            if np.array_equal(np.sort(wanted), np.sort(found)) and len(set(wanted)) == len(wanted):
+                result = result.isel({dim: np.argsort(found)[np.argsort(np.argsort(wanted))]})
+                break
+        else:
+            if dim == MEMBER:
+                raise _Failure(f"its result has other members along `{MEMBER}` than it was given")
+    return result
 
 
 def _at_times(result: xr.Dataset, dates: np.ndarray) -> xr.Dataset:

@@ -8,6 +8,7 @@ comes back as noise too, so a long forecast has the run's whole variance.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -61,6 +62,7 @@ class LinearInverse:
     persistence: float  # the correlation of that part after τ
     seed: int
     key: str
+    _by_length: dict[float, tuple[Floats, Floats]] = dataclass_field(default_factory=dict)
     draws_noise = True
 
     @classmethod
@@ -164,15 +166,22 @@ class LinearInverse:
             fields[name][:, :, known] = values[:, :, first : (first := first + int(known.sum()))]
         return fields, state.rest
 
+    def _matrices(self, lags: float) -> tuple[Floats, Floats]:
+        """Give the propagator of a step, and the square root of its noise's covariance."""
+        if lags not in self._by_length:
+            propagator = np.real(fractional_matrix_power(self.propagator, lags))
+            covariance = np.diag(self.variances) - propagator * self.variances @ propagator.T
+            sizes, directions = np.linalg.eigh(covariance)
+            # The symmetric root does not depend on the signs that the eigenvectors happen to have.
+            root = directions * np.sqrt(np.maximum(sizes, 0)) @ directions.T
+            self._by_length[lags] = propagator, root
+        return self._by_length[lags]
+
     def _stepped(self, anomalies: Floats, lags: float, random: np.random.Generator) -> Floats:
         if round(lags) and abs(lags - round(lags)) < _SAME_STEP and self.lag > 27 * DAY:
             lags = round(lags)  # months and years differ in length
-        propagator = np.real(fractional_matrix_power(self.propagator, lags))
+        propagator, root = self._matrices(lags)
         series, persistence = anomalies @ self.modes.T, self.persistence**lags
-        covariance = np.diag(self.variances) - propagator * self.variances @ propagator.T
-        sizes, directions = np.linalg.eigh(covariance)
-        # The symmetric root does not depend on the signs that the eigenvectors happen to have.
-        root = directions * np.sqrt(np.maximum(sizes, 0)) @ directions.T
         noise = random.normal(size=(len(anomalies), len(root) + len(self.residual_root)))
         if len(noise) > 1:  # the noise is to widen the ensemble, and not to move its mean
             noise -= noise.mean(axis=0)

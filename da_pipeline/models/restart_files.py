@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from da_pipeline.arrays import Integers
-from da_pipeline.ensemble.agreement import check_agreement
+from da_pipeline.ensemble.agreement import check_agreement, check_coordinates
 from da_pipeline.ensemble.joining import with_variables_joined
 from da_pipeline.ensemble.options import Layout
 from da_pipeline.ensemble.pieces import Piece, masked, read_pieces
@@ -162,6 +162,8 @@ class RestartFiles:
             if (sizes := dict(slab.variable.sizes)) != dict(field.sizes):
                 cause = f"'{field.name}' has the sizes {sizes}, not {dict(field.sizes)}"
                 raise InputError(piece.origin, cause, "Give its `like` in `model.output_only`.")
+            if field.masked_like:
+                check_coordinates(self.like, piece, field)
             values = slab.arranged(field.inner_dims, len(field.grid.dims))
         values = masked(values[0, 0].astype(field.dtype))
         return in_own_units(values, piece.finder.attribute(field.name, "units"), field)

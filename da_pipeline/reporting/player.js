@@ -149,7 +149,7 @@ part("play").addEventListener("click", () => {
 slider.max = data.times.length - 1;
 slider.addEventListener("input", drawMap);
 part("key").textContent =
-  `${data.title}. Contours are the mean, every ${short(data.step)} ${data.units}. Shading is the ` +
+  `Contours are the mean of ${data.title}, every ${short(data.step)} ${data.units}. Shading is the ` +
   `spread, from 0 in white to ${+(254 * data.spread.step).toPrecision(2)} ${data.units} in orange.`;
 drawMap();
 
@@ -167,7 +167,10 @@ function drawPanel(pen, own, top, height, title, heightOf, lineOf) {
   const decimals = Math.min(Math.max(2 - Math.floor(Math.log10(high - low || 1)), 0), 20);
   for (const value of [low, (low + high) / 2, high]) pen.fillText(value.toFixed(decimals), MARGIN - 8, chartY(value) + 4);
   pen.beginPath();
-  own.forEach((n) => pen.lineTo(chartX(rows.frame[n]), chartY(lineOf(n))));
+  own.forEach((n, k) => {
+    const isAfterGap = rows.frame[n] - rows.frame[own[k - 1]] > data.times.length / 15;
+    pen[isAfterGap ? "moveTo" : "lineTo"](chartX(rows.frame[n]), chartY(lineOf(n)));
+  });
   Object.assign(pen, { strokeStyle: "#8a939b", lineWidth: 1 }).stroke();
   for (const n of own) dot(pen, chartX(rows.frame[n]), chartY(heightOf(n)), rows.kind[n] === 2 ? 3.5 : 1.8, KINDS[rows.kind[n]]);
 }

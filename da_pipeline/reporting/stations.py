@@ -26,7 +26,7 @@ def _surprises(rows: pd.DataFrame) -> pd.DataFrame:
     is_used, errors = rows.status == Status.assimilated, rows.error_std**2
     expected = errors / (1 - rows.get("self_sensitivity", np.nan))
     expected = expected.where(is_used, errors + rows.analysis_spread**2)
-    unseen = rows.left_out.fillna(rows.before)
+    expected, unseen = expected.where(expected > 0), rows.left_out.fillna(rows.before)
     return rows.assign(
         unseen=unseen, squares=unseen**2 / expected.where(rows.left_out.notna(), rows.expected)
     )

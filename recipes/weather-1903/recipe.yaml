@@ -16,7 +16,7 @@ analysis:
   window: [-150min, 90min]
   localization: {cutoff_km: 4000}
   inflation:    # for the small scales that daily means lack
-    additive: {std: {slp: 1.5}, length_km: 400}
+    additive: {std: {slp: 3}, length_km: 350}
   screening: {buddy_sigmas: 4}
 output:
   path: out/weather-1903

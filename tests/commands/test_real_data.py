@@ -146,3 +146,21 @@ def test_tuning_uwme_on_its_assimilated_rows_helps_the_withheld(example):
     assert (
         example("uwme", **best)["sources"]["stations"]["t2m"]["monitored"]["analysis_rms"] <= 2.22
     )
+
+
+@pytest.mark.slow
+def test_the_storm_of_1903_keeps_its_depth_beside_gross_errors(here, data):
+    Path("data").symlink_to(data)
+    table = pd.read_csv("data/pressure-1903/dwr_1903.csv")
+    is_wrong = (table.index % 31 == 0) & table.station.isin(
+        ["LONDON", "PEMBROKE", "LEITH", "WICK", "PARIS"]
+    )
+    table.assign(value=table.value + 15 * is_wrong).to_csv("dirty.csv", index=False)
+    times = {"analysis.times.start": "1903-02-15T07:00", "analysis.times.end": "1903-03-05T19:00"}
+    summary = dap.run(
+        "weather-1903", output="out", overrides=times | {"observations.0.files": "dirty.csv"}
+    )
+    feedback = read(group="feedback")
+    assert set(feedback.status.values[is_wrong.to_numpy()[feedback.row]]) == {27}
+    assert read().slp_mean.sel(time="1903-02-27T07", latitude=57.5, longitude=-5) < 961
+    assert summary["sources"]["barometers"]["slp"]["monitored"]["analysis_rms"] < 1.8

@@ -91,3 +91,13 @@ def test_a_temperature_of_1e12_is_a_blow_up_even_in_every_member(recipe):
 def test_the_truth_is_never_replaced(recipe):
     with pytest.raises(dap.InputError, match="the forecast of member truth"):
         dap.run(recipe, model=failing([2]), overrides={"twin.truth_member": 2})
+
+
+@pytest.mark.parametrize("value", [np.nan, 1e12])
+def test_a_fault_in_a_flux_that_only_the_output_has_is_a_failure_too(recipe, value):
+    def model(state, times):
+        return state.assign(flux=state.t.where((state.number != 4) | (state.x != 1), value))
+
+    summary = dap.run(recipe, model=model, overrides={"observations.0.variable": "flux"})
+    assert summary["replaced_members"]["list"][0]["member"] == "4"
+    assert summary["observations"] == {"assimilated": 1}

@@ -24,7 +24,11 @@ def lorenz96(**overrides):
 
 @pytest.mark.parametrize("name", shipped_recipes())
 @pytest.mark.slow
-def test_shipped_recipes_pass_their_check(here, name):
+def test_shipped_recipes_pass_their_check(here, name, request):
+    if name == "weather-1903":
+        Path("data").symlink_to(request.getfixturevalue("data"))
+        assert "730 analyses" in cli("check", name).stdout
+        return
     if name == "era5":
         assert "once a run has downloaded" in cli("check", name).stdout
         return

@@ -185,3 +185,23 @@ def test_faults_are_found_before_anything_starts(run, overrides, message):
     with pytest.raises(dap.InputError, match=message):
         run(driven, **DRIVEN | overrides)
     assert not Path("out").exists()
+
+
+def test_a_result_is_read_by_its_labels(run):
+    run(snowing, "plain")
+    run(lambda state, times: snowing(state, times).isel(x=[2, 0, 3, 1]))
+    xr.testing.assert_equal(read(), read("plain"))
+
+
+def test_forcing_with_a_dimension_of_members_is_split_among_them(run):
+    rain = xr.DataArray(np.arange(5.0)[::-1], {"member": range(5)[::-1]})
+    rain.expand_dims(time=NOON + HOUR * np.arange(6)).to_dataset(name="rain").to_netcdf("met.nc")
+    seen = []
+
+    def model(state, times, forcing):
+        seen.append(float(forcing.rain[0]))
+        return state
+
+    run(model, model__forcing="met.nc")
+    assert seen == [0, 1, 2, 3, 4] * 3
+    rain.to_netcdf("met.nc")  # the run has closed it

@@ -335,3 +335,15 @@ def test_plain_hdf5_with_a_group_ghost_cells_and_rotating_time_levels(shell):
         np.testing.assert_allclose(
             file["core/u"], np.pad(ANALYSED[2], 1, "wrap")[:, None] + offsets
         )
+
+
+def test_a_history_file_on_another_grid_is_refused(shell):
+    xr.Dataset({"flux": ("x", START[0])}, {"x": [2, 1, 0]}).to_netcdf("flux.nc")
+    observe(variable="flux")
+    with pytest.raises(dap.InputError, match="its coordinate 'x' differs"):
+        shell(
+            "cp {recipe_folder}/flux.nc h.nc",
+            history="h.nc",
+            output_only={"flux": {}},
+            background={"variables": "u"},
+        )
