@@ -17,7 +17,7 @@ import da_pipeline as dap
 from da_pipeline.files.classic_header import promised_length
 from da_pipeline.recipe.loading import load_recipe
 from tests import archives
-from tests.observations.reading import PRESSURES, rows_of
+from tests.observations.reading import DEPTHS, PRESSURES, rows_of
 from tests.samples import ROOT, globe
 
 TABLE = b"""Report
@@ -26,6 +26,22 @@ station,lat,lon,Date,Time (UTC),pressure_hpa,variable,value,error_std,units
 c,-3,200,1 Jan 2020,13:00,700,t,-2,0.5,degC
 # note
 d,4,5,01/01/2020,11:00,,ps,1000,1,hPa
+"""
+CAST = b"""* Sea-Bird SBE 9 Data File:
+* NMEA Latitude = 10 30.00 S
+* NMEA Longitude = 020 15.00 W
+* NMEA UTC (Time) = Jan 01 2020 11:00:00
+# name 0 = depSM: Depth [salt water, m]
+# name 1 = t090C: Temperature [ITS-90, deg C]
+# name 2 = t190C: Temperature, 2 [ITS-90, deg C]
+# name 3 = timeS: Time, Elapsed [seconds]
+# name 4 = flag:  0.000e+00
+# bad_flag = -9.990e-29
+*END*
+      1.000     5.5000     7.0000      0.000  0.000e+00
+      2.000-1.2000e+00-9.9900e-29   3600.000  0.000e+00
+      3.000     9.0000     7.0000   3660.000 -9.990e-29
+      4.000 -9.990e-29     7.0000   3720.000  0.000e+00
 """
 OBS_SEQ = b""" obs_sequence
 obs_type_definitions
@@ -145,6 +161,7 @@ TARGETS = {
     "ghcn by year": (archives.GHCN_BY_YEAR, read_with(constants=PLACE)),
     "igra": (archives.IGRA, read_with(levels=PRESSURES)),
     "ndbc": (archives.NDBC, read_with(constants=PLACE)),
+    "sea-bird": (CAST, read_with(field="sea_water_temperature", levels=DEPTHS)),
     "station list": (b"id,lat,lon\nUK000056225,1,2\nb,3,4\n", read_station_list),
     "noaa station list": (archives.GHCN_STATIONS * 2, read_station_list),
     "bufr": (

@@ -86,7 +86,7 @@ def _contents(pattern: str) -> _Contents | None:
             has_members,
             may_be_a_table,
             tuple(sorted(places.values())),
-            has_positions and places.keys() <= clocks,
+            places.keys() <= clocks if has_positions else set(dataset.sizes) == clocks != set(),
         )
 
 

@@ -27,6 +27,17 @@ _BARE_DAY = re.compile(r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 _NAME_OF_LEVEL = re.compile(r"(dep|pres|height|alt|plev|lev)[a-z]*(_[a-z]{1,6})?|z|p")
 _FLAG = r"(q_?c|q_?a|q_?flags?|flags?|qual(ity)?)(_?(flags?|code|control|level|mark(er)?))?|cd"
 _NINES = re.compile(r"(-9|99)9*(\.9+)?")
+_WATER_YEAR = re.compile(
+    r"(water|hydro\w*|wasser)[\W_]*(year|yr|jahr)|abflussjahr|(^|[\W_])wy($|[\W_])"
+    r"|(year|yr|jahr|rok|ann[eé]e|a[nñ]n?o)[\W_]*(water|h?[iy]drol)",
+    re.IGNORECASE,
+)
+# A remark such as `DATE = 19960310`. One such as `Created: 2020-01-01` is of the file alone.
+_REMARK_OF_DATE = re.compile(
+    r"\W*((start|launch|cast|obs|observation|sample|sampling|utc)[ _]?)?(date|time|date.?time)"
+    r"( of \w+)? *(\(\w+\))?[\s\"]*[=:,;\t][\s\"]*\d",
+    re.IGNORECASE,
+)
 _SAMPLE = 2000
 
 
@@ -43,10 +54,13 @@ def check_understood(
     sample = sample.loc[:, ~sample.columns.duplicated()]
     date = found.get("date") or found.get("time")
     if not (date or {"year", PERIOD[0]} & set(found)) and "time" not in options.columns:
+        for name in unused:
+            check_calendar_year(sheet, name, key)
         parts = [found[role] for role in CLOCK if role in found]
         _check_times(
             sheet, sample[[*parts, *dict.fromkeys(unused)]], _DATE, _NAME_OF_TIME, "time", key
         )
+        _check_dated_remarks(sheet, key)
     has_clock = {"date", "time"} <= set(found) or bool(
         {"hour", PERIOD[0]} & {*found, *options.columns}
     )
@@ -63,6 +77,29 @@ def check_understood(
     is_judged = options.quality or (sheet.flagged is not None and sheet.flagged.any())
     if not is_judged and "value" in found:
         _check_flags(sheet, unused, found["value"], has_value, key)
+
+
+def check_calendar_year(sheet: Sheet, column: str, key: str) -> None:
+    """Refuse a hydrological year, since countries begin it in different months."""
+    if _WATER_YEAR.search(f"{column} {sheet.attribute(column, 'long_name') or ''}"[:200]):
+        raise InputError(
+            sheet.place(column),
+            "it seems to hold hydrological years, which may not begin in January",
+            f"Name a column of dates or calendar years in `{key}.columns`, and add one if need be. "
+            f"If these years do begin in January, give {{time: [{column}, MONTH, DAY]}} there, "
+            'with a `time_format` such as "%Y %m %d".',
+        )
+
+
+def _check_dated_remarks(sheet: Sheet, key: str) -> None:
+    """A table with no times of its own may have its one time in the lines above it."""
+    for line in filter(_REMARK_OF_DATE.match, (own[:200] for own in sheet.remarks.splitlines())):
+        raise InputError(
+            sheet.origin,
+            f"its rows have no times, but a remark says {line.strip(' #')[:100]!r}",
+            f"Give the time in `{key}.constants`, as in {{time: 2004-01-27T00:00}}, "
+            f"or give {{time: null}} in `{key}.columns` to use the analysis's.",
+        )
 
 
 def _is_bare(sheet: Sheet, dates: pd.Series) -> bool:

@@ -10,6 +10,7 @@ from da_pipeline.errors import InputError, SettingError, listed
 from da_pipeline.geometry.calendars import decode_times
 from da_pipeline.geometry.dates import DAY, SECOND, Dates, read_dates
 from da_pipeline.observations.columns import CLOCK
+from da_pipeline.observations.doubts import check_calendar_year
 from da_pipeline.observations.options import Reading
 from da_pipeline.observations.sheet import Sheet, as_text
 from da_pipeline.observations.zones import in_named_zone, in_own_zones
@@ -35,6 +36,7 @@ _REMARK_OF_ZONE = re.compile(
     r"[\s\"':=,;]+(?![+-]?0+([.:]0+)?\W*$)\S",
     re.IGNORECASE,
 )
+_FLUX_STAMPS = ("TIMESTAMP_START", "TIMESTAMP_END")
 _HAS_ZONE = re.compile(r".*(\dZ|UTC|GMT|:\d\d(\.\d+)? ?[+-]\d\d?(:?\d\d)?)", re.IGNORECASE)
 
 
@@ -56,12 +58,13 @@ def read_times(
     is_zoned = bool(options.time_zone) or "time_zone" in columns
     if (column or "year" in columns) and not is_zoned:
         _check_remarks(sheet, column, key)
+        _check_flux_tower(sheet, column, key)
         if "hour" in columns and "time" not in columns:
             _check_heading(sheet, columns["hour"], key)
     if column is None:
         if "year" not in columns:
             return None
-        dates = _from_parts(sheet, columns)
+        dates = _from_parts(sheet, columns, key)
         if len(sheet) > 1 and not dates.readable.any():
             parts = listed(columns[role] for role in (*CLOCK, "day_of_year") if role in columns)
             remedy = f"List them as in `{key}.columns: {{time: [A, B]}}`, with a `time_format`."
@@ -90,7 +93,7 @@ def read_times(
         and any(":" in own for own in clocks[:9])
     ):
         days = _from_parts(
-            sheet, {role: columns[role] for role in columns if role not in CLOCK[3:]}
+            sheet, {role: columns[role] for role in columns if role not in CLOCK[3:]}, key
         )
         values = (
             np.array([f"{y:04}-{m}-{d} " for y, m, d in zip(*days[:3], strict=True)], object)
@@ -126,6 +129,18 @@ def _check_heading(sheet: Sheet, column: str, key: str) -> None:
         if not _HAS_ZONE.fullmatch(as_text(next(iter(sheet.frame[column]), ""))):
             remedy = f"Name the zone in `{key}.time_zone`, as in Europe/Berlin or -07:00."
             raise InputError(sheet.place(column), f"its times are in {label}", remedy)
+
+
+def _check_flux_tower(sheet: Sheet, column: str | None, key: str) -> None:
+    """Ask for the zone of FLUXNET's and AmeriFlux's stamps, which their files never state."""
+    if column in _FLUX_STAMPS and re.fullmatch(
+        r"\d{12}", as_text(next(iter(sheet.frame[column]), ""))
+    ):
+        raise InputError(
+            sheet.place(column),
+            "flux towers' tables give such times in local standard time",
+            f"Give the site's offset in `{key}.time_zone`, as in -05:00, or UTC.",
+        )
 
 
 def _check_remarks(sheet: Sheet, column: str | None, key: str) -> None:
@@ -177,7 +192,8 @@ def _clocks(sheet: Sheet, column: str) -> np.ndarray | None:
     )[codes]
 
 
-def _from_parts(sheet: Sheet, columns: Mapping[str, str]) -> Dates:
+def _from_parts(sheet: Sheet, columns: Mapping[str, str], key: str) -> Dates:
+    check_calendar_year(sheet, columns["year"], key)
     parts = [
         sheet.numbers(columns[name]) if name in columns else np.ones(len(sheet.frame))
         for name in CLOCK[:3]

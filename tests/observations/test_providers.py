@@ -10,7 +10,7 @@ import yaml
 
 import da_pipeline as dap
 from tests.archives import bufr_message
-from tests.fuzzing import damaged
+from tests.fuzzing import CAST, damaged
 from tests.observations.reading import DEPTHS, PRESSURES, clock, good, reasons, rows_of
 from tests.samples import cli, globe
 
@@ -23,22 +23,6 @@ HOURS = {"units": "hours since 2020-01-01", "standard_name": "time"}
 AIR = {"standard_name": "air_temperature", "units": "degC"}
 DOWN = {"standard_name": "depth", "units": "m", "positive": "down"}
 IN_THE_SEA = "sea_water_temperature", "degC", DEPTHS
-CAST = b"""* Sea-Bird SBE 9 Data File:
-* NMEA Latitude = 10 30.00 S
-* NMEA Longitude = 020 15.00 W
-* NMEA UTC (Time) = Jan 01 2020 11:00:00
-# name 0 = depSM: Depth [salt water, m]
-# name 1 = t090C: Temperature [ITS-90, deg C]
-# name 2 = t190C: Temperature, 2 [ITS-90, deg C]
-# name 3 = timeS: Time, Elapsed [seconds]
-# name 4 = flag:  0.000e+00
-# bad_flag = -9.990e-29
-*END*
-      1.000     5.5000     7.0000      0.000  0.000e+00
-      2.000-1.2000e+00-9.9900e-29   3600.000  0.000e+00
-      3.000     9.0000     7.0000   3660.000 -9.990e-29
-      4.000 -9.990e-29     7.0000   3720.000  0.000e+00
-"""
 
 
 def station(**variables):
@@ -288,3 +272,102 @@ def test_newer_satellite_winds_list_their_confidences():
     eccodes.codes_release(handle)
     table = rows_of(message, "eastward_wind", "m s-1", PRESSURES)
     assert (good(table), reasons(table)) == (pytest.approx([5.5]), ["flagged"])
+
+
+@pytest.mark.parametrize(
+    "heading", ["water_year", "Year (hydrological)", "Hydrologic Year", "WY", "Rok hydrologiczny"]
+)
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_water_year_is_not_taken_for_a_calendar_year(heading, is_named):
+    text = f"{heading},month,day,value\n2020,11,1,5.5\n2020,11,2,-1.2\n"
+    with pytest.raises(dap.InputError, match="hydrological years"):
+        rows_of(text, columns={"year": heading} if is_named else {}, **AT_SEA)
+    listing = {"time": [heading, "month", "day"]}
+    table = rows_of(text, columns=listing, time_format="%Y %m %d", **AT_SEA)
+    assert clock(table) == ["2020-11-01T00:00", "2020-11-02T00:00"]
+
+
+def test_a_water_year_beside_a_calendar_year_is_passed_over():
+    text = "water_year,year,month,day,value\n2021,2020,11,1,5.5\n"
+    assert clock(rows_of(text, **AT_SEA)) == ["2020-11-01T00:00"]
+
+
+@pytest.mark.parametrize("remark", ["DATE = 20200101", "# Launch time: 2020-01-01 11:00"])
+def test_a_time_that_only_a_remark_gives_is_asked_for(remark):
+    text = "lat,lon,value\n1,2,5.5\n1,3,-1.2\n"
+    with pytest.raises(dap.InputError, match=r"a remark says.*constants"):
+        rows_of(f"{remark}\n{text}")
+    assert clock(rows_of(f"{remark}\n{text}", constants={"time": TIMES[0]})) == TIMES[:1] * 2
+    assert good(rows_of(f"{remark}\n{text}", columns={"time": None})) == VALUES
+    assert good(rows_of(f"# Creation date: 2021-01-01\n{text}")) == VALUES
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"units": "meter (pressure altitude, msl)"},
+        {"units": "m", "standard_name": "barometric_altitude"},
+    ],
+)
+def test_a_pressure_altitude_becomes_a_pressure(attributes):
+    data = station(z=("time", [0.0, 11000], attributes), zDD=("time", np.array([b"S", b"X"])))
+    table = rows_of(data, levels=PRESSURES)
+    assert table.pressure.tolist() == pytest.approx([101325, 22632], abs=2)
+    assert reasons(table) == ["flagged"]
+
+
+def test_the_flags_of_a_variable_that_the_source_names_are_honoured():
+    data = station(seen=("time", [11, 12], HOURS), seenDD=("time", np.array([b"S", b"X"])))
+    assert reasons(rows_of(data, columns={"time": "seen"})) == ["flagged"]
+
+
+def test_init_takes_a_series_with_no_position_for_observations():
+    globe(3, step=90).to_netcdf("members.nc")
+    station().drop_vars(["lat", "lon"]).to_netcdf("gauge.nc")
+    assert source_in_init("members.nc", "gauge.nc")["files"] == "gauge.nc"
+
+
+def test_a_level_has_its_own_time_and_not_the_launchs():
+    flown = {"units": HOURS["units"], "axis": "T"}
+    data = xr.Dataset(
+        {
+            "launch": ("sounding", [10], HOURS),
+            "flown": (("sounding", "level"), [[11, 12]], flown),
+            "t": (("sounding", "level"), [[5.5, -1.2]], AIR),
+            "lat": ((), 1.0, LAT),
+            "lon": ((), 2.0, LON),
+        }
+    )
+    assert clock(rows_of(data)) == TIMES
+
+
+def test_a_gliders_track_is_preferred_to_its_rare_fixes():
+    fixes = [5.0, np.nan, np.nan]
+    data = xr.Dataset(
+        {
+            "LATITUDE_GPS": ("n", fixes, LAT),
+            "LONGITUDE_GPS": ("n", fixes, LON),
+            "LATITUDE": ("n", [1.0] * 3, LAT),
+            "LONGITUDE": ("n", [2.0] * 3, LON),
+            "time": ("n", [11, 12, 13], HOURS),
+            "t": ("n", [1.0, 2, 3], AIR),
+        }
+    )
+    assert rows_of(data).places.tolist() == [[1, 2]] * 3
+
+
+def test_a_flux_towers_stamps_need_their_zone():
+    text = "TIMESTAMP_START,TIMESTAMP_END,value\n202001010530,202001010600,5.5\n"
+    keys = {"columns": {"time": "TIMESTAMP_END"}, **AT_SEA}
+    with pytest.raises(dap.InputError, match=r"local standard time.*time_zone"):
+        rows_of(text, **keys)
+    assert clock(rows_of(text, time_zone="-05:00", **keys)) == TIMES[:1]
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [(b'{"a": 1, "b": 2}', "JSON"), (b'[\n {"a": 1}]', "JSON"), (b"<?xml ?><a/>", "XML")],
+)
+def test_markup_is_named_and_not_taken_for_a_table(content, kind):
+    with pytest.raises(dap.InputError, match=f"this is {kind}.*CSV"):
+        rows_of(content)

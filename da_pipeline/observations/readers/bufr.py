@@ -24,6 +24,7 @@ from da_pipeline.observations.readers.bufr_messages import (
 )
 from da_pipeline.observations.readers.quantities import (
     Quantity,
+    pressure_of_flight_level,
     quantity_sheet,
     seconds_since_1970,
     wind_quantities,
@@ -285,7 +286,7 @@ class _Reports:
             return {"pressure_pa": pressure, "height_m": height}
         # An aircraft's height is a pressure, told in the standard atmosphere.
         return {
-            "pressure_pa": _either(pressure, _standard_pressure(height)),
+            "pressure_pa": _either(pressure, pressure_of_flight_level(height)),
             "height_m": height * np.nan,
         }
 
@@ -321,9 +322,3 @@ def _either(first: Floats, *others: Floats) -> Floats:
     for other in others:
         first = np.where(np.isnan(first), other, first)
     return first
-
-
-def _standard_pressure(height: Floats) -> Floats:
-    """In Pa, in the ICAO standard atmosphere up to 20 km."""
-    below = np.minimum(height, 11_000)
-    return 101_325 * (1 - below / 44_330.77) ** 5.25588 * np.exp((below - height) / 6341.62)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -18,6 +18,7 @@ from da_pipeline.geometry.projections import with_latitudes
 from da_pipeline.observations.columns import CELL_METHODS, PERIOD
 from da_pipeline.observations.readers.flags import flags_in_prose, flags_of_the_file, read_flags
 from da_pipeline.observations.readers.flattening import Rows
+from da_pipeline.observations.readers.quantities import pressure_of_flight_level
 from da_pipeline.observations.readers.request import Request
 from da_pipeline.observations.seawater import CONVERTIBLE, names_met_by
 from da_pipeline.observations.sheet import SALINITY, Sheet
@@ -28,6 +29,8 @@ _ADJUSTED_SST, _ADJUSTED_ERROR = (
     "adjusted_sea_surface_temperature",
     "adjusted_standard_deviation_error",
 )
+_PRESSURE_ALTITUDE = re.compile(r"pressure[ _]altitude|^barometric_altitude ", re.IGNORECASE)
+_PRESSURE = "(pressure)"
 _IDENTIFIERS = ("timeseries_id", "trajectory_id", "profile_id")
 
 
@@ -153,6 +156,14 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         ):
             columns[key] = np.where(beyond, np.nan, columns[key])
     from_sensor = _count_from_the_surface(finder, roles, columns)
+    flight_levels = _flight_levels(finder, [own for own in columns if own != name])
+    if len(flight_levels) == 1 and "pressure_pa" not in roles:
+        ((key, scale),) = flight_levels.items()
+        metres = np.where(_out_of_range(columns[key], attributes[key]), np.nan, columns[key])
+        columns[_PRESSURE] = pressure_of_flight_level(scale * metres.astype(float))
+        roles["pressure_pa"] = _PRESSURE
+    else:
+        flight_levels = {}
     if name and _is_sst(name) and name != _ADJUSTED_SST and "sses_bias" in fitting:
         columns[name] = columns[name] - np.nan_to_num(rows.values(finder.variable("sses_bias")))
     if name and name.lower() not in ("value", str(request.columns.get("value")).lower()):
@@ -182,7 +193,8 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
             or finder.attribute(str(key), "standard_name") == "air_pressure"
         )
     }
-    flagged, flags = read_flags(finder, roles.values(), fitting, rows, _is_sst(name))
+    used = [*roles.values(), *flight_levels, *filter(None, request.columns.values())]
+    flagged, flags = read_flags(finder, used, fitting, rows, _is_sst(name))
     general = flags_of_the_file(finder, fitting, rows) if name and not flags else {}
     if len(general) == 1:
         flags, flagged = list(general), next(iter(general.values()))
@@ -210,9 +222,22 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
         also_used=[
             *flags,
             *from_sensor,
+            *flight_levels,
             *(own for own in ("sst_dtime", "sses_bias") if own in fitting and _is_sst(name)),
         ],
     )
+
+
+def _flight_levels(finder: Finder, names: list[str]) -> dict[str, float]:
+    """Give the variables that are called pressure altitudes, and their factors to metres."""
+    found = {}
+    for name in names:
+        words = [finder.attribute(name, key) for key in ("standard_name", "long_name", "units")]
+        if _PRESSURE_ALTITUDE.search(" ".join([*words, name])) and (
+            scale := units.scale_to(words[-1].partition("(")[0].strip(), "m")
+        ):
+            found[name] = scale
+    return found
 
 
 def _count_from_the_surface(
@@ -329,9 +354,30 @@ def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, st
         and finder.variable(one).dtype.kind in "OSU"
         and not holds_times(finder.variable(one))
     ]
+    # A sounding's launch has a time, and so has each of its levels.
+    candidates["time"].sort(key=lambda one: -finder.variable(one).size)
+    for role in ("latitude", "longitude", "time"):
+        candidates[role] = _without_sparse(finder, candidates[role], own)
     # A mooring is pulled down by currents, so a measured depth is better than the planned one.
     candidates["depth_m"].sort(key=lambda one: "nominal" in one.lower())
     return {role: found[0] for role, found in candidates.items() if found}
+
+
+def _without_sparse(finder: Finder, names: list[str], own: Sequence[str]) -> list[str]:
+    """Pass over a glider's rare fixes at the surface, beside the track that is made from them."""
+    if len(set(names)) < 2:
+        return names
+    counts = {name: int(finder.variable(name).count()) for name in names}
+    return [
+        name
+        for name in names
+        if name in own
+        or all(
+            counts[one] <= 2 * counts[name]
+            for one in names
+            if finder.dims(one) == finder.dims(name)
+        )
+    ]
 
 
 def _out_of_range(values: np.ndarray, attributes: dict) -> Booleans:

@@ -3,6 +3,7 @@
 A reader takes a path and a `Request`, and gives `Sheet`s.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -64,6 +65,10 @@ _NOT_READ = {
     b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Expand it with `unzstd`."),
     b"\x1f\x9d": ("compressed with Unix compress", "Expand it with `gunzip`."),
 }
+_MARKUP = {
+    rb'(\[\s*)?\{\s*"[^"]*"\s*:': ("JSON", "Save it as CSV, as with pandas.json_normalize."),
+    rb"(?i)<\?xml|<!doctype html|<html": ("XML or a web page", "Get the table as CSV instead."),
+}
 _DEEPEST = 2  # a zip archive of gzipped files
 
 
@@ -86,6 +91,8 @@ def read_file(path: Path, request: Request, depth: int = 0) -> Iterator[Sheet]:
 
 def _refuse_if_not_read(path: Path, head: bytes) -> None:
     found = [own for magic, own in _NOT_READ.items() if head.startswith(magic)]
+    text = head.removeprefix(b"\xef\xbb\xbf").lstrip()
+    found += [own for start, own in _MARKUP.items() if re.match(start, text)]
     for kind, remedy in found + [("a tar archive", _UNPACK)] * (head[257:262] == b"ustar"):
         raise InputError(path, f"this is {kind}, which is not read", remedy)
 

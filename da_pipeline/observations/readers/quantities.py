@@ -101,3 +101,9 @@ def fixed_lines(content: bytes, width: int) -> np.ndarray:
     """Give (line, byte), cut or padded to this width, without the empty lines."""
     lines = b"".join(line[:width].ljust(width) for line in content.splitlines() if line.strip())
     return np.frombuffer(lines, np.uint8).reshape(-1, width)
+
+
+def pressure_of_flight_level(height: Floats) -> Floats:
+    """In Pa, in the ICAO standard atmosphere up to 20 km."""
+    below = np.minimum(height, 11_000)
+    return 101_325 * (1 - below / 44_330.77) ** 5.25588 * np.exp((below - height) / 6341.62)
