@@ -17,6 +17,7 @@ _MEANT_AS = {
 }
 # Archives write these in capitals. Others, such as MM, would change their meaning with their case.
 _IN_CAPITALS = {"dbar", "mbar", "kpa", "m/s", "cm/s", "km/h", "umol/kg", "ml/l", "mg/l"}
+_IN_CAPITALS |= {"ppm", "ppb", "ppmv", "ppbv"}
 # Salinity's scales are labelled in all these ways, and differ by no factor of 1000.
 _PRACTICAL_SALINITY = {
     "psu",

@@ -39,6 +39,7 @@ _SYNONYMS = {
     "station": ("station_id", "stid", "site_no"),
     "elevation": ("elev",),
     "year": ("yyyy", "yr"),
+    "month": ("mon",),
     "day_of_year": ("doy",),
     "time_zone": ("timezone", "tz", "tz_cd", "utc_offset"),
 }

@@ -35,7 +35,8 @@ _WATER_YEAR = re.compile(
 # A remark such as `DATE = 19960310`. One such as `Created: 2020-01-01` is of the file alone.
 _REMARK_OF_DATE = re.compile(
     r"\W*((start|launch|cast|obs|observation|sample|sampling|utc)[ _]?)?(date|time|date.?time)"
-    r"( of \w+)? *(\(\w+\))?[\s\"]*[=:,;\t][\s\"]*\d",
+    r"( of \w+)? *(\(\w+\))?[\s\"]*[=:,;\t][\s\"]*\d"
+    r"|\W*(\w+\s+)?\d{6}(\d\d)?/\d{4}\s*$",  # a station and its report's date/time
     re.IGNORECASE,
 )
 _SAMPLE = 2000

@@ -78,6 +78,9 @@ def read_times(
         and not hasattr(next(iter(values), 0), "year")
     ):
         numbers = values.to_numpy() if values.dtype.kind in "iu" else sheet.numbers(column)
+        # MADIS puts the origin in brackets.
+        unit = re.sub(r" since \((.*)\)$", r" since \1", str(attributes["units"]))
+        attributes = {**attributes, "units": unit}
         times, calendar = decode_times(numbers, attributes, sheet.place(column))
         return placed(calendar.dates(times))
 
@@ -200,6 +203,13 @@ def _from_parts(sheet: Sheet, columns: Mapping[str, str], key: str) -> Dates:
     ]
     if "day_of_year" in columns and "month" not in columns:
         return _from_day_of_year(sheet, columns, parts[0])
+    if "day" in columns and "month" not in columns:
+        raise InputError(
+            sheet.place(columns["day"]),
+            "it holds days, but no column is known to hold their months",
+            f"Name that in `{key}.columns`, as in {{month: NAME}}, "
+            f"or give {{day_of_year: {columns['day']}}}.",
+        )
     year, month, day = parts
     good = (np.array(parts) == np.floor(parts)).all(axis=0) & (np.abs(year) < 1e5) & (year != -9999)
     good &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)

@@ -292,7 +292,9 @@ def test_a_water_year_beside_a_calendar_year_is_passed_over():
     assert clock(rows_of(text, **AT_SEA)) == ["2020-11-01T00:00"]
 
 
-@pytest.mark.parametrize("remark", ["DATE = 20200101", "# Launch time: 2020-01-01 11:00"])
+@pytest.mark.parametrize(
+    "remark", ["DATE = 20200101", "# Launch time: 2020-01-01 11:00", " ABC  200101/1100"]
+)
 def test_a_time_that_only_a_remark_gives_is_asked_for(remark):
     text = "lat,lon,value\n1,2,5.5\n1,3,-1.2\n"
     with pytest.raises(dap.InputError, match=r"a remark says.*constants"):
@@ -371,3 +373,53 @@ def test_a_flux_towers_stamps_need_their_zone():
 def test_markup_is_named_and_not_taken_for_a_table(content, kind):
     with pytest.raises(dap.InputError, match=f"this is {kind}.*CSV"):
         rows_of(content)
+
+
+def test_the_spread_and_extremes_of_a_mean_are_not_observations():
+    data = station(
+        low=("time", [4.0, -2], AIR | {"cell_methods": "TIME:min"}),
+        std=("time", [0.1, 0.2], AIR | {"cell_methods": "TIME:std"}),
+        spread=("time", [0.1, 0.2], AIR | {"cell_methods": "time: standard_deviation"}),
+    )
+    data["t"].attrs["ancillary_variables"] = "low"
+    assert good(rows_of(data)) == VALUES
+    assert good(rows_of(data, variables={"low": "x"})) == [4, -2]
+
+
+def test_an_adjusted_value_is_at_its_adjusted_pressure():
+    pressure = {"standard_name": "sea_water_pressure", "units": "dbar"}
+    data = station(
+        PRES=("time", [10.0, 20], pressure | {"axis": "Z"}),
+        PRES_ADJUSTED=("time", [15.0, 25], pressure),
+        TEMP_ADJUSTED=("time", [5.5, -1.2], AIR | {"standard_name": IN_THE_SEA[0]}),
+    )
+    assert rows_of(data, *IN_THE_SEA).height.tolist() == pytest.approx([-15, -25], abs=0.2)
+
+
+def test_a_range_that_excludes_every_latitude_is_not_applied():
+    data = station(lat=("time", [-1.0, -2], LAT | {"valid_range": [0.0, 90]}))
+    assert good(rows_of(data)) == VALUES
+
+
+def test_days_without_months_are_not_put_in_january():
+    with pytest.raises(dap.InputError, match=r"their months.*month: NAME"):
+        rows_of("year,mes,day,value\n2020,12,1,5.5\n", **AT_SEA)
+
+
+def test_a_sentence_above_columns_between_spaces_is_no_header():
+    text = (
+        "Cite the station name and the time and date of access in any paper that uses these\n\n"
+        "STN YEAR MON DAY O3\nA 2020 12 01 5.5\nA 2020 12 02 -1.2\n"
+    )
+    table = rows_of(text, columns={"value": "O3"}, **AT_SEA)
+    assert clock(table) == ["2020-12-01T00:00", "2020-12-02T00:00"]
+
+
+def test_an_origin_of_time_may_stand_in_brackets():
+    unit = HOURS | {"units": "hours since (2020-1-1 00:00:0.0)"}
+    assert clock(rows_of(station().assign_coords(time=("time", [11, 12], unit)))) == TIMES
+
+
+def test_parts_per_billion_may_be_in_capitals():
+    table = rows_of("lat,lon,value (PPB)\n1,2,30\n", "mole_fraction_of_ozone_in_air", "ppm")
+    assert good(table) == pytest.approx([0.03])

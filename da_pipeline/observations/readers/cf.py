@@ -66,6 +66,7 @@ def _observed(finder: Finder, request: Request) -> list[str]:
     settled = {finder.attribute(name, "standard_name") for name in chosen} - {""}
     names = [n for n in names if n in chosen or finder.attribute(n, "standard_name") not in settled]
     named = [name for name in names if request.is_observed(name)]
+    names = [name for name in names if name in named or not _is_a_statistic(finder, name, names)]
     copies = defaultdict(list)
     for name in names:
         standard_name = finder.attribute(name, "standard_name")
@@ -83,6 +84,16 @@ def _observed(finder: Finder, request: Request) -> list[str]:
         for own in copies.values()
         for name in [name for name in own if name in named] or [_one_copy(finder, own, request)]
     ]
+
+
+def _is_a_statistic(finder: Finder, name: str, names: list[str]) -> bool:
+    """Say whether a variable is a spread, or the extreme of another, under their standard name."""
+    methods = finder.attribute(name, "cell_methods")
+    if re.search(r": *(standard_deviation|std|stdev|variance|range|count)\b", methods):
+        return True
+    return bool(re.search(r": *(min|max)(imum)?\b", methods)) and any(
+        name in finder.attribute(own, "ancillary_variables").split() for own in names
+    )
 
 
 def _one_copy(finder: Finder, names: list[str], request: Request) -> str:
@@ -153,6 +164,7 @@ def _sheet(finder: Finder, name: str | None, request: Request) -> Sheet:
             columns[key].dtype.kind in "fiu"
             and role != "longitude"
             and (beyond := _out_of_range(columns[key], attributes[key])).any()
+            and not (role == "latitude" and beyond.all())  # the other hemisphere's range
         ):
             columns[key] = np.where(beyond, np.nan, columns[key])
     from_sensor = _count_from_the_surface(finder, roles, columns)
@@ -356,6 +368,9 @@ def _roles(finder: Finder, name: str | None, fitting: list[str]) -> dict[str, st
     ]
     # A sounding's launch has a time, and so has each of its levels.
     candidates["time"].sort(key=lambda one: -finder.variable(one).size)
+    if name and name.endswith("_ADJUSTED"):  # its pressures are adjusted with it
+        adjusted = [own for own in in_sea if own.endswith("_ADJUSTED")]
+        in_sea[:0] = [own for own in adjusted if finder.variable(own).count()]
     for role in ("latitude", "longitude", "time"):
         candidates[role] = _without_sparse(finder, candidates[role], own)
     # A mooring is pulled down by currents, so a measured depth is better than the planned one.

@@ -227,6 +227,8 @@ def _find_header(
             )
             if separator == " " and any(own in line and widths[own] > 1 for own in _SEPARATORS):
                 known *= len(cells) == widths[" "]  # else these are words of a heading
+            if separators == " " and len(cells) > 2 * widths[" "]:  # a sentence of the remarks
+                known = 0
             fits = len(cells) == widths[separator] > 1 and not (is_table and len(cells) > 2)
             if is_absent:
                 known = int(line[:1] != "#" and any(map(_DATA.fullmatch, cells)) and len(cells) > 1)
