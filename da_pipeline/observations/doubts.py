@@ -22,7 +22,9 @@ _NAME_OF_TIME = re.compile(
     r"(^|_)(date|datum|time|timestamp|datetime|yyyy\w*|epoch|juld|jday|doy)(_|$)"
 )
 _CLOCK_TIME = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AP]M)?")
-_NAME_OF_CLOCK = re.compile(r"^(hh|hr|hrs|hhmm|hms|hhmmss|hour_\w+|time_\w+)$")
+_NAME_OF_CLOCK = re.compile(
+    r"^(hh|hr|hrs|hhmm|hms|hhmmss|hour_\w+|time_\w+|utc|gmt|cet|([cemph]|ak)[sd]t)$"
+)
 _BARE_DAY = re.compile(r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 _NAME_OF_LEVEL = re.compile(r"(dep|pres|height|alt|plev|lev)[a-z]*(_[a-z]{1,6})?|z|p")
 _FLAG = r"(q_?c|q_?a|q_?flags?|flags?|qual(ity)?)(_?(flags?|code|control|level|mark(er)?))?|cd"
@@ -66,6 +68,8 @@ def check_understood(
         {"hour", PERIOD[0]} & {*found, *options.columns}
     )
     is_bare = _is_bare(sheet, sample[date]) if date else "day" in found and "year" in found
+    if not date and {"year", "day_of_year"} <= set(found):
+        is_bare |= not (np.nan_to_num(sheet.numbers(found["day_of_year"])) % 1).any()
     if is_bare and not has_clock:
         _check_times(
             sheet, sample[list(dict.fromkeys(unused))], _CLOCK_TIME, _NAME_OF_CLOCK, "hour", key

@@ -423,3 +423,12 @@ def test_an_origin_of_time_may_stand_in_brackets():
 def test_parts_per_billion_may_be_in_capitals():
     table = rows_of("lat,lon,value (PPB)\n1,2,30\n", "mole_fraction_of_ozone_in_air", "ppm")
     assert good(table) == pytest.approx([0.03])
+
+
+def test_a_clock_that_is_headed_by_its_zone_is_not_passed_over():
+    text = "Year,DOY,MST,value\n2020,1,400,5.5\n2020,1,500,-1.2\n"
+    with pytest.raises(dap.InputError, match=r"'MST'.*seems to hold times"):
+        rows_of(text, **AT_SEA)
+    with pytest.raises(dap.InputError, match="its times are in MST"):
+        rows_of(text, columns={"hour": "MST"}, **AT_SEA)
+    assert clock(rows_of(text, columns={"hour": "MST"}, time_zone="-07:00", **AT_SEA)) == TIMES
