@@ -177,6 +177,11 @@ def _switched(value: Any) -> Any:
     return {} if value is True else None if value is False else value
 
 
+def _as_files(value: Any) -> Any:
+    return {"files": value} if isinstance(value, str | list) else value
+
+
+FilesAlone = BeforeValidator(_as_files)  # a path stands for a section with only its `files`
 OneOrMany = BeforeValidator(_as_list)
 Switch = BeforeValidator(_switched)  # `true` turns a group of options on, with its defaults
 Number = Annotated[float, BeforeValidator(_not_boolean)]

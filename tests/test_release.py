@@ -79,7 +79,7 @@ def test_shipped_recipes_give_the_released_numbers(here, request, family):
         files.extractall(released, filter="data")
     data = request.getfixturevalue("data") if family == "era5" else None
     names = [name for name in shipped_recipes() if name.startswith(family)] or [
-        name for name in shipped_recipes() if not name.startswith(("speedy", "era5"))
+        name for name in shipped_recipes() if not name.startswith(("speedy", "era5", "weather"))
     ]
     runs = json.dumps({name: short(name, data) for name in names})
     for folder, code in {"old": released, "new": ROOT}.items():

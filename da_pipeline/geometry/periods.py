@@ -151,7 +151,9 @@ def _from_instants(
             return {0: 1.0} if method in (field_method, CellMethod.mean) else {}
         # A field that says nothing of time may itself be the total, or stand for any time.
         is_open = method != CellMethod.mean or timeline.serves_any_time or not timeline.is_dated
-        is_served = is_open and field_method == CellMethod.unstated
+        # It is never taken for an extreme, since a day's maximum and minimum would both meet it.
+        is_extreme = method in (CellMethod.maximum, CellMethod.minimum)
+        is_served = is_open and field_method == CellMethod.unstated and not is_extreme
         return {0: 1.0} if is_served or (method == CellMethod.mean and is_in_window) else {}
     if method != CellMethod.mean:
         return {}

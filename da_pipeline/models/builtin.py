@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import xarray as xr
 
 from da_pipeline.arrays import Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import SettingError, listed, suggestion
 from da_pipeline.geometry.dates import SECOND
 from da_pipeline.geometry.fields import Field
@@ -18,7 +16,7 @@ from da_pipeline.models.blow_ups import LARGEST
 from da_pipeline.models.dynamics import Dynamics, Fields, Leg
 from da_pipeline.models.lorenz import Lorenz63, Lorenz96
 from da_pipeline.models.options import ModelOptions
-from da_pipeline.models.protocol import Arrays, Member, ModelState
+from da_pipeline.models.protocol import Arrays, ModelState, WithNoRest
 from da_pipeline.models.quasigeostrophic import QuasiGeostrophic
 from da_pipeline.models.speedy import Speedy
 from da_pipeline.randomness import whole_seed
@@ -43,7 +41,7 @@ def inner_arrays(states: Fields, fields: Mapping[str, Field]) -> Arrays:
     }
 
 
-class BuiltIn:
+class BuiltIn(WithNoRest):
     def __init__(
         self, options: ModelOptions, ensemble: Ensemble, numbers: Sequence[str], seed: int, key: str
     ) -> None:
@@ -94,18 +92,6 @@ class BuiltIn:
             .astype(start.dtype, copy=False)
             for name, start in state.fields.items()
         }, state.rest
-
-    def first_rest(self, piece: Piece, member: int, time: int) -> None:
-        """The fields are the whole state, so there is no rest to give or to save."""
-
-    def save(self, members: Sequence[Member], folder: Path) -> None:
-        return None
-
-    def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
-        return [None] * len(labels)
-
-    def stop(self) -> None:
-        return None
 
 
 def _suits(template: xr.Dataset, ensemble: Ensemble) -> bool:

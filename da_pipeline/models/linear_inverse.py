@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
 from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -19,10 +18,9 @@ from scipy.linalg import fractional_matrix_power
 
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
-from da_pipeline.ensemble.pieces import Piece
 from da_pipeline.errors import SettingError, counted, listed
 from da_pipeline.geometry.dates import DAY
-from da_pipeline.models.protocol import Arrays, Member, ModelState
+from da_pipeline.models.protocol import Arrays, ModelState, WithNoRest
 from da_pipeline.models.seasonal_cycle import SeasonalCycle
 from da_pipeline.options import Count, Options, Paths
 from da_pipeline.randomness import stream
@@ -48,7 +46,7 @@ class Training(Options):
 
 
 @dataclass(frozen=True)
-class LinearInverse:
+class LinearInverse(WithNoRest):
     """Its vectors hold the fields' anomalies at the `known` points, one field after another."""
 
     known: Mapping[str, Booleans]  # as (level, *grid)
@@ -188,18 +186,6 @@ class LinearInverse:
         leading = (series @ propagator.T + noise[:, : len(root)] @ root) @ self.modes
         fresh = math.sqrt(1 - persistence**2) * noise[:, len(root) :] @ self.residual_root
         return leading + persistence * (anomalies - series @ self.modes) + fresh
-
-    def first_rest(self, piece: Piece, member: int, time: int) -> None:
-        """The fields are the whole state, so there is no rest to give or to save."""
-
-    def save(self, members: Sequence[Member], folder: Path) -> None:
-        return None
-
-    def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
-        return [None] * len(labels)
-
-    def stop(self) -> None:
-        return None
 
 
 def _check(run: Ensemble, like: Ensemble, key: str) -> None:

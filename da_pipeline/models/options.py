@@ -3,7 +3,7 @@
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from da_pipeline.ensemble.output_only import OutputOnly
 from da_pipeline.files.code import FunctionName
@@ -12,6 +12,7 @@ from da_pipeline.models.linear_inverse import Training
 from da_pipeline.models.noise import InputNoise
 from da_pipeline.options import (
     Duration,
+    FilesAlone,
     Names,
     Number,
     OneOrMany,
@@ -25,10 +26,6 @@ _OF_PROGRAMS = ("input", "output", "history", "links", "templates", "time_limit"
 RECIPE_FOLDER = "recipe_folder"
 
 _Files = Annotated[list[PathText] | dict[str, PathText], OneOrMany]
-
-
-def _as_section(value: Any) -> Any:
-    return {"files": value} if isinstance(value, str | list) else value
 
 
 class ModelOptions(Options):
@@ -64,7 +61,7 @@ class ModelOptions(Options):
     `{name there: path}`. A path may hold `{member}` and the other placeholders."""
     templates: _Files = []
     """Text files, such as namelists, that are copied there with their placeholders filled."""
-    forcing: Annotated[ForcingOptions | None, BeforeValidator(_as_section)] = None
+    forcing: Annotated[ForcingOptions | None, FilesAlone] = None
     perturb: dict[str, InputNoise] = {}
     """`{name: its noise}`, for a variable of the `forcing` or a number in `parameters`."""
     output_only: dict[str, OutputOnly] = {}

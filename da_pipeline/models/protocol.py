@@ -88,6 +88,22 @@ class Model(Protocol):
         """End the forecasts that are under way, wherever they run, since the run is ending."""
 
 
+class WithNoRest:
+    """What a model needs if its analysed fields are its whole state."""
+
+    def first_rest(self, piece: Piece, member: int, time: int) -> None:
+        return None
+
+    def save(self, members: Sequence[Member], folder: Path) -> None:
+        return None
+
+    def saved(self, folder: Path, labels: Sequence[str]) -> list[Any]:
+        return [None] * len(labels)
+
+    def stop(self) -> None:
+        return None
+
+
 def in_own_units(values: np.ndarray, stated: object, field: Field) -> np.ndarray:
     """Convert a field that only the output has, from the units that the output states."""
     if not (field.masked_like and stated and field.units):

@@ -10,14 +10,14 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.calendars import Calendar
 from da_pipeline.geometry.dates import DateText
 from da_pipeline.geometry.periods import CellMethod
 from da_pipeline.observations.table import Status, Table
-from da_pipeline.options import Fraction, Options, Paths
+from da_pipeline.options import FilesAlone, Fraction, Options, Paths
 
 _SEASONS = {
     "none": [""] * 12,
@@ -46,11 +46,7 @@ class CalibrationOptions(Options):
     """A fit needs a correlation of this size, of either sign."""
 
 
-def _as_section(value: Any) -> Any:
-    return {"files": value} if isinstance(value, str | list) else value
-
-
-AnyCalibration = Annotated[CalibrationOptions | None, BeforeValidator(_as_section)]
+AnyCalibration = Annotated[CalibrationOptions | None, FilesAlone]
 
 
 @dataclass(frozen=True)

@@ -177,3 +177,15 @@ def test_half_a_period_is_not_taken_for_an_instant():
     )
     found = feedback_of(six_hourly(), table.assign(x=0, value=[31, 32]))
     assert statuses(found) == ["assimilated", "unmatched_period"]
+
+
+@pytest.mark.parametrize(
+    ("stated", "status"), [("", "unmatched_period"), ("time: maximum", "monitored")]
+)
+def test_a_single_field_meets_a_maximum_only_if_it_says_that_it_is_one(stated, status):
+    members = xr.Dataset(
+        {"t": (("member", "x"), np.eye(2), {"cell_methods": stated})}, {"x": [0, 1]}
+    )
+    table = pd.DataFrame({"time": ["2020-01-01"], "x": 0, "value": 1.0})
+    source = {"data": table, "use": "monitor", "period": {"length": "1d", "method": "maximum"}}
+    assert statuses(dap.assimilate(members, source).feedback) == [status]
