@@ -83,7 +83,8 @@ def sparse() -> None:
     """Each setting is chosen by January to June, and scored on July to December."""
     others = sorted(set(pd.read_csv(TABLE).station) - set(FIVE))
     common = {"observations.0.withhold.stations": others, "analysis.screening": {}}
-    common |= {"analysis.inflation": {}, "background.static.members": 100}
+    common |= {"analysis.inflation": {}, "background.static.members": 500, "analysis.timing": "3d"}
+    common |= {"observations.0.representation_error": None, "observations.0.error_std": 1.0}
     second = {"analysis.times.start": "1903-07-01T07:00"}
 
     def misses(settings: dict[str, object]) -> list[float]:
