@@ -85,6 +85,7 @@ def sparse() -> None:
     common = {"observations.0.withhold.stations": others, "analysis.screening": {}}
     common |= {"analysis.inflation": {}, "background.static.members": 500, "analysis.timing": "3d"}
     common |= {"observations.0.representation_error": None, "observations.0.error_std": 1.0}
+    common |= {"output.times_per_file": 12, "compute.workers": 1}  # to stay in memory
     second = {"analysis.times.start": "1903-07-01T07:00"}
 
     def misses(settings: dict[str, object]) -> list[float]:

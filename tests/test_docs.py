@@ -67,6 +67,11 @@ def test_a_recipe_of_the_manual_runs(here, project, text):
     if "model.exe" in text:  # `tests/models` runs a program with these keys
         assert load_recipe(write_recipe(**own), {}).recipe.model.inputs == ["air.nc", "sea.nc"]
         return
+    if "synop.bufr" in text:  # `tests/observations` reads these formats
+        assert len(load_recipe(write_recipe(**own), {}).recipe.observations) == 2
+        return
+    Path("synop/2020/01").mkdir(parents=True)
+    shutil.copy("stations.csv", "synop/2020/01/01.csv")
     recipe = {"background": {"files": "members/*.nc"}, "observations": [{"files": "stations.csv"}]}
     analysis = {"localization": {"cutoff_km": 500}} | own.get("analysis", {})
     if re.search("model_bias|parameters|proactive_qc", text):

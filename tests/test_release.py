@@ -72,6 +72,8 @@ def test_shipped_recipes_give_the_released_numbers(here, request, family):
     )
     if archive.returncode:
         pytest.skip(f"this copy of the code lacks commit {RELEASE}")
+    if family == "speedy" and not os.environ.get("DA_PIPELINE_TEST_SPEEDY_RELEASE"):
+        pytest.skip("it compiles SPEEDY twice, for minutes: set DA_PIPELINE_TEST_SPEEDY_RELEASE")
     if family == "speedy" and not find_spec("jcm"):
         pytest.skip("the `speedy` extra is not installed")
     released = here / "code"

@@ -1,17 +1,28 @@
 """SIGTERM, which is how a queue or a service manager asks a run to end."""
 
+import os
 import signal
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from traceback import walk_stack
+from types import FrameType
 
 from da_pipeline.errors import Terminated
 
+_FINALISERS = (weakref.finalize.__call__.__code__,)
 
-def _raise(*_: object) -> NoReturn:
+
+def _raise(number: int, frame: FrameType | None) -> None:
+    # Python drops an exception that is raised in a finaliser, such as a scratch folder's.
+    if any(
+        own.f_code in _FINALISERS or own.f_code.co_name == "__del__" for own, _ in walk_stack(frame)
+    ):
+        threading.Timer(0.02, os.kill, (os.getpid(), number)).start()
+        return
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
-    raise Terminated(128 + signal.SIGTERM)
+    raise Terminated(128 + number)
 
 
 @contextmanager

@@ -151,7 +151,9 @@ def _expand(pattern: str, key: str) -> list[Match]:
     # Folders that exist are taken literally, whatever brackets their names hold.
     root = next(parent for parent in path.parents if parent.is_dir())
     rest = path.relative_to(root).as_posix()
-    names = glob.glob(_PLACEHOLDER.sub("*", rest), root_dir=root, recursive=True)  # noqa: PTH207
+    # The form of a time may run through several folders.
+    wildcards = _PLACEHOLDER.sub(lambda match: "*" + "/*" * match[0].count("/"), rest)
+    names = glob.glob(wildcards, root_dir=root, recursive=True)  # noqa: PTH207
     expression, time_format = _template_expression(rest, key)
     found = []
     for name in sorted(names, key=natural_order):

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+import weakref
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import pytest
 import xarray as xr
 
 import da_pipeline as dap
+from da_pipeline.cycling.termination import ending_on_sigterm
 from tests.linear import write_linear_case
 from tests.samples import HOUR, NOON, globe, read, soundings, write_case
 
@@ -183,3 +185,13 @@ def test_a_disk_that_takes_no_more(recipe, start):
     run = start_run(start, recipe, "threads")
     resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (20_000, 20_000))
     assert_ends_plainly_and_resumes(run, recipe, 1, "Make room there")
+
+
+def test_sigterm_is_not_lost_while_a_scratch_folder_is_being_removed():
+    def remove():
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(0.01)
+
+    with pytest.raises(SystemExit, match="143"), ending_on_sigterm():
+        weakref.finalize(set(), remove)
+        time.sleep(20)

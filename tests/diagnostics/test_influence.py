@@ -65,7 +65,7 @@ def test_a_filter_with_no_formula_for_them_gives_none():
 
 
 def test_reading_only_the_analysis_pays_for_no_feedback(monkeypatch):
-    monkeypatch.setattr("da_pipeline.window.steps.analyse_observed", None)
+    monkeypatch.setattr("da_pipeline.window.result.analyse_observed", None)
     result = dap.assimilate(globe(), soundings())
     assert np.isfinite(result.analysis.t_mean).all()
     with pytest.raises(TypeError):

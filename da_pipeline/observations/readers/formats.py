@@ -84,15 +84,15 @@ def read_file(path: Path, request: Request, depth: int = 0) -> Iterator[Sheet]:
     elif is_gridded_store(path):
         yield from _read_netcdf(path, request)
     else:
-        _refuse_if_not_read(path, head)
         reader = next((reader for is_its, reader in FORMATS if is_its(head)), None)
+        _refuse_if_not_read(path, head, has_reader=reader is not None)
         yield from reader(path, request) if reader else [read_delimited(path, request)]
 
 
-def _refuse_if_not_read(path: Path, head: bytes) -> None:
+def _refuse_if_not_read(path: Path, head: bytes, has_reader: bool) -> None:
     found = [own for magic, own in _NOT_READ.items() if head.startswith(magic)]
     text = head.removeprefix(b"\xef\xbb\xbf").lstrip()
-    found += [own for start, own in _MARKUP.items() if re.match(start, text)]
+    found += [own for start, own in _MARKUP.items() if re.match(start, text) and not has_reader]
     for kind, remedy in found + [("a tar archive", _UNPACK)] * (head[257:262] == b"ustar"):
         raise InputError(path, f"this is {kind}, which is not read", remedy)
 
