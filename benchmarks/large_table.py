@@ -97,7 +97,7 @@ def time_bufr(folder: Path, samples: Path) -> None:
 
 def time_decades(folder: Path, background: xr.Dataset, random: np.random.Generator) -> None:
     """Start a run of daily analyses, with one file of 1,000 reports for each day."""
-    climate = background.isel(time=0, drop=True, missing_dims="ignore").rename(realization="time")
+    climate = background.isel(time=0, drop=True, missing_dims="ignore").rename(member="time")
     climate.assign_coords(time=pd.date_range("1990", periods=2)).to_netcdf(folder / "members.nc")
     text = reports(random, 1000, 0, 1).to_csv(index=False)
     for years in (1, 20):

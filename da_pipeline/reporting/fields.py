@@ -120,11 +120,11 @@ class FieldView:
         ]
         return ", ".join(words)
 
-    def layer_index(self, values: xr.DataArray, but: Sequence[str] = ()) -> dict[Any, int]:
+    def layer_index(self, values: xr.DataArray) -> dict[Any, int]:
         return {
             dim: self._busiest_category.get(dim, self.busiest_level) % values.sizes[dim]
             for dim in values.dims
-            if dim not in ("time", *self.dims, *but)
+            if dim not in ("time", *self.dims)
         }
 
     def layer(self, values: xr.DataArray) -> xr.DataArray:

@@ -78,11 +78,11 @@ class History:
         mapped = next((view for view in views if len(view.axes) == 2), None)
         frames, times = Frames.of(mapped, count) if mapped else None, []
         parts: dict[str, list[Floats]] = {view.name: [] for view in views}
-        for dataset in run.analyses(count) if views else ():
-            times += list(dataset.time.values)
+        for file, when, dates in run.analyses(count) if views else ():
+            times += list(dates)
             for view in views:
                 mean, spread = (
-                    _layer(view, dataset[f"{view.name}_{own}"]) for own in ("mean", "spread")
+                    _layer(view, file[f"{view.name}_{own}"], when) for own in ("mean", "spread")
                 )
                 if frames and view is mapped:
                     frames.add(mean, spread)
@@ -91,7 +91,7 @@ class History:
                 weights = view.weights * np.isfinite(mean)
                 weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
                 if members:
-                    own = _layer(view, dataset[view.name].isel(realization=np.s_[:members]))
+                    own = _layer(view, file[view.name], when, np.s_[:members])
                     width = (np.nan_to_num(own) * weights).sum(axis=2).std(axis=0, ddof=1)
                 else:
                     width = np.sqrt(np.nansum(spread**2 * weights, axis=1))
@@ -104,8 +104,13 @@ class History:
         return cls(times, series, members, frames)
 
 
-def _layer(view: FieldView, values: xr.DataArray) -> Floats:
-    """Give the level that the maps show, as (any member, time, point)."""
-    variable = values.variable.isel(view.layer_index(values, but=("realization",)))
-    array = variable.compute().transpose(..., "time", *view.dims).values
-    return array.reshape(*array.shape[: -len(view.dims)], -1).astype(float, copy=False)
+def _layer(view: FieldView, stored: Any, when: slice, *members: slice) -> Floats:
+    """Read the level that the maps show, as (any member, time, point)."""
+    mean = view["mean"]
+    index = {"time": when, **view.layer_index(mean)}
+    values = np.asarray(stored[(*members, *(index.get(dim, np.s_[:]) for dim in mean.dims))], float)
+    dims = ["realization"] * len(members) + [
+        dim for dim in mean.dims if dim in ("time", *view.dims)
+    ]
+    array = xr.Variable(dims, values).transpose(..., "time", *view.dims).values
+    return array.reshape(*array.shape[: -len(view.dims)], -1)

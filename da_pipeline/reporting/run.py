@@ -16,10 +16,12 @@ import yaml
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import reading
+from da_pipeline.geometry.calendars import decode_times
 from da_pipeline.kernels.angles import shortest
 from da_pipeline.observations.table import Status
 from da_pipeline.products.folder import RECIPE, SUMMARY, Folder
 from da_pipeline.products.opening import open_product
+from da_pipeline.products.writing import opened_for_values
 from da_pipeline.reporting.fields import FieldView
 from da_pipeline.reporting.rows import read_rows
 
@@ -135,18 +137,20 @@ class Run:
             pd.concat([own for own in frames if len(own)] or frames[:1], ignore_index=True)
         )
 
-    def analyses(self, most: int) -> Iterator[xr.Dataset]:
-        """Give up to so many of the analysis times, evenly spaced, a file at a time."""
-        files = self._folder.files("analysis")
-        files = [files[n] for n in evenly(len(files), most)]
-        share = most * len(self._folder.files("analysis")) / len(files) / self.summary["analyses"]
-        for dataset in self._datasets(files):
-            count = dataset.sizes["time"]
-            yield (
-                dataset
-                if share >= 1
-                else dataset.isel(time=evenly(count, max(int(share * count), 1)))
-            )
+    def analyses(self, most: int) -> Iterator[tuple[Any, slice, np.ndarray]]:
+        """Give each open file with a slice of its times and their dates, for about so many in all.
+
+        xarray would take several times as long to open the many files of a long run.
+        """
+        every = self._folder.files("analysis")
+        files = [every[n] for n in evenly(len(every), most)]
+        step = math.ceil(self.summary["analyses"] * len(files) / len(every) / most)
+        for path in files:
+            with reading(path), opened_for_values(path) as file:
+                own = file["time"]
+                attributes = dict(own.attrs) if path.is_dir() else own.__dict__
+                times, calendar = decode_times(np.asarray(own[::step]), attributes, str(path))
+                yield file, np.s_[::step], calendar.for_xarray(times)
 
     def _with_departures(self, rows: pd.DataFrame) -> pd.DataFrame:
         value = rows.value - (rows["bias"].fillna(0) if "bias" in rows else 0)
