@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from da_pipeline.analysis.building import boundings
 from da_pipeline.cycling import twin
-from da_pipeline.cycling.longer_forecasts import Schedule
+from da_pipeline.cycling.longer_forecasts import ForecastSchedule
 from da_pipeline.cycling.memory import Plan, first_chunks, largest_to_load, plan_run, warn_if_over
 from da_pipeline.cycling.models import (
     Models,
@@ -57,7 +57,7 @@ class Inputs(NamedTuple):
     models: Models | None
     verification: Verification | None
     yardsticks: Yardsticks | None
-    schedule: Schedule | None  # of any longer forecasts
+    schedule: ForecastSchedule | None  # of any longer forecasts
     plan: Plan
     store: Store
 
@@ -202,7 +202,7 @@ def open_inputs(
 
     schedule = None
     if recipe.forecasts and models:
-        schedule = Schedule.of(recipe.forecasts, windows, models.start)
+        schedule = ForecastSchedule.of(recipe.forecasts, windows, models.start)
     plan = plan_run(
         recipe,
         scheme,

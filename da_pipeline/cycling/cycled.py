@@ -16,7 +16,7 @@ from da_pipeline.cycling.forecasts import (
     forecast_through,
     forecast_to,
 )
-from da_pipeline.cycling.longer_forecasts import Schedule
+from da_pipeline.cycling.longer_forecasts import ForecastSchedule
 from da_pipeline.cycling.models import Models
 from da_pipeline.cycling.outcome import Outcome, Restart
 from da_pipeline.cycling.proactive_qc import without_harmful
@@ -58,7 +58,7 @@ def cycled_run(
     store: Store,
     verification: Verification | None = None,
     yardsticks: Yardsticks | None = None,
-    schedule: Schedule | None = None,
+    schedule: ForecastSchedule | None = None,
 ) -> Iterator[tuple[Outcome, Restart]]:
     """Take the windows in turn, from the `restart`. Before the first analysis it has no states."""
     analyse = partial(

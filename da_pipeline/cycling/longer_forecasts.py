@@ -35,7 +35,7 @@ _MONTH = 730.5  # hours
 
 
 @dataclass(frozen=True)
-class Schedule:
+class ForecastSchedule:
     """When the forecasts start."""
 
     lead: int
@@ -48,7 +48,7 @@ class Schedule:
     @classmethod
     def of(
         cls, options: ForecastOptions, windows: Sequence[Window], first_state: int
-    ) -> "Schedule":
+    ) -> "ForecastSchedule":
         times, lead = [window.time for window in windows], microseconds(options.lead)
         every, gaps = microseconds(options.every) if options.every else 0, np.diff(times).tolist()
         if not (gaps or options.write):
@@ -74,11 +74,11 @@ class Schedule:
         )
 
     def hours(self, lead: int) -> float:
-        """Months differ in length, so a lead of so many months counts as that many mean ones."""
+        """Give a lead in hours. With monthly analyses, each month counts as one of mean length."""
         return round(lead / HOUR / _MONTH) * _MONTH if self.is_monthly else lead / HOUR
 
     def under_way(self, time: int) -> list[int]:
-        """List the starts of the forecasts that are past them at this time, and not yet over."""
+        """List the starts of the forecasts that began before this time and end after it."""
         return sorted(start for start in self.starts if start < time < start + self.lead)
 
     @property
@@ -89,7 +89,7 @@ class Schedule:
 
 
 def advance(
-    schedule: Schedule,
+    schedule: ForecastSchedule,
     running: Running,
     window: Window,
     start: int,
@@ -159,7 +159,7 @@ def _for_product(
 
 
 def beyond_the_end(
-    schedule: Schedule,
+    schedule: ForecastSchedule,
     running: Running,
     analysis: EnsembleState,
     forecaster: Forecaster,

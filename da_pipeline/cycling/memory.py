@@ -15,7 +15,7 @@ import numpy as np
 
 from da_pipeline.analysis.update import Statistic
 from da_pipeline.cycling.chunking import choose_chunks, points_in_tile
-from da_pipeline.cycling.longer_forecasts import Schedule
+from da_pipeline.cycling.longer_forecasts import ForecastSchedule
 from da_pipeline.cycling.models import Models
 from da_pipeline.cycling.schedulers import LIBRARY_BYTES, Workers
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -104,7 +104,7 @@ def plan_run(
     scheme: Scheme,
     timetable: Timetable,
     models: Models | None,
-    schedule: Schedule | None,
+    schedule: ForecastSchedule | None,
     workers: Workers,
     times_per_file: int,
 ) -> Plan:

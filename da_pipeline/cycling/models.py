@@ -55,7 +55,7 @@ def as_carried(ensemble: Ensemble) -> Ensemble:
 
 
 def drawn_from_training(options: FromModel, training: Training) -> Background:
-    """Describe first members that are times of a linear inverse model's long run."""
+    """Give a background whose members are drawn from the model's training run."""
     return Background.model_construct(files=training.files, static=Static(members=options.members))
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from da_pipeline.cycling.longer_forecasts import Schedule
+from da_pipeline.cycling.longer_forecasts import ForecastSchedule
 from da_pipeline.cycling.outcome import FieldsAtTime, Forecasts, Outcome, Restart
 from da_pipeline.cycling.resuming import Checkpoint, History
 from da_pipeline.cycling.store import Store
@@ -66,7 +66,7 @@ class Recorder:
         storage: Storage,
         times_per_file: int,
         product: AnalysisProduct,
-        forecast_product: tuple[ForecastProduct, Schedule] | None,
+        forecast_product: tuple[ForecastProduct, ForecastSchedule] | None,
         timeline_of: Callable[[Sequence[Window]], Timeline],
         feedback_product: Callable[[Mapping[int, Any]], Any],
         save_restart: Callable[[Restart, Path], None],

@@ -9,7 +9,7 @@ import xarray as xr
 
 from da_pipeline.cycling import format_1
 from da_pipeline.cycling.forecasts import EnsembleState, save_state
-from da_pipeline.cycling.longer_forecasts import Schedule
+from da_pipeline.cycling.longer_forecasts import ForecastSchedule
 from da_pipeline.cycling.models import TRUTH, Models
 from da_pipeline.cycling.outcome import Restart, Running
 from da_pipeline.cycling.store import Store, open_saved
@@ -54,7 +54,7 @@ def load_restart(
     first_estimates: xr.Dataset,
     models: Models | None,
     yardsticks: Sequence[str],
-    schedule: Schedule | None,
+    schedule: ForecastSchedule | None,
     like: Ensemble,
     store: Store,
 ) -> Restart:

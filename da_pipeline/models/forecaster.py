@@ -163,7 +163,6 @@ def forecaster(
     around = Surroundings(
         key,
         seed,
-        list(labels),
         labels,
         carried.numbers,
         [noise.name for noise, _ in noisy],

@@ -11,13 +11,16 @@ from da_pipeline.models.logs import Logs
 class Surroundings(NamedTuple):
     key: str  # of the model in the recipe
     seed: int
-    labels: Sequence[str]  # of the members, and of any truth
-    file_labels: Mapping[str, str]  # of the runs that use another member's files
+    file_labels: Mapping[str, str]  # for each member and any truth, the label in its files' names
     estimated: Sequence[str]  # the parameters that the filter gives each member
     perturbed: Sequence[str]  # those that have noise
     forcing: Forcing | None
     blow_up_check: BlowUpCheck
     logs: Logs
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.file_labels)
 
     @property
     def numbers(self) -> list[str]:
