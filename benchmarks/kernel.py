@@ -1,6 +1,10 @@
-"""Time search, weights and update beside a NumPy loop, NEDAS and DAPPER, in CPU µs per column.
+"""Time search, weights and update beside other kernels, in CPU µs per column.
 
-    pip install ".[bench]"; python benchmarks/kernel.py [--rounds 5] [--without NEDAS DAPPER]
+    pip install ".[bench]"
+    python benchmarks/kernel.py [--rounds 5] [--without NEDAS DAPPER] [--letkf-core LIBRARY]
+
+LIBRARY is a shared library that has Miyoshi's `letkf_core`. Only its calls and the product of its
+weights with the rows are timed for it, and not the search or the gathering of observations.
 
 The case is a periodic 96 × 48 plane with 29 rows per column, float64, and a Gaspari–Cohn taper
 that reaches zero at 6 cells. All run on one thread, in interleaved rounds, and must agree. The
@@ -8,6 +12,7 @@ others solve only every eighth row of points, since they take so long.
 """
 
 import argparse
+import ctypes
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -23,8 +28,8 @@ from da_pipeline.analysis.solves import geometry_of
 from da_pipeline.geometry.grids import CartesianGrid, Space
 from da_pipeline.kernels import letkf
 from da_pipeline.kernels.blending import analyse_blended
+from da_pipeline.kernels.footprints import Footprints
 from da_pipeline.kernels.neighbours import Places
-from da_pipeline.kernels.search import Footprints
 
 WIDTH, HEIGHT, ROWS, CUTOFF, VERTICAL_CUTOFF = 96, 48, 29, 6.0, 4.0
 BOX = np.array([HEIGHT, WIDTH], float)
@@ -64,9 +69,10 @@ class Case:
 def ours(case: Case, state: np.ndarray, every: int = 1, blends: bool = True) -> None:
     count, layers = len(case.stations), np.arange(case.layer_of_row.max() + 1.0)
     footprints = Footprints.of_points(GRID.space.positions(case.stations), CUTOFF)
-    footprints = footprints._replace(
-        heights=case.heights, vertical_cutoffs=np.full(count, VERTICAL_CUTOFF)
-    )
+    if case.layer_of_row.any():
+        footprints = footprints._replace(
+            heights=case.heights, vertical_cutoffs=np.full(count, VERTICAL_CUTOFF)
+        )
     places = Places(
         GRID.positions.reshape(-1, 3), layers[None], case.layer_of_row, GRID.space.metric
     )
@@ -170,17 +176,46 @@ def dapper(case: Case, columns: np.ndarray) -> None:
     columns[:] = analysed.T.reshape(columns.shape)
 
 
+def miyoshi(library: ctypes.CDLL, case: Case, columns: np.ndarray) -> float:
+    """Give the CPU seconds of the solves and the products, less what calling from Python costs."""
+    members, calls, cells = columns.shape[2], [], []
+    weights, errors = np.empty((members, members)), np.ones(len(case.departures))
+    for point, rows, near, taper in local_problems(case):
+        sizes = [np.array([size], np.int32) for size in (members, len(near), len(near))]
+        observed = np.asfortranarray(case.perturbations[near])
+        arrays = [*sizes, observed, errors, taper, case.departures[near], np.ones(1), weights]
+        calls.append(
+            (arrays, [ctypes.c_void_p(array.ctypes.data) for array in arrays] + [None] * 4)
+        )
+        cells.append(columns[point, rows])
+    means = [rows.mean(axis=1, keepdims=True) for rows in cells]
+    perturbations = [rows - mean for rows, mean in zip(cells, means, strict=True)]
+
+    def seconds(solve: Callable[..., object], lefts: list[np.ndarray], outs: list) -> float:
+        start, right = time.process_time(), weights.T[: lefts[0].shape[1], : lefts[0].shape[1]]
+        for (_, pointers), left, out in zip(calls, lefts, outs, strict=True):
+            solve(*pointers)
+            np.matmul(left, right, out=out)
+        return time.process_time() - start
+
+    tiny = [np.ones((1, 1))] * len(calls)
+    overhead = seconds(ctypes.CDLL(None).getpid, tiny, [np.ones((1, 1))] * len(calls))
+    spent = seconds(library["__common_letkf_MOD_letkf_core"], perturbations, cells)
+    for rows, mean in zip(cells, means, strict=True):
+        rows += mean
+    return spent - overhead
+
+
 PEERS = {"NumPy loop": numpy_loop, "NEDAS": nedas, "DAPPER": dapper}
 
 
 def timed(
-    method: Callable[[Case, np.ndarray], None], case: Case, is_ours: bool
+    method: Callable[[Case, np.ndarray], float | None], case: Case, is_ours: bool
 ) -> tuple[float, np.ndarray]:
     """CPU µs per column, and the analysis of the sampled columns."""
     state = case.state.copy() if is_ours else np.ascontiguousarray(case.state[..., SAMPLE].T)
     start = time.process_time()
-    method(case, state)
-    seconds = time.process_time() - start
+    seconds = method(case, state) or time.process_time() - start
     return 1e6 * seconds / len(POINTS if is_ours else SAMPLE), state[
         ..., SAMPLE
     ].T if is_ours else state
@@ -209,8 +244,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--without", nargs="*", default=[], choices=list(PEERS))
+    parser.add_argument("--letkf-core", type=ctypes.CDLL, metavar="LIBRARY")
     arguments = parser.parse_args()
     peers = {name: peer for name, peer in PEERS.items() if name not in arguments.without}
+    if arguments.letkf_core:
+        peers = {"`letkf_core`": partial(miyoshi, arguments.letkf_core), **peers}
     methods = {"ours": ours, "every third": partial(ours, every=3)}
     methods |= {"its solves": partial(ours, every=3, blends=False), **peers}
     headings = [

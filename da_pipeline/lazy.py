@@ -2,7 +2,9 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
@@ -54,6 +56,15 @@ def call_each(
         task(node, *map(graph_node, arguments), dask_key_name=_unique(_name_of(function)))
         for arguments in calls
     ]
+
+
+@contextmanager
+def meanwhile(work: Callable[[], None]) -> Iterator[None]:
+    """Do some work in a thread of the driver's own, while the block goes on."""
+    with ThreadPoolExecutor(1) as thread:
+        done = thread.submit(work)
+        yield
+        done.result()
 
 
 @lru_cache(maxsize=256)
@@ -158,7 +169,14 @@ def _as_dask(array: Array, tiles: Tiles) -> Array:
     chunks = (*(-1,) * (array.ndim - len(tiles)), *tiles)
     if isinstance(array, dask.array.Array):
         return array.rechunk(chunks)
-    return dask.array.from_array(array, chunks, name=False)
+    return dask.array.from_array(array.view(_NeverCopied), chunks, name=False)
+
+
+class _NeverCopied(np.ndarray):
+    """Dask copies the whole of an array that it is given. No task of ours changes its input."""
+
+    def copy(self, order: Any = "C") -> Any:
+        return self.view(np.ndarray)
 
 
 def _one_for_each_tile(extras: Sequence[list[Any]], tiles: Tiles) -> Array:

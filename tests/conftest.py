@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 
 # numba notices a change only in the file of the function that it cached, not in those it calls.
 _kernels = b"".join(path.read_bytes() for path in sorted(ROOT.glob("da_pipeline/kernels/*.py")))
-os.environ["NUMBA_CACHE_DIR"] = str(
+os.environ["NUMBA_CACHE_DIR"] = os.environ.get("DA_PIPELINE_TEST_KERNELS") or str(
     ROOT / ".numba_cache" / hashlib.sha256(_kernels).hexdigest()[:12]
 )
 
@@ -44,6 +44,7 @@ def as_if_large(monkeypatch):
 
     def pretend(regions=True):
         monkeypatch.setattr("da_pipeline.cycling.memory._LARGEST_IN_MEMORY", -1)
+        monkeypatch.setattr("da_pipeline.cycling.memory._MOST_KEPT", -1)
         if regions:
             monkeypatch.setattr("da_pipeline.observations.regions._LARGEST_SMALL_WINDOW", 100)
             monkeypatch.setattr("da_pipeline.observations.regions._LARGEST_REGION", 700)

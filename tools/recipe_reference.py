@@ -1,6 +1,8 @@
 """Print docs/recipe.md from the options' own docstrings. `make docs` runs this."""
 
+import ast
 import inspect
+import itertools
 import typing
 from collections.abc import Iterator
 
@@ -35,6 +37,17 @@ def _one_line(text: str | None) -> str:
     return " ".join((text or "").split())
 
 
+def _docstrings(model: type) -> dict[str, str]:
+    """Give the text under each key. pydantic could, but it would read the source at every start."""
+    found = {}
+    for base in reversed([base for base in model.__mro__ if issubclass(base, Options)]):
+        for key, text in itertools.pairwise(ast.parse(inspect.getsource(base)).body[0].body):
+            if isinstance(key, ast.AnnAssign):
+                is_text = isinstance(text, ast.Expr)
+                found[key.target.id] = text.value.value if is_text else ""
+    return found
+
+
 def _choices(annotation: object) -> list[str]:
     if typing.get_origin(annotation) is typing.Literal:
         return [f"`{choice}`" for choice in typing.get_args(annotation)]
@@ -56,7 +69,7 @@ def _section(model: type[Options], path: str, seen: dict[type, str]) -> Iterator
     yield "| key | default | meaning |\n|---|---|---|"
     inner = []
     for name, field in model.model_fields.items():
-        meaning = [_one_line(field.description)]
+        meaning = [_one_line(_docstrings(model).get(name))]
         if len(choices := _choices(field.annotation)) > 1:
             meaning.append(f"One of {', '.join(choices)}.")
         if Switch in field.metadata:

@@ -1,6 +1,6 @@
 """Stacking the fields of one grid into the rows of a block, and taking them out again."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,11 +15,11 @@ from da_pipeline.analysis.update import Statistic, Update
 from da_pipeline.arrays import Array, Booleans, Floats, Integers
 from da_pipeline.geometry.fields import Field
 from da_pipeline.kernels.angles import unwrapped, wrap
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.kernels.letkf import Innovations
-from da_pipeline.kernels.search import Metric
 from da_pipeline.lazy import Tiles, map_tiles
 
-_VALUES_IN_STRIP = 3_000_000
+VALUES_IN_STRIP = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -123,18 +123,29 @@ def analyse_block(
     outside analysis to recentre on. The `regions` hold the innovations that may reach the tile.
     """
     whole = geometry._replace(**dict(zip(gridded, arrays, strict=False)))
-    innovations = innovations_reaching(regions, whole.solved_positions(), stack.metric)
+    positions = whole.solved_positions()
+    innovations = innovations_reaching(regions, positions, stack.metric)
+    update = update.for_tile(innovations, positions, stack.metric)
     members, _, _, *tile = arrays[len(gridded)].shape
     result = np.empty((members + len(Statistic), len(stack.layer_of_row), *tile), stack.dtype)
-    # Strips in double precision are small enough to stay in the cache, and to reuse their memory.
-    axis, count = int(np.argmax(tile)), -(-result.size // _VALUES_IN_STRIP)
-    for part in np.array_split(np.arange(tile[axis]), min(count, tile[axis])):
-        strip: Any = (..., slice(part[0], part[-1] + 1), *[slice(None)] * (len(tile) - 1 - axis))
+    for strip in _strips(tile, result.size, is_blended=whole.numbers is not None):
         own = [array[strip] for array in arrays]
         narrow = geometry._replace(**dict(zip(gridded, own, strict=False)))
         block = _analyse_strip(stack, update, narrow, covariances, innovations, own[len(gridded) :])
         result[strip] = block.reshape(result[strip].shape)
     return result
+
+
+def _strips(tile: Sequence[int], values: int, is_blended: bool) -> Iterator[tuple[Any, ...]]:
+    """Cut a tile of so many values into strips, which are analysed in double precision.
+
+    Whole rows are the quickest to copy. With weight interpolation the strips are as near to square
+    as they can be, since each solves the nodes along its edges again.
+    """
+    count = -(-values // VALUES_IN_STRIP)
+    axis = int(np.argmax(tile)) if is_blended or count > tile[0] else 0
+    for part in np.array_split(np.arange(tile[axis]), min(count, tile[axis])):
+        yield ..., slice(part[0], part[-1] + 1), *[slice(None)] * (len(tile) - 1 - axis)
 
 
 def _analyse_strip(

@@ -1,7 +1,7 @@
 """A horizontal cutoff that differs from place to place."""
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from da_pipeline import units
 from da_pipeline.analysis.factors import FactorField
@@ -34,6 +34,8 @@ def read_cutoff_map(ensemble: Ensemble, name: str) -> FactorField:
     if not is_known.any() or (cutoffs[is_known] <= 0).any():
         cause = f"'{name}' has no values, or some that are not positive"
         raise SettingError(CUTOFF_MAP, cause, "Mark unused points as missing, or mask them.")
-    nearest = cKDTree(positions[is_known]).query(np.nan_to_num(positions[~is_known]))[1]
+    nearest = scipy.spatial.cKDTree(positions[is_known]).query(np.nan_to_num(positions[~is_known]))[
+        1
+    ]
     cutoffs[~is_known] = cutoffs[is_known][nearest]
     return FactorField(field.grid, cutoffs)

@@ -13,9 +13,9 @@ from da_pipeline.analysis.localization import Localizer
 from da_pipeline.analysis.variable_localization import Exclusions, may_update
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.files.scratch import take_up
+from da_pipeline.kernels.footprints import Footprints, Metric
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import perturbations_of
-from da_pipeline.kernels.search import Footprints, Metric
 from da_pipeline.observations.correlation import ErrorCorrelation, correlation_power
 from da_pipeline.observations.table import Observed, Status, Table
 from da_pipeline.randomness import stream

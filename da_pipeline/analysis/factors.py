@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.grids import Grid
@@ -26,10 +26,10 @@ class FactorField:
 
 
 @lru_cache(maxsize=4)
-def _tree(grid: Grid) -> tuple[cKDTree, np.ndarray]:
+def _tree(grid: Grid) -> tuple["scipy.spatial.cKDTree", np.ndarray]:
     placed, periods = np.isfinite(grid.positions[..., 0]), np.array(grid.space.metric.periods)
     positions = grid.positions[placed]
     if not periods.any():
-        return cKDTree(positions), placed
+        return scipy.spatial.cKDTree(positions), placed
     wrapped = np.where(periods > 0, positions % np.where(periods > 0, periods, 1), positions)
-    return cKDTree(np.where(wrapped == periods, 0, wrapped), boxsize=periods), placed
+    return scipy.spatial.cKDTree(np.where(wrapped == periods, 0, wrapped), boxsize=periods), placed

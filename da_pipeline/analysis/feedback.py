@@ -84,23 +84,16 @@ def _fit(departures: WeightedDepartures, after: Posterior) -> dict[str, np.ndarr
 
 
 def _influence(departures: WeightedDepartures, after: Posterior) -> tuple[Floats, Floats]:
-    """The self-sensitivity, and the analysis had the observation been left out.
-
-    With Q = (HPHᵀ + R)⁻¹ = R⁻¹ − cov(g), leaving out i takes cov(x, gᵢ)·(Qd)ᵢ/Qᵢᵢ from x. For
-    independent errors the miss is then (y − Hxᵃ)/(1 − Sᵢᵢ), as in Liu et al. (2009).
-    """
+    """Give the self-sensitivity, and the analysis had the observation been left out."""
     rows, precisions = departures.rows, departures.precision_diagonal
     covariance, variance = after.covariance[rows], after.variance[rows]
-    residual = departures.weighted(departures.departures) - after.increment[rows]
-    remaining = precisions - variance
-    own_part = covariance * residual / np.where(remaining > 0, remaining, np.nan)
     # A transformed observation is sensitive to itself in the transformed units.
     is_transformed = departures.table.error_std != departures.observed.table.error_std[rows]
     own = np.where(is_transformed, variance / precisions, covariance)
     sensitivity, left_out = np.where(np.isnan(after.mean), np.nan, 0), after.mean.copy()
     allowed = after.may_update[rows]
     sensitivity[rows[allowed]] = own[allowed]
-    left_out[rows[allowed]] = (after.unbounded_mean[rows] - own_part)[allowed]
+    left_out[rows[allowed]] = (after.unbounded_mean - after.own_effect)[rows[allowed]]
     return sensitivity, left_out
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from da_pipeline.arrays import Floats
 from da_pipeline.kernels import letkf, serial
 from da_pipeline.kernels.blending import Blend, analyse_blended
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.kernels.gain import analyse_by_gain
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import inflate, perturbations_of
 from da_pipeline.kernels.neighbours import Places
-from da_pipeline.kernels.search import Metric
 
 # The static or modulated ensembles, which go with the members through H and into the blocks.
 COVARIANCE = "covariance"  # the one whose covariance takes the place of the members' own
@@ -65,6 +65,12 @@ class Filter(ABC):
         """Whatever needs all the observations at once. It is done before any block."""
         return innovations
 
+    def for_tile(
+        self, innovations: Innovations, positions: Floats, metric: Metric, factor: float
+    ) -> "Filter":
+        """Give the filter with whatever all the strips of one tile can share."""
+        return self
+
     @abstractmethod
     def analyse(self, problem: LocalProblem, factor: float) -> None:
         """`factor` is ρ."""
@@ -75,12 +81,21 @@ class Filter(ABC):
         return None
 
 
+@dataclass(frozen=True)
 class Letkf(Filter):
     """The LETKF (Hunt, Kostelich and Szunyogh 2007)."""
 
+    solver: letkf.Solver | None = None  # that of a whole tile
+
+    def for_tile(
+        self, innovations: Innovations, positions: Floats, metric: Metric, factor: float
+    ) -> "Letkf":
+        solver = letkf.Solver(innovations, positions, metric, factor, self.max_observations)
+        return replace(self, solver=solver)
+
     def analyse(self, problem: LocalProblem, factor: float) -> None:
         state, places = problem.state, problem.places
-        solver = letkf.Solver(
+        solver = self.solver or letkf.Solver(
             problem.innovations, places.positions, places.metric, factor, self.max_observations
         )
         if problem.blend is None:

@@ -18,7 +18,7 @@ from da_pipeline.geometry.fields import Field, by_grid, find_field
 from da_pipeline.geometry.grids import Grid, Space
 from da_pipeline.geometry.levels import upward
 from da_pipeline.kernels import tapers
-from da_pipeline.kernels.search import NO_SHAPES, Footprints
+from da_pipeline.kernels.footprints import NO_SHAPES, Footprints
 from da_pipeline.lazy import compute
 from da_pipeline.observations.operators.averaging import Averaged
 from da_pipeline.observations.table import Table

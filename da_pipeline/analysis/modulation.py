@@ -8,8 +8,8 @@ from da_pipeline.analysis.vertical import VerticalScale
 from da_pipeline.arrays import Floats
 from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.geometry.fields import by_grid
+from da_pipeline.kernels.footprints import Footprints, Metric
 from da_pipeline.kernels.neighbours import Places, patches
-from da_pipeline.kernels.search import Footprints, Metric
 from da_pipeline.lazy import compute
 
 _EXPLAINED = 0.99

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from da_pipeline.analysis.analyser import UNBOUNDED, Analyser, UpdateGroup
+from da_pipeline.analysis.between_nodes import SeriesGrids, analyse_between_nodes
 from da_pipeline.analysis.departures import WeightedDepartures, innovations_reaching
 from da_pipeline.analysis.filters import LocalProblem
 from da_pipeline.analysis.update import Statistic, Update, nearness
@@ -33,9 +34,10 @@ class Posterior(NamedTuple):
     spread: Floats
     crps: Floats
     unbounded_mean: Floats
-    increment: Floats  # of g
+    own_effect: Floats  # what that mean owes to the observation itself
     covariance: Floats  # of x and g under (I − KH)P; NaN for a filter that has no such matrix
-    variance: Floats  # of g, likewise
+    increment: Floats  # of g; NaN where the weights are interpolated
+    variance: Floats  # of g; NaN in both those cases
     may_update: Booleans  # whether it may update the very thing that it observes
     gains: Floats  # (observation, member or 0): the perturbations of g, before any relaxation
 
@@ -47,16 +49,20 @@ def analyse_observed(
     innovations: Callable[[UpdateGroup], ByRegion[Innovations]],
     keeps_gains: bool = False,
     wanted: Booleans | None = None,
+    grids: SeriesGrids | None = None,
 ) -> ByRegion[Posterior]:
     """Solve at the `wanted` rows of the window's table, or at all that have an H.
 
-    The posterior is NaN at the others.
+    The posterior is NaN at the others. The series in `grids` take their grid's weights.
     """
     space, groups = (
         analyser.localizer.space,
         {_group_of(analyser, name) for name in set(table.variable)},
     )
     reach = max((analyser.localizer.cutoffs_for(own.cutoffs)[0].max() for own in groups), default=0)
+    # The nodes around an observation lie further out than it does.
+    longest_step = max((grid.longest_step for grid in (grids or {}).values()), default=0)
+    reach += (analyser.options.weights_every + 2) * longest_step
     by_group = {group: innovations(group) for group in groups}
     is_small = len(table) <= _OBSERVATIONS_AT_ONCE and not departures.is_large
     calls, regions = [], []
@@ -76,7 +82,9 @@ def analyse_observed(
             calls.append((own[region], rows[part], *([each[n] for n in near] for each in others)))
             regions.append(region)
     folder = departures.new_folder()
-    solve = partial(_solve_at_observations, analyser, keeps_gains, list(by_group), folder)
+    solve = partial(
+        _solve_at_observations, analyser, keeps_gains, grids or {}, list(by_group), folder
+    )
     solved: list[list[Any]] = [[] for _ in departures.rows]
     for region, result in zip(regions, call_each(solve, calls, not is_small), strict=True):
         solved[region].append(result)
@@ -86,6 +94,7 @@ def analyse_observed(
 def _solve_at_observations(
     analyser: Analyser,
     keeps_gains: bool,
+    grids: SeriesGrids,
     groups: Sequence[UpdateGroup],
     folder: Any,
     departures: Any,
@@ -97,52 +106,73 @@ def _solve_at_observations(
     For each of the `groups`, `regions` holds the innovations that may reach these rows.
     """
     departures = take_up(departures)
-    observed, metric = departures.observed, analyser.localizer.space.metric
-    rows = rows[np.isfinite(observed.members[:, rows].sum(axis=0))]
+    observed = departures.observed
+    rows = rows[np.isfinite(observed.members.sum(axis=0)[rows])]
     table, results = observed.table.take(rows), []
+    for group, among in _by_group(analyser, table.variable):
+        near, left = regions[groups.index(group)], np.zeros(len(rows), bool)
+        left[among] = True
+        for source, variable, own in table.by_source_and_variable(left.copy()) if grids else ():
+            if grid := grids.get((source, variable)):
+                own, numbers = analyse_between_nodes(analyser, departures, rows[own], grid, near)
+                results.append((own, numbers))
+                left[np.searchsorted(rows, own)] = False
+        if left.any():
+            results += _solve_each(analyser, keeps_gains, departures, rows[left], near)
+    return set_aside(results, folder)
+
+
+def _solve_each(
+    analyser: Analyser,
+    keeps_gains: bool,
+    departures: WeightedDepartures,
+    rows: Integers,
+    regions: Sequence[Any],
+) -> Iterator[tuple[Integers, Floats]]:
+    """Solve at each row's own place, a batch at a time."""
+    observed, metric = departures.observed, analyser.localizer.space.metric
+    table = observed.table.take(rows)
     footprints = analyser.localizer.footprints(table)
     own_factors = analyser.factors_at(departures.footprints.positions)
     assimilated = np.full(len(observed.table), -1)
     assimilated[departures.rows] = np.arange(len(departures.rows))
-    for group, among in _by_group(analyser, table.variable):
-        near = regions[groups.index(group)]
-        reaching = innovations_reaching(near, footprints.positions[among], metric)
-        for batch in _parts(footprints.positions[among], footprints.heights[among]):
-            solves = among[batch]
-            part = solves.ravel()
-            own, positions, states = rows[part], footprints.positions[part], {}
-            is_used = assimilated[own] >= 0
-            for name, members in {"": observed.members, **observed.covariance_ensembles}.items():
-                weighted = departures.weighted_perturbations(
-                    own_factors, name, assimilated[own[is_used]]
-                )
-                states[name] = state = np.zeros((len(members), 2, len(part)))
-                state[:, 0], state[:, 1, is_used] = members[:, own], weighted.T
-            factors = None
-            if analyser.factors:
-                factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
-            limits = analyser.limits_of(table.take(part))
-            solved = footprints.positions[solves[0]], footprints.heights[solves[0], None]
-            places = Places(
-                *solved, np.zeros(2 * len(solves), np.int64), metric, footprints.mapped[solves[0]]
-            )
-            arguments = states, places, limits.T, factors, table.corrected[part], keeps_gains
-            results.append((own, _analyse_rows(reaching, analyser.update, *arguments)))
-    return set_aside(results, folder)
+    reaching = innovations_reaching(regions, footprints.positions, metric)
+    # R⁻¹d and the diagonal of R⁻¹. The NaN at the end is for the rows that are not assimilated.
+    weighted_departures = np.append(departures.weighted(departures.departures), np.nan)
+    precisions = np.append(departures.precision_diagonal, np.nan)
+    for solves in _parts(footprints.positions, footprints.heights):
+        part = solves.ravel()
+        own, positions, states = rows[part], footprints.positions[part], {}
+        used = assimilated[own]
+        for name, members in {"": observed.members, **observed.covariance_ensembles}.items():
+            weighted = departures.weighted_perturbations(own_factors, name, used[used >= 0])
+            states[name] = state = np.zeros((len(members), 2, len(part)))
+            state[:, 0], state[:, 1, used >= 0] = members[:, own], weighted.T
+        factors = None
+        if analyser.factors:
+            factors = np.array([analyser.factors.at(positions), np.ones(len(part))])
+        limits = analyser.limits_of(table.take(part))
+        solved = footprints.positions[solves[0]], footprints.heights[solves[0], None]
+        places = Places(
+            *solved, np.zeros(2 * len(solves), np.int64), metric, footprints.mapped[solves[0]]
+        )
+        observations = table.corrected[part], weighted_departures[used], precisions[used]
+        arguments = states, places, limits.T, factors, observations, keeps_gains
+        yield own, _analyse_rows(reaching, analyser.update, *arguments)
 
 
 def _posterior(
     analyser: Analyser, keeps_gains: bool, departures: WeightedDepartures, solved: Sequence[Any]
 ) -> Posterior:
     table, members = departures.observed.table, len(departures.observed.members)
-    found = np.full((7 + keeps_gains * members, len(table)), np.nan)
+    found = np.full((8 + keeps_gains * members, len(table)), np.nan)
     for results in solved:
         for rows, numbers in take_up(results):
-            found[:, rows] = numbers
+            found[: len(numbers), rows] = numbers
     allowed = np.zeros(len(table), bool)
     for group, among in _by_group(analyser, table.variable):
         allowed[among] = may_update(table, group.exclusions)[among]
-    return Posterior._make([*found[:7], allowed, found[7:].T])
+    return Posterior._make([*found[:8], allowed, found[8:].T])
 
 
 def _parts(positions: Floats, heights: Floats) -> Iterator[Integers]:
@@ -184,10 +214,16 @@ def _analyse_rows(
     places: Places,
     limits: Floats,
     factors: Floats | None,
-    values: Floats,
+    observations: tuple[Floats, Floats, Floats],
     keeps_gains: bool,
 ) -> Floats:
-    """Stack the numbers of a `Posterior`. In `states`, the members have the empty name."""
+    """Stack the numbers of a `Posterior`. In `states`, the members have the empty name.
+
+    The `observations` are the values, R⁻¹d, and the diagonal of R⁻¹. With Q = (HPHᵀ + R)⁻¹ = R⁻¹ −
+    cov(g), leaving out observation i takes cov(x, gᵢ)·(Qd)ᵢ/Qᵢᵢ from x. For independent errors the
+    miss is then (y − Hxᵃ)/(1 − Sᵢᵢ), as in Liu et al. (2009).
+    """
+    values, weighted_departures, precisions = observations
     block = np.concatenate([states[""], np.empty((len(Statistic), *states[""].shape[1:]))])
     members = block[: -len(Statistic)]
     covariance_ensembles = {name: one.copy() for name, one in states.items() if name}
@@ -216,6 +252,9 @@ def _analyse_rows(
     mean, spread, increment = block[
         [Statistic.mean, Statistic.spread, Statistic.increment], [0, 0, 1]
     ]
+    (covariance, variance), score = moments, crps(members[:, 0], values)
+    remaining = np.where(precisions > variance, precisions - variance, np.nan)
+    own_effect = covariance * (weighted_departures - increment) / remaining
     return np.vstack(
-        [mean, spread, crps(members[:, 0], values), unbounded, increment, moments, gains]
+        [mean, spread, score, unbounded, own_effect, covariance, increment, variance, gains]
     )

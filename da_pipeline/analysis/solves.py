@@ -1,6 +1,5 @@
 """Which points are solved, and what the others take from them."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.kernels.blending import Blend
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.kernels.neighbours import NO_CUTOFFS, Places
-from da_pipeline.kernels.search import Metric
 
 
 class Geometry(NamedTuple):
@@ -71,38 +70,32 @@ def geometry_of(
             heights,
             cutoffs=None if cutoffs is None else cutoffs[None],
         )
-    sides = []
-    for size in grid.shape:
-        index = np.arange(size)
+    numbers, shares = corners_of(grid, np.arange(grid.size), every)
+
+    def at_corners(values: Array) -> Array:
+        flat = values.reshape(len(values), -1)
+        return np.concatenate([flat[:, own] for own in numbers]).reshape(-1, *grid.shape)
+
+    return Geometry(
+        at_corners(np.moveaxis(grid.positions, -1, 0)),
+        at_corners(heights) if heights.ndim > 1 else heights,
+        numbers.reshape(-1, *grid.shape),
+        shares.reshape(-1, *grid.shape),
+        cutoffs=None if cutoffs is None else at_corners(cutoffs[None]),
+    )
+
+
+def corners_of(grid: Grid, points: Integers, every: int) -> tuple[Integers, Floats]:
+    """Give the solved points around these, by their flat indices, and the share of each.
+
+    Both are (corner, point). Where a corner has no position, the point is solved itself.
+    """
+    numbers, shares = np.zeros((1, len(points)), np.int64), np.ones((1, len(points)))
+    for index, size in zip(np.unravel_index(points, grid.shape), grid.shape, strict=True):
         low = np.where(index == size - 1, index, index - index % every)
         high = np.where(low == index, low, np.minimum(low + every, size - 1))
         share = (index - low) / np.maximum(high - low, 1)
-        sides.append([(low, 1 - share), (high, share)])
-
-    def at(values: Array, corner: tuple[tuple[np.ndarray, Floats], ...]) -> Array:
-        for axis, (index, _) in enumerate(corner, 1):
-            values = np.take(values, index, axis=axis)
-        return values
-
-    corners = list(itertools.product(*sides))
-    own = [
-        np.arange(grid.size).reshape(1, *grid.shape),
-        np.moveaxis(grid.positions, -1, 0),
-        heights,
-    ]
-    own += [] if cutoffs is None else [cutoffs[None]]
-    # Where a corner has no position, the point is solved itself.
-    is_placed = np.all([np.isfinite(at(own[1], corner)[0]) for corner in corners], axis=0)
-    numbers, positions, layers, *mapped = (
-        np.concatenate([np.where(is_placed, at(values, corner), values) for corner in corners])
-        if values.ndim > 1
-        else values
-        for values in own
-    )
-    shares = np.array(
-        [
-            np.prod(np.meshgrid(*(share for _, share in corner), indexing="ij"), axis=0)
-            for corner in corners
-        ]
-    )
-    return Geometry(positions, layers, numbers, shares, cutoffs=next(iter(mapped), None))
+        numbers = (numbers[:, None] * size + [low, high]).reshape(-1, len(points))
+        shares = (shares[:, None] * [1 - share, share]).reshape(-1, len(points))
+    is_placed = np.isfinite(grid.positions.reshape(-1, 3)[numbers, 0]).all(axis=0)
+    return np.where(is_placed, numbers, points), shares

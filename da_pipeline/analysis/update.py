@@ -1,7 +1,7 @@
 """The one local update: the filter, then recentring, relaxation, rotation and bounds."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache
 from typing import NamedTuple
@@ -14,9 +14,9 @@ from da_pipeline.analysis.options import Inflation
 from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.kernels import letkf, moments
 from da_pipeline.kernels.blas import one_blas_thread
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.neighbours import patches
-from da_pipeline.kernels.search import Metric
 
 
 class Statistic(IntEnum):
@@ -49,6 +49,10 @@ class Update:
 
     def prepared(self, innovations: Innovations, metric: Metric) -> Innovations:
         return self.filter.prepared(innovations, metric, self.inflation.variance_factor)
+
+    def for_tile(self, innovations: Innovations, positions: Floats, metric: Metric) -> "Update":
+        factor = self.inflation.variance_factor
+        return replace(self, filter=self.filter.for_tile(innovations, positions, metric, factor))
 
     def begin(
         self, state: Floats, covariance_ensembles: Mapping[str, Floats], factors: Floats | None

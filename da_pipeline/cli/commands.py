@@ -1,12 +1,14 @@
 """The commands. Each imports its work when it runs, which keeps `--help` quick."""
 
 import gc
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from da_pipeline import __version__
+from da_pipeline.allocation import reuse_freed_memory
 from da_pipeline.cli.terminal import print_sections, printable, progress_bar, reporting
 
 if TYPE_CHECKING:
@@ -58,11 +60,13 @@ def run(
     ] = False,
 ) -> None:
     """Run a recipe and write its products."""
+    started = time.perf_counter()
     from da_pipeline.cli.figures import summary_sections
     from da_pipeline.commands.run import run_recipe
 
     with reporting(), progress_bar() as progress:
-        summary = run_recipe(_load(recipe, settings, output), overwrite, progress)
+        loaded = _load(recipe, settings, output)
+        summary = run_recipe(loaded, overwrite, progress, earlier=time.perf_counter() - started)
     print_sections(summary_sections(summary))
 
 
@@ -149,6 +153,7 @@ def download(
 def main() -> None:
     # The libraries make a million lasting objects, and searching those for garbage takes a second.
     gc.set_threshold(100_000)
+    reuse_freed_memory()
     try:
         app(prog_name="da-pipeline")
     finally:

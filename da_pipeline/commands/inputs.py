@@ -215,7 +215,12 @@ def open_inputs(
     warn_if_over(recipe, plan)
     ensemble, scheme = (
         replace(ensemble, chunks=plan.chunks),
-        scheme._replace(like=replace(scheme.like, chunks=plan.chunks)),
+        scheme._replace(
+            like=replace(scheme.like, chunks=plan.chunks),
+            holds_regions=plan.holds_regions,
+            holds_background=plan.holds_background,
+            chunks_for_h=plan.chunks_for_h,
+        ),
     )
     verification, yardsticks = None, None
     if options.impact:

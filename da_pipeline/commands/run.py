@@ -12,7 +12,7 @@ from da_pipeline.cycling.cycled import cycled_run
 from da_pipeline.cycling.longer_forecasts import beyond_the_end
 from da_pipeline.cycling.offline import offline_run
 from da_pipeline.cycling.outcome import Outcome, Restart
-from da_pipeline.cycling.recording import Recorder, begin, state_folder
+from da_pipeline.cycling.recording import Recorder, begin, publish_summary, state_folder
 from da_pipeline.cycling.resolving import resolved_recipe, times_per_file
 from da_pipeline.cycling.restart import load_restart, save_restart
 from da_pipeline.cycling.resuming import Checkpoint, read_checkpoint
@@ -23,6 +23,7 @@ from da_pipeline.cycling.time_means import write_means
 from da_pipeline.errors import InputError, log
 from da_pipeline.estimation.estimators import first_estimates
 from da_pipeline.geometry.windows import Window
+from da_pipeline.kernels.compiled import compilations
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.attributes import provenance
 from da_pipeline.products.feedback import feedback_dataset
@@ -31,6 +32,7 @@ from da_pipeline.products.forecasts import ForecastProduct
 from da_pipeline.products.means import MeanProduct
 from da_pipeline.recipe.loading import LoadedRecipe, load_recipe
 from da_pipeline.recipe.model import Recipe
+from da_pipeline.timing import stopwatch, timed
 from da_pipeline.window.sources import observables_of
 from da_pipeline.window.timetable import warn_if_empty
 
@@ -70,9 +72,13 @@ def run_recipe(
     overwrite: bool,
     progress: Progress,
     function: Callable[..., Any] | None = None,
+    earlier: float = 0.0,
 ) -> dict[str, Any]:
+    """Run a recipe that is loaded. Getting this far has taken the `earlier` seconds."""
     recipe = loaded.recipe
     with ending_on_sigterm(), loaded.document.locating_errors(), ExitStack() as resources:
+        watch, compiled_before = resources.enter_context(stopwatch(earlier)), len(compilations)
+        watch.switch("starting")
         progress("Opening the inputs", 0)
         folder = output_folder(loaded)
         publisher = resources.enter_context(folder.publisher())
@@ -81,6 +87,7 @@ def run_recipe(
             ExitStack()
         )  # they close only once the workers have stopped
         workers = resources.enter_context(scheduler(recipe.compute))
+        watch.switch("opening")
         inputs = open_inputs(
             recipe,
             folder,
@@ -92,9 +99,10 @@ def run_recipe(
         )
         resources.enter_context(limited_to(workers, inputs.plan.workers))
         recorder, restart = _take_up(recipe, inputs, folder, publisher, checkpoint)
+        watch.switch("other")
 
         windows, calendar = inputs.timetable.windows, inputs.ensemble.timeline.calendar
-        outcomes = _outcomes(recipe, inputs, windows[checkpoint.finished :], restart)
+        outcomes = _outcomes(recipe, inputs, windows[checkpoint.finished :], restart, recorder)
         for number, window in enumerate(windows[checkpoint.finished :], checkpoint.finished):
             progress(f"Analysing {calendar.text(window.time)}", number / len(windows))
             try:
@@ -141,11 +149,14 @@ def run_recipe(
         if recipe.output.report:
             progress("Drawing the report", 1)
             _write_report(folder)
+        figures["seconds"] = watch.seconds()
+        figures["seconds"]["of_which_compiling"] = round(sum(compilations[compiled_before:]), 2)
+        publish_summary(folder, publisher, figures)
         return figures
 
 
 def _outcomes(
-    recipe: Recipe, inputs: Inputs, windows: Sequence[Window], restart: Restart
+    recipe: Recipe, inputs: Inputs, windows: Sequence[Window], restart: Restart, recorder: Recorder
 ) -> Iterator[tuple[Outcome, Restart]]:
     _, _, truth, timetable, scheme, models, verification, yardsticks, schedule, _, store = inputs
     if models:
@@ -161,7 +172,9 @@ def _outcomes(
             yardsticks,
             schedule,
         )
-    return offline_run(windows, restart, truth, timetable, scheme, verification)
+    return offline_run(
+        windows, restart, truth, timetable, scheme, verification, recorder.start_writing
+    )
 
 
 def _take_up(
@@ -227,6 +240,7 @@ def _take_up(
     return recorder, restart
 
 
+@timed("report")
 def _write_report(folder: Folder) -> None:
     try:
         from da_pipeline.reporting.page import report  # matplotlib is slow to import

@@ -22,6 +22,7 @@ from da_pipeline.geometry.windows import Window
 from da_pipeline.models.forecaster import Forecaster
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.analysis import AnalysisOptions
+from da_pipeline.timing import timed
 from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import Scheme
 from da_pipeline.window.steps import analyse_window
@@ -119,6 +120,7 @@ def analyse_forecast(
     )
 
 
+@timed("analysing")
 def _kept(parameters: Parameters, store: Store, forecast: Forecast, result: WindowResult) -> Pass:
     """Solve every tile, and have its task write the analysis to the store."""
     analysis = store.keep(result.analysis.data_vars.variables)

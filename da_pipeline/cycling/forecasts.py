@@ -28,6 +28,7 @@ from da_pipeline.models.forecaster import Forecaster
 from da_pipeline.models.function import FunctionModel
 from da_pipeline.models.program import Program
 from da_pipeline.models.protocol import Member, ModelState
+from da_pipeline.timing import timed
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,7 @@ def forecast_to(
     return _forecast(forecaster, store, start, np.array([start.time, time]), 1).state
 
 
+@timed("forecasting")
 def _forecast(
     forecaster: Forecaster, store: Store, start: EnsembleState, times: Integers, index: int
 ) -> Forecast:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from da_pipeline.analysis.blocks import VALUES_IN_STRIP
 from da_pipeline.analysis.update import Statistic
 from da_pipeline.cycling.chunking import choose_chunks, points_in_tile
 from da_pipeline.cycling.longer_forecasts import ForecastSchedule
@@ -22,7 +23,7 @@ from da_pipeline.ensemble.ensemble import Ensemble
 from da_pipeline.errors import SettingError, log
 from da_pipeline.geometry.fields import Field, by_grid
 from da_pipeline.geometry.windows import times_around
-from da_pipeline.kernels.search import may_reach
+from da_pipeline.kernels.footprints import may_reach
 from da_pipeline.lazy import cut_into_tiles, tile_slices
 from da_pipeline.observations.archive import MOST_ROWS_HELD
 from da_pipeline.observations.regions import numbers_in, region_count
@@ -34,9 +35,11 @@ from da_pipeline.window.timetable import Timetable
 
 _DEFAULT_PER_WORKER = 10**9
 _LARGEST_IN_MEMORY = 400 * 10**6
+_MOST_KEPT, _COPIES_OF_REGIONS = 4 * 10**9, 2.5
 _BYTES_PER_ROW = 150  # of a table in the driver
 _BYTES_PER_FEEDBACK_ROW = 350  # in the driver, until the window is written
 _BYTES_PER_STORED_ROW = 300
+_FEWEST_ROWS = 6  # of a tile, before its rows are cut
 _SAMPLED_ROWS, _SAMPLED_TILES = 20_000, 64
 
 PerPoint = Callable[[Sequence[Field]], int]
@@ -51,6 +54,9 @@ class Plan(NamedTuple):
     worker_bytes: float  # that of each worker process, or 0
     product_bytes: float
     scratch_bytes: float  # the disk that is needed only while the run lasts
+    holds_regions: bool  # whether the regions of a large window stay in memory, and not in files
+    holds_background: bool  # whether an offline window's members are read once, and then kept
+    chunks_for_h: Mapping[str, int]
 
     @property
     def peak_bytes(self) -> float:
@@ -155,17 +161,33 @@ def plan_run(
     room = task_room(recipe.compute, workers, held)
     in_memory = needs_no_workers and stored <= min(_LARGEST_IN_MEMORY, room * workers.count / 3)
     held += stored * in_memory
+    # Threads keep what they would otherwise read again, while it leaves a third of the room free.
+    spare = workers.are_threads * min(2 / 3 * room * workers.count - stored * in_memory, _MOST_KEPT)
+    regions = is_split * counts.rows * (_COPIES_OF_REGIONS * 8 * scheme.states_observed + 600)
+    holds_regions = regions <= spare
+    background = counts.times * like.bytes_per_time
+    holds_background = (
+        _is_slow_to_read(like) and not models and background + regions * holds_regions <= spare
+    )
+    held += regions * holds_regions + background * holds_background
     workers = _fitting(recipe, workers, held, max(member, region))
+    if workers.are_threads and not models and times_per_file == 1:
+        # The tiles are done before the feedback is gathered, so they can use its memory.
+        feedback = _BYTES_PER_FEEDBACK_ROW * counts.rows * (not scheme.estimators)
+        held, region = held - feedback, region + feedback / workers.count
     room = task_room(recipe.compute, workers, held)
 
     per_point = partial(_bytes_per_point, recipe, scheme, counts)
-    chunks = choose_chunks(like, recipe.compute, workers.count, room, per_point)
-    tile = partial(_tile_bytes, scheme, table, per_point)
+    strip = min(_strip_bytes(recipe, scheme), room / 2)
+    chunks = choose_chunks(like, recipe.compute, workers.count, room - strip, per_point)
+    tile = partial(_tile_bytes, scheme, table, per_point, strip)
     if recipe.compute.chunks:
         _check_chunks(recipe, workers, scheme, chunks, per_point)
     else:
-        chunks = _halved_until(chunks, room, tile)
+        chunks = _shrunk_until(chunks, room, tile)
     task = max(member, region, tile(chunks))
+
+    chunks_for_h = _chunks_for_h(recipe, scheme, counts, chunks, task, workers.count)
 
     statistics = 4 + bool(recipe.twin) + like.size * recipe.output.members
     products = len(timetable.windows) * (1 + options.smoother) * statistics * like.bytes_per_member
@@ -182,7 +204,8 @@ def plan_run(
         * len(timetable.windows)
         * any(own.is_network or bool(own.pending) for own in timetable.sources),
     )
-    scratch = stored * (not in_memory) + is_split * 56 * counts.rows * scheme.states_observed
+    scratch = stored * (not in_memory)
+    scratch += (is_split and not holds_regions) * 56 * counts.rows * scheme.states_observed
     scratch += _BYTES_PER_ROW * sum(
         len(own.archive) - own.archive.rows_in_memory for own in timetable.sources
     )
@@ -197,7 +220,17 @@ def plan_run(
         * like.bytes_per_time
         * (1 + bool(recipe.model and recipe.model.command)),
         scratch,
+        holds_regions,
+        holds_background,
+        chunks_for_h,
     )
+
+
+def _is_slow_to_read(ensemble: Ensemble) -> bool:
+    """A contiguous variable is as quickly read again from the system's cache as from our own."""
+    finder = ensemble.mosaic.pieces[0].finder
+    names = ensemble.fields.keys() & finder.known
+    return not all(finder.variable(name).encoding.get("contiguous") for name in names)
 
 
 def _counts(
@@ -285,33 +318,61 @@ def _bytes_per_point(
     options, size = recipe.analysis, scheme.like.size
     others = sum(covariance.size(size) for covariance in scheme.covariances.values())
     fields = [field for field in scheme.like.fields.values() if field.grid is fields[0].grid]
-    stored, levels = (
-        max(field.dtype.itemsize for field in fields),
-        [own.column_size for own in fields],
-    )
-    # A value is read, solved in double precision, and written. Options add temporary copies.
-    inflation = options.inflation
-    copies = 8 + 3 * stored + (8 + stored) * bool(inflation.additive or options.model_bias)
-    copies += 32 * (inflation.where == "observed")
-    copies += 8 * bool(inflation.rtpp) + 8 * bool(options.incremental_update or options.impact)
-    copies += 24 * bool(
-        inflation.rtpp or inflation.rtps or options.rotate or inflation.adaptive or options.impact
-    )
-    copies += 32 * bool(options.filter != "letkf" or options.hybrid)
-    analysis = (
-        counts.analysed_times * sum(levels) * ((size + len(Statistic)) * copies + 48 * others)
-    )
-    has_formula = any(field.levels.formula for field in fields)
-    per_value = (
-        2 * stored
-        + 32 * has_formula
-        + (8 + stored) * bool(inflation.additive or options.model_bias)
-    )
-    return max(analysis, counts.times * max(levels) * (size * per_value + 40 * others))
+    stored, inflation = max(field.dtype.itemsize for field in fields), options.inflation
+    # A value is read and written. Only a strip at a time is in double precision.
+    copies = 2.5 * stored + (8 + stored) * bool(inflation.additive or options.model_bias)
+    copies += 32 * bool(options.incremental_update or options.impact or inflation.adaptive)
+    rows = counts.analysed_times * sum(field.column_size for field in fields)
+    analysis = rows * ((size + len(Statistic)) * copies + 24 * others)
+    return int(max(analysis, _h_bytes_per_point(recipe, scheme, counts, fields)))
+
+
+def _h_bytes_per_point(
+    recipe: Recipe, scheme: Scheme, counts: _Counts, fields: Sequence[Field]
+) -> int:
+    """Give what H needs for each point. It reads one field at a time."""
+    options, size = recipe.analysis, scheme.like.size
+    others = sum(covariance.size(size) for covariance in scheme.covariances.values())
+    stored = max(field.dtype.itemsize for field in fields)
+    per_value = 2.5 * stored + 32 * any(field.levels.formula for field in fields)
+    per_value += (8 + stored) * bool(options.inflation.additive or options.model_bias)
+    levels = max(field.column_size for field in fields)
+    return int(counts.times * levels * (size * per_value + 40 * others))
+
+
+def _chunks_for_h(
+    recipe: Recipe,
+    scheme: Scheme,
+    counts: _Counts,
+    chunks: Mapping[str, int],
+    task: float,
+    workers: int,
+) -> dict[str, int]:
+    """Join as many tiles as fit in a `task`'s bytes, since each read of a file has a fixed cost."""
+    joined, grids = dict(chunks), by_grid(scheme.like.fields.values())
+    has_operators = bool(scheme.operator.by_source)  # which may read several fields at once
+    if len(grids) == 1 and not (recipe.model or recipe.compute.chunks or has_operators):
+        ((grid, fields),) = grids.items()
+        needed = points_in_tile(grid, chunks) * _h_bytes_per_point(recipe, scheme, counts, fields)
+        most = int(min(task // needed, grid.size // points_in_tile(grid, chunks) // (2 * workers)))
+        for dim in grid.dims[:1]:
+            joined[dim] *= max(most, 1)
+    return joined
+
+
+def _strip_bytes(recipe: Recipe, scheme: Scheme) -> float:
+    """Give what the strip of a tile needs. Options add temporary copies of it."""
+    options, inflation, size = recipe.analysis, recipe.analysis.inflation, scheme.like.size
+    copies = 1.5 + 4 * (inflation.where == "observed") + bool(inflation.rtpp)
+    copies += 3 * bool(inflation.rtpp or inflation.rtps or options.rotate or inflation.adaptive)
+    copies += 4 * bool(options.filter != "letkf" or options.hybrid)
+    copies += 4 * sum(covariance.size(size) for covariance in scheme.covariances.values()) / size
+    values = scheme.like.bytes_per_time / 2  # a small grid has no full strip
+    return 8 * copies * min(VALUES_IN_STRIP, values)
 
 
 def _tile_bytes(
-    scheme: Scheme, table: Table, per_point: PerPoint, chunks: Mapping[str, int]
+    scheme: Scheme, table: Table, per_point: PerPoint, strip: float, chunks: Mapping[str, int]
 ) -> float:
     """Give what the largest tile needs, with the observations in its reach. Both are sampled."""
     sample = table.take(slice(None, None, len(table) // _SAMPLED_ROWS + 1))
@@ -329,18 +390,23 @@ def _tile_bytes(
         largest = max(
             largest, points_in_tile(grid, chunks) * per_point(fields) + in_reach * per_row
         )
-    return largest
+    return largest + strip
 
 
-def _halved_until(chunks: dict[str, int], room: float, cost: Cost) -> dict[str, int]:
-    """Halve the tiles' longest side until they fit, or until that hardly helps."""
-    needed = cost(chunks)
+def _shrunk_until(chunks: dict[str, int], room: float, cost: Cost) -> dict[str, int]:
+    """Shrink the tiles until they fit, or until that hardly helps.
+
+    Whole rows are much the quickest to read and write, so first the tiles get fewer of those.
+    """
+    needed, first = cost(chunks), next(iter(chunks), "")
     while needed > room:
-        dim = max(chunks, key=chunks.__getitem__)
-        halved = chunks | {dim: math.ceil(chunks[dim] / 2)}
-        if (less := cost(halved)) > 0.9 * needed:
+        longest = max(chunks, key=chunks.__getitem__)
+        smaller = chunks | {longest: math.ceil(chunks[longest] / 2)}
+        if chunks[first] > _FEWEST_ROWS and longest != first:
+            smaller = chunks | {first: chunks[first] * 3 // 4}
+        elif cost(smaller) > 0.9 * needed:
             break
-        chunks, needed = halved, less
+        chunks, needed = smaller, cost(smaller)
     return chunks
 
 

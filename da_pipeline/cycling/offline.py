@@ -1,6 +1,6 @@
 """Analyses of forecasts that already exist. Here the forecast is to open the next files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,10 +11,11 @@ from da_pipeline.cycling.proactive_qc import without_harmful
 from da_pipeline.cycling.verification import Verification, with_impact
 from da_pipeline.diagnostics.impact import Impact, impact_of
 from da_pipeline.ensemble.ensemble import Ensemble, with_times
-from da_pipeline.ensemble.values import field_variable
+from da_pipeline.ensemble.values import field_variable, read_by_member
 from da_pipeline.geometry.windows import Window, background_index, times_around
 from da_pipeline.lazy import is_split
 from da_pipeline.observations.table import Table
+from da_pipeline.timing import timed
 from da_pipeline.window.observing import h_of_table
 from da_pipeline.window.result import WindowResult
 from da_pipeline.window.scheme import Scheme
@@ -24,10 +25,11 @@ from da_pipeline.window.timetable import Timetable
 _TOO_SMALL_FOR_TASKS = 4_000  # bytes, as in a single column
 
 
+@timed("opening")
 def window_inputs(
     window: Window, truth: Ensemble | None, timetable: Timetable, scheme: Scheme
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Give a window's background, which is not yet read unless it is tiny, and its observations."""
+    """Give a window's background, which is read now if there is room, and its observations."""
     operators, scratch = scheme.operator.by_source, scheme.scratch
     observe_truth = (
         partial(h_of_table, truth, operators=operators, scratch=scratch) if truth else None
@@ -43,6 +45,10 @@ def window_inputs(
             for name in names
         }
         background = with_times(fields, like.timeline.take(times))
+    elif scheme.holds_background:
+        fields = {name: background.variables[name] for name in [*like.fields, *like.auxiliaries]}
+        fields |= {name: read_by_member(fields[name]) for name in like.fields}
+        background = with_times(fields, like.timeline.take(times))
     return background, observations
 
 
@@ -53,8 +59,12 @@ def offline_run(
     timetable: Timetable,
     scheme: Scheme,
     verification: Verification | None,
+    start_writing: Callable[[FieldsAtTime], None],
 ) -> Iterator[tuple[Outcome, Restart]]:
-    """Take the windows in turn. An outcome's analysis is solved as it is written."""
+    """Take the windows in turn. An analysis is solved as it is written.
+
+    It is offered for writing before its feedback is solved, so that the disk can work meanwhile.
+    """
     for window in windows:
         inputs = (
             *window_inputs(window, truth, timetable, scheme),
@@ -67,16 +77,17 @@ def offline_run(
             impact = _impact(result, verification, window)
             if analyse := without_harmful(impact, verification.options.proactive_qc):
                 result = analyse(*inputs)
-        restart = Restart(result.estimates)
-        estimated = [
-            own for each in scheme.estimators for own in each.for_product(restart.estimates)
-        ]
         analysis = FieldsAtTime(window, result.analysis.data_vars.variables)
         if truth:
             index = background_index(truth.timeline, np.array([window.time]))
             analysis = analysis.with_truth(
                 {name: truth.variable(name, index) for name in truth.fields}
             )
+        start_writing(analysis)
+        restart = Restart(result.estimates)
+        estimated = [
+            own for each in scheme.estimators for own in each.for_product(restart.estimates)
+        ]
         outcome = with_impact(Outcome(analysis, result.feedback, estimated), impact)
         del inputs, result  # a large window is not to stay in memory beside the next
         yield outcome, restart

@@ -1,11 +1,13 @@
 """From outcomes to published products, with a checkpoint after each file."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from da_pipeline.arrays import Texts
 from da_pipeline.cycling.longer_forecasts import ForecastSchedule
 from da_pipeline.cycling.outcome import FieldsAtTime, Forecasts, Outcome, Restart
 from da_pipeline.cycling.resuming import Checkpoint, History
@@ -16,14 +18,21 @@ from da_pipeline.ensemble.values import is_unread
 from da_pipeline.files.scratch import writing
 from da_pipeline.geometry.timeline import Timeline
 from da_pipeline.geometry.windows import Window
+from da_pipeline.lazy import is_lazy, meanwhile
 from da_pipeline.products import folder as names
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.estimates import estimates_dataset
 from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, order_of, remove, stamp
 from da_pipeline.products.forecasts import ForecastProduct
 from da_pipeline.products.options import Storage
-from da_pipeline.products.writing import write_analyses, write_dataset
+from da_pipeline.products.writing import (
+    fill_texts,
+    write_analyses,
+    write_but_long_texts,
+    write_dataset,
+)
 from da_pipeline.reporting.verdict import verdict_for_summary
+from da_pipeline.timing import timed
 
 
 def state_folder(folder: Folder, time: int, timeline: Timeline) -> Path:
@@ -89,6 +98,14 @@ class Recorder:
         self._history, self._summary = history, summary
         self._pending: list[Outcome] = []
         self._restart: Restart | None = None
+        self._written: list[dict[str, Any]] = []  # the sums of an analysis that is written already
+        self._last_texts: Mapping[str, Texts] = {}  # the verdict need not read these back
+
+    def start_writing(self, analysis: FieldsAtTime) -> None:
+        """Write the next outcome's analysis now, if it has a file to itself."""
+        if self._times_per_file == 1:
+            self._written = self._write("analysis", [analysis])
+            self._publisher.start_syncing()
 
     def add(self, outcome: Outcome, restart: Restart) -> None:
         if self._times_per_file > 1:  # an analysis that waits is not to keep its observations too
@@ -98,7 +115,8 @@ class Recorder:
                 for name, own in variables.items()
                 if self._store.in_memory or not is_unread(own)
             }
-            kept = {**variables, **self._store.keep(wanted)}
+            with timed("analysing"):
+                kept = {**variables, **self._store.keep(wanted)}
             outcome = outcome._replace(analysis=outcome.analysis._replace(variables=kept))
         self._history.add(outcome.analysis.window)
         self._pending.append(outcome)
@@ -106,6 +124,7 @@ class Recorder:
         if len(self._pending) == self._times_per_file:
             self.flush()
 
+    @timed("writing")
     def flush(self) -> None:
         """Publish the finished windows that are not yet in a file."""
         outcomes, restart, self._pending, self._restart = self._pending, self._restart, [], None
@@ -119,17 +138,22 @@ class Recorder:
         feedback = self._feedback_product(
             {own.analysis.window.time: own.feedback for own in outcomes}
         )
-        write_dataset(feedback, self._stage("feedback", timeline, ".nc"), level)
+        path = self._stage("feedback", timeline, ".nc")
+        self._last_texts = texts = write_but_long_texts(feedback, path, level)
         del feedback
         if outcomes[0].estimated:
             estimates = estimates_dataset(
                 self._product, timeline, [own.estimated for own in outcomes]
             )
             write_dataset(estimates, self._stage("estimates", timeline, ".nc"), level)
-        smoothed = iter(self._write("smoother", [own.smoothed for own in outcomes if own.smoothed]))
-        analysed = self._write("analysis", [own.analysis for own in outcomes])
-        for outcome, sums in zip(outcomes, analysed, strict=True):
-            self._summary.add(outcome, sums, next(smoothed) if outcome.smoothed else {})
+        analysed, self._written = self._written, []
+        with meanwhile(partial(fill_texts, path, texts)) if texts else nullcontext():
+            smoothed = iter(
+                self._write("smoother", [own.smoothed for own in outcomes if own.smoothed])
+            )
+            analysed = analysed or self._write("analysis", [own.analysis for own in outcomes])
+            for outcome, sums in zip(outcomes, analysed, strict=True):
+                self._summary.add(outcome, sums, next(smoothed) if outcome.smoothed else {})
 
         self._write_forecasts([own.forecasts for own in outcomes])
 
@@ -157,9 +181,10 @@ class Recorder:
         timeline, product = self._timeline_of([own.window for own in analyses]), self._product
         measure = partial(tile_sums, product.fields)
         path = self._stage(group, timeline, SUFFIXES[self._storage.format])
-        return write_analyses(
-            product, timeline, [own.variables for own in analyses], measure, self._storage, path
-        )
+        variables = [own.variables for own in analyses]
+        is_unsolved = any(not is_unread(own) and is_lazy(own.data) for own in variables[0].values())
+        with timed("analysing" if is_unsolved else "writing"):
+            return write_analyses(product, timeline, variables, measure, self._storage, path)
 
     def _write_forecasts(self, windows: Sequence[Forecasts]) -> None:
         if not self._forecast_product:
@@ -191,8 +216,12 @@ class Recorder:
         self.flush()
         figures = self._summary.figures()
         self._publisher.publish()
-        figures["verdict"] = verdict_for_summary(self._folder.path, figures)
-        with writing(self._folder.path / names.SUMMARY):
-            self._publisher.stage_json(names.SUMMARY, figures)
-            self._publisher.publish()
+        figures["verdict"] = verdict_for_summary(self._folder.path, figures, self._last_texts)
+        publish_summary(self._folder, self._publisher, figures)
         return figures
+
+
+def publish_summary(folder: Folder, publisher: Publisher, figures: Mapping[str, Any]) -> None:
+    with writing(folder.path / names.SUMMARY):
+        publisher.stage_json(names.SUMMARY, figures)
+        publisher.publish()

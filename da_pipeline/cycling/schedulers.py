@@ -1,6 +1,8 @@
 """Schedulers: threads, processes, and Dask clusters."""
 
 import asyncio
+import gc
+import importlib
 import logging
 import multiprocessing
 import signal
@@ -24,6 +26,7 @@ import dask.threaded
 import psutil
 from dask.utils import key_split, parse_bytes
 
+from da_pipeline.allocation import reuse_freed_memory
 from da_pipeline.errors import RunError, SettingError
 from da_pipeline.files.extras import import_extra
 from da_pipeline.kernels.blas import one_blas_thread
@@ -117,15 +120,17 @@ def _threads(count: int) -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
 
 
-def _leave_interrupts_to_the_parent() -> None:
+def _set_up_worker() -> None:
+    """Prepare a process that we started. It leaves Ctrl-C to its parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    reuse_freed_memory()
+    gc.set_threshold(100_000)  # as the command does
+    importlib.import_module("da_pipeline.window.steps")
 
 
 @contextmanager
 def _process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
-    pool = ProcessPoolExecutor(
-        workers, multiprocessing.get_context("spawn"), _leave_interrupts_to_the_parent
-    )
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _set_up_worker)
     try:
         yield pool
     except BrokenExecutor as error:
@@ -224,7 +229,7 @@ def _client(options: Compute) -> Iterator[Any]:
             raise SettingError("compute.scheduler", cause, "Start one, or correct it.") from error
         stack.enter_context(client)
         if options.scheduler == "local":
-            client.run(_leave_interrupts_to_the_parent)
+            client.run(_set_up_worker)
         yield client
 
 

@@ -19,10 +19,12 @@ from da_pipeline.products.folder import SUFFIXES, Folder, Publisher, stamp
 from da_pipeline.products.means import MeanProduct
 from da_pipeline.products.options import Storage
 from da_pipeline.products.writing import opened_for_values, write_analyses
+from da_pipeline.timing import timed
 
 _MONTHS = {"monthly": 1, "yearly": 12}
 
 
+@timed("writing")
 def write_means(
     group: str,
     windows: Sequence[Window],

@@ -6,7 +6,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from da_pipeline.arrays import Array, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -84,7 +84,9 @@ def _neighbours(source: Grid, target: Grid) -> tuple[Integers, Floats]:
     those are about equally near.
     """
     positions = np.nan_to_num(source.positions.reshape(-1, 3))
-    distances, index = cKDTree(positions).query(np.nan_to_num(target.positions.reshape(-1, 3)), k=4)
+    distances, index = scipy.spatial.cKDTree(positions).query(
+        np.nan_to_num(target.positions.reshape(-1, 3)), k=4
+    )
     near = distances <= 1.25 * distances[:, :1]
     weights = near.astype(float)
     if isinstance(source, UnstructuredGrid) and not source.is_shared:

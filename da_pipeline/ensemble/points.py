@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy.sparse import coo_array, csgraph
 
 from da_pipeline.arrays import Floats
 from da_pipeline.ensemble.options import Points
@@ -15,7 +15,7 @@ from da_pipeline.errors import InputError, SettingError, listed, suggestion
 from da_pipeline.files.text import read_text
 from da_pipeline.geometry.hints import CoordinateNames, Finder
 from da_pipeline.geometry.identifiers import identifier_key, identifier_text
-from da_pipeline.kernels.search import UNREACHABLE
+from da_pipeline.kernels.footprints import UNREACHABLE
 
 KEY = "background.points"
 _MOST_POINTS = 10_000  # with distances, which are held for every pair
@@ -70,8 +70,8 @@ def _shortest_paths(path: Path, text: str, identifiers: tuple[str, ...]) -> Floa
     # The matrix would drop a length of 0, and add up a link that is given twice.
     links = pd.Series(np.maximum(lengths, 1e-30)).groupby([starts, ends]).min()
     pairs = [links.index.get_level_values(level) for level in (0, 1)]
-    graph = coo_array((links.to_numpy(), pairs), shape=(len(identifiers),) * 2)
-    return np.minimum(csgraph.dijkstra(graph, directed=False), UNREACHABLE)
+    graph = scipy.sparse.coo_array((links.to_numpy(), pairs), shape=(len(identifiers),) * 2)
+    return np.minimum(scipy.sparse.csgraph.dijkstra(graph, directed=False), UNREACHABLE)
 
 
 def _links(path: Path, text: str, identifiers: tuple[str, ...]) -> list[np.ndarray]:

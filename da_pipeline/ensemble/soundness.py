@@ -72,11 +72,12 @@ def _of_members(variable: xr.Variable, members: Integers) -> Floats:
 
 def _count_and_size(_: list[Any], values: np.ndarray) -> Floats:
     """Give how many values each member has at each time, and the largest of their magnitudes."""
-    flat = values.reshape(*values.shape[:2], -1)
-    highest, counts = flat.max(axis=2), np.full(flat.shape[:2], flat.shape[2])
+    axes = tuple(range(2, values.ndim))
+    highest = values.max(axis=axes)
+    counts = np.full(highest.shape, math.prod(values.shape[2:]))
     if np.isnan(highest).any():
-        highest, counts = np.fmax.reduce(flat, axis=2), counts - np.isnan(flat).sum(axis=2)
-    return np.array([counts, np.fmax(np.fmax(highest, -np.fmin.reduce(flat, axis=2)), 0)], float)
+        highest, counts = np.fmax.reduce(values, axes), counts - np.isnan(values).sum(axis=axes)
+    return np.array([counts, np.fmax(np.fmax(highest, -np.fmin.reduce(values, axes)), 0)], float)
 
 
 def _describe(ensemble: Ensemble, times: Integers, place: tuple[int, ...]) -> tuple[str, str]:

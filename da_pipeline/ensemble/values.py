@@ -20,6 +20,8 @@ from da_pipeline.files.unread import read_on_demand
 from da_pipeline.geometry.fields import Field
 from da_pipeline.lazy import (
     Tiles,
+    call_each,
+    compute,
     cut_into_tiles,
     for_each_tile,
     is_lazy,
@@ -29,6 +31,7 @@ from da_pipeline.lazy import (
 )
 
 _UNREAD = "is_unread"  # a mark in a variable's encoding
+_BYTES_IN_ONE_READ = 2**24
 
 
 class FieldValues(Protocol):
@@ -82,6 +85,21 @@ def is_unread(variable: xr.Variable) -> bool:
 
 def is_in_memory(variable: xr.Variable) -> bool:
     return not is_unread(variable) and not is_lazy(variable.data)
+
+
+def read_by_member(variable: xr.Variable) -> xr.Variable:
+    """Read a field into memory. The workers, which must be threads, take whole members."""
+    if not is_unread(variable):
+        return variable
+    values = np.empty(variable.shape, variable.dtype)
+
+    def read(members: slice) -> None:
+        values[members] = variable[members].values
+
+    step = _BYTES_IN_ONE_READ // values[0].nbytes + 1
+    parts = [(slice(first, first + step),) for first in range(0, len(values), step)]
+    compute(*call_each(read, parts, as_tasks=len(parts) > 1))
+    return xr.Variable(variable.dims, values, fastpath=True)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from da_pipeline.estimation.protocol import (
     smoothed,
 )
 from da_pipeline.geometry.fields import Field
+from da_pipeline.kernels.footprints import may_reach
 from da_pipeline.kernels.neighbours import Places, column_sums
-from da_pipeline.kernels.search import may_reach
 from da_pipeline.lazy import call_each, compute
 from da_pipeline.observations.source import Source
 from da_pipeline.observations.table import Status, Table

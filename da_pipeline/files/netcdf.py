@@ -13,6 +13,7 @@ import xarray as xr
 
 from da_pipeline.errors import InputError, SettingError, suggestion
 from da_pipeline.files.classic_header import promised_length
+from da_pipeline.files.contiguous import read_directly
 from da_pipeline.files.text import read_bytes
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -57,7 +58,7 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
         try:
             raw = _undecoded(path, group)
             check_sizes(raw.sizes, path)
-            return unpacked(raw)
+            return unpacked(read_directly(raw, path, group))
         except InputError:
             raise
         except (ValueError, AttributeError, TypeError) as error:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.geometry.grids import Grid
@@ -24,14 +24,14 @@ class CellGrid(Grid):
         """Flat indices of each cell's three corners, or of its four in the order of a Z."""
 
     @cached_property
-    def _cells(self) -> tuple[Integers, Floats, cKDTree]:
+    def _cells(self) -> tuple[Integers, Floats, "scipy.spatial.cKDTree"]:
         """Each cell's corners, the distance from its centre to the farthest, and the centres."""
         corners = self.corners()
         positions = self.positions.reshape(-1, 3)[corners]
         known = np.isfinite(positions).all(axis=(1, 2))
         centres = positions[known].mean(axis=1)
         radii = np.linalg.norm(positions[known] - centres[:, None], axis=-1).max(axis=1)
-        return corners[known], radii, cKDTree(centres)
+        return corners[known], radii, scipy.spatial.cKDTree(centres)
 
     def stencil(self, places: Floats) -> Stencil:
         corners, radii, centres = self._cells

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from da_pipeline.arrays import Floats
 from da_pipeline.geometry.stencils import CircularAxis, Stencil, linear_stencil, product
-from da_pipeline.kernels.search import NO_DISTANCES, POINT_SPACING, Metric
+from da_pipeline.kernels.footprints import NO_DISTANCES, POINT_SPACING, Metric
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -119,6 +119,11 @@ class Grid(ABC):
         """The typical distance between neighbours, along the coarser axis."""
         return max((float(np.nanmedian(side)) for side in self._cell_sides), default=0.0)
 
+    @cached_property
+    def longest_step(self) -> float:
+        """A bound on the distance across any cell, from corner to corner."""
+        return sum(float(np.nanmax(side)) for side in self._cell_sides)
+
     def random_places(self, count: int, random: np.random.Generator) -> Floats:
         """Evenly spread over the grid's area."""
         cells = random.choice(self.size, count, p=(self.areas / self.areas.sum()).ravel())
@@ -126,7 +131,9 @@ class Grid(ABC):
             -0.5, 0.5, (len(self.shape), count)
         )
         axes = np.moveaxis(self.positions, -1, 0)
-        positions = [map_coordinates(axis, index, order=1, mode="mirror") for axis in axes]
+        positions = [
+            scipy.ndimage.map_coordinates(axis, index, order=1, mode="mirror") for axis in axes
+        ]
         return self.space.places(np.column_stack(positions))
 
     @abstractmethod

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter, uniform_filter
+import scipy
 
 from da_pipeline.arrays import Booleans, Floats
 from da_pipeline.errors import InputError, listed
@@ -67,10 +67,11 @@ def _placeholders(latitude: Floats, longitude: Floats, space: Space) -> Booleans
     around = (*(1,) * (latitude.ndim - 2), 3, 3)
     for value in (0.0, -1.0) if len(known) else ():
         distances = np.linalg.norm(positions - space.positions(np.full(2, value)), axis=-1)
-        is_far = maximum_filter(np.nan_to_num(distances), around) > 4 * known.max()
+        is_far = scipy.ndimage.maximum_filter(np.nan_to_num(distances), around) > 4 * known.max()
         own = suspects & (latitude == value)
         found |= own & (
-            is_far | (uniform_filter(own.astype(float), around, mode="constant") > 0.15)
+            is_far
+            | (scipy.ndimage.uniform_filter(own.astype(float), around, mode="constant") > 0.15)
         )
     return found
 

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
+import scipy
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.geometry.cells import CellGrid
@@ -23,7 +23,7 @@ class _Sites(NamedTuple):
 
     firsts: Integers
     of_point: Integers  # −1 for a point with no position
-    tree: cKDTree
+    tree: "scipy.spatial.cKDTree"
     separations: Floats  # from each to the next nearest
 
 
@@ -54,13 +54,13 @@ class UnstructuredGrid(CellGrid):
     @cached_property
     def _sites(self) -> _Sites:
         known = np.flatnonzero(np.isfinite(self._points).all(axis=1))
-        tree, firsts = cKDTree(self._points[known]), np.arange(len(known))
+        tree, firsts = scipy.spatial.cKDTree(self._points[known]), np.arange(len(known))
         distances = tree.query(tree.data, k=[2])[0][:, 0]
         of_point, rounding = np.full(self.size, -1), 1e-11 * np.abs(tree.data).max()
         if (distances <= rounding).any():
             keys = np.rint(tree.data / (100 * rounding or 1)) + 0
             _, firsts, sites = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            of_point[known], tree = sites, cKDTree(tree.data[firsts])
+            of_point[known], tree = sites, scipy.spatial.cKDTree(tree.data[firsts])
             distances = tree.query(tree.data, k=[2])[0][:, 0]
         else:
             of_point[known] = firsts
@@ -79,11 +79,11 @@ class UnstructuredGrid(CellGrid):
         try:
             if self.space.is_geographic:
                 # On a sphere, the Delaunay triangles are the faces of the convex hull.
-                hull = ConvexHull(np.vstack([points, np.zeros(3)]))
+                hull = scipy.spatial.ConvexHull(np.vstack([points, np.zeros(3)]))
                 triangles = hull.simplices[(hull.simplices < len(points)).all(axis=1)]
             else:
-                triangles = Delaunay(points[:, :2]).simplices
-        except QhullError:  # they are too few, or lie along a line
+                triangles = scipy.spatial.Delaunay(points[:, :2]).simplices
+        except scipy.spatial.QhullError:  # they are too few, or lie along a line
             return np.empty((0, 3), np.int64)
         if self.mesh:  # which knows the gaps
             return firsts[triangles]

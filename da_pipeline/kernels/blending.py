@@ -5,13 +5,33 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.kernels import letkf
-from da_pipeline.kernels.compiled import compiled, inner
-from da_pipeline.kernels.lanes import WIDTH, LaneArray, aligned_zeros, as_lanes, splat
+from da_pipeline.kernels import gram, letkf
+from da_pipeline.kernels.compiled import WIDTH, compiled, inner, runtime
+from da_pipeline.kernels.lanes import (
+    LaneMatrix,
+    aligned_zeros,
+    as_lanes,
+    from_column,
+    lane_of,
+    padded,
+    splat,
+)
+from da_pipeline.kernels.moments import perturbations_of
 from da_pipeline.kernels.neighbours import Places
-from da_pipeline.kernels.rows import Layers, load_rows, store_rows
-from da_pipeline.kernels.transform import Batch, Workspace, padded, turn
+from da_pipeline.kernels.rows import (
+    RUN,
+    Layers,
+    Run,
+    add_changes,
+    find_coordinates,
+    load_rows,
+    locate_rows,
+    store_rows,
+)
+from da_pipeline.kernels.subspace import changes_of_members, coordinates_of
 from da_pipeline.kernels.tridiagonal import GROUP
+
+_WEIGHTS_AT_ONCE = 2**18
 
 
 class Blend(NamedTuple):
@@ -22,94 +42,155 @@ class Blend(NamedTuple):
 
 
 def analyse_blended(state: Floats, blend: Blend, solver: letkf.Solver, places: Places) -> None:
-    """Like `Solver.analyse`, but `places` are those of the nodes."""
+    """Do as `Solver.analyse` does, but with the `places` of the nodes."""
     members, layers = len(state), Layers.of(places.layer_of_row, places.heights.shape[1])
-    batch, work = Batch.empty(members), Workspace.empty(members, np.diff(layers.starts).max())
-    tiles = padded(members) // WIDTH
-    mixed, products = (
-        aligned_zeros(members, tiles, WIDTH),
-        aligned_zeros(len(work.rows), tiles, WIDTH, WIDTH),
-    )
-    for layer in range(places.heights.shape[1]):
-        changes = solver.weights(places, layer)
-        _apply(
-            state,
-            layers,
-            layer,
-            changes.reshape(len(changes), *mixed.shape),
-            blend,
-            mixed,
-            products,
-            batch,
-            work,
-        )
+    size, have_values = padded(members), layers.have_values(state)
+    mixed = aligned_zeros(size, size // WIDTH + 1, WIDTH)
+    tall = aligned_zeros(2, padded(layers.most_rows + GROUP), size + WIDTH + 1, WIDTH)
+    run = Run.empty(members, layers.most_rows)
+    for layer in np.flatnonzero(have_values.any(axis=0)).tolist():
+        weights = solver.weights(places, layer)
+        changes_rows = np.asarray(weights[:, : members - 1, :members].any(axis=(1, 2)))
+        points = np.flatnonzero(have_values[:, layer] & changes_rows[blend.nodes].any(axis=1))
+        solves = np.column_stack([points, np.full(len(points), layer)])
+        by_vector = weights.reshape(len(weights) * size, -1, WIDTH)
+        _apply(solves, state, layers, by_vector, blend, mixed, tall, run)
 
 
 @compiled
 def _apply(
+    solves: Integers,
     state: Floats,
     layers: Layers,
-    layer: int,
-    changes: Floats,
+    weights: Floats,
     blend: Blend,
     mixed: Floats,
-    products: Floats,
-    batch: Batch,
-    work: Workspace,
+    tall: Floats,
+    run: Run,
 ) -> None:
-    """Add to each point's rows their product with its blend of `changes`, each node's W − I."""
-    members, _, points = state.shape
-    nodes, weights, staged = as_lanes(changes), as_lanes(mixed), as_lanes(products)
-    rows, result = as_lanes(work.rows), as_lanes(work.result)
-    for start in range(0, points, WIDTH):
-        filled = min(WIDTH, points - start)
-        for lane in range(filled):
-            batch.points[lane], batch.layers[lane] = start + lane, layer
-        count = load_rows(state, layers, batch, filled, work)
-        for lane in range(filled):
-            _mix(nodes, blend.nodes[start + lane], blend.shares[start + lane], weights)
-            _multiply(work.rows, count, lane, weights, staged)
-        for r in range(count):
-            for tile in range(staged.shape[1]):
-                turn(staged[r, tile], result[r, tile * WIDTH :])
-            for k in range(members):
-                result[r, k] = result[r, k] + rows[r, k]
-        for k in range(members):
-            result[count, k] = splat(0.0)  # the mean's weights are within W already
-        store_rows(state, layers, batch, filled, count, 1.0, work)
+    """Add to the rows of each (point, layer) their product with its blend of the `weights`."""
+    members, tiles = len(state), weights.shape[1]
+    flat, rows, changes = state.reshape(members, -1), as_lanes(tall[0]), as_lanes(tall[1])
+    nodes, blended = as_lanes(weights), as_lanes(mixed)
+    for start in range(0, len(solves), RUN):
+        count = locate_rows(layers, state.shape[2], solves, start, run)
+        load_rows(flat, count, run)
+        for first in range(start, min(start + RUN, len(solves)), WIDTH):
+            values = from_column(as_lanes(run.values), (first - start) // WIDTH * members)
+            find_coordinates(values, count, members, rows)
+            for lane in range(min(WIDTH, len(solves) - first)):
+                _mix(nodes, members - 1, tiles, blend, solves[first + lane, 0], blended)
+                _multiply(rows, count, lane, blended, members - 1, tiles, changes)
+            for r in range(count):
+                gram.turn(changes, r, members)
+            add_changes(changes, count, members, values)
+        store_rows(flat, count, run)
 
 
 @inner
-def _mix(changes: LaneArray, nodes: Integers, shares: Floats, out: LaneArray) -> None:
-    members, tiles = out.shape
-    for j in range(members):
-        for tile in range(tiles):
-            out[j, tile] = changes[nodes[0], j, tile] * shares[0]
-    for corner in range(1, len(nodes)):
-        if shares[corner] > 0:
-            node, share = nodes[corner], shares[corner]
-            for j in range(members):
-                for tile in range(tiles):
-                    out[j, tile] = out[j, tile] + changes[node, j, tile] * share
+def _mix(
+    weights: LaneMatrix, size: int, tiles: int, blend: Blend, point: int, out: LaneMatrix
+) -> None:
+    """Blend the weights of one point's nodes, two at a time."""
+    corners = blend.nodes.shape[1]
+    for corner in range(0, corners, 2):
+        a, b = blend.shares[point, corner], blend.shares[point, corner + 1]
+        first = blend.nodes[point, corner] * tiles * WIDTH
+        second = blend.nodes[point, corner + 1] * tiles * WIDTH
+        for j in range(size if a or b or not corner else 0):
+            for tile in range(tiles):
+                both = weights[first + j, tile] * a + weights[second + j, tile] * b
+                out[j, tile] = out[j, tile] + both if corner else both
 
 
 @inner
-def _multiply(rows: Floats, count: int, lane: int, weights: LaneArray, out: LaneArray) -> None:
-    """One lane's rows times its weights. Here the vectors run along members."""
-    members, tiles = weights.shape
+def _multiply(
+    rows: LaneMatrix,
+    count: int,
+    lane: int,
+    weights: LaneMatrix,
+    size: int,
+    tiles: int,
+    out: LaneMatrix,
+) -> None:
+    """Multiply one lane's rows by its weights. As in `gram`, the vectors run along members."""
     for r in range(0, count, GROUP):
         for tile in range(0, tiles, 2):
-            other = min(tile + 1, tiles - 1)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-            for j in range(members):
-                a, b = weights[j, tile], weights[j, other]
-                x0, x1, x2, x3 = (
-                    rows[r, j, lane],
-                    rows[r + 1, j, lane],
-                    rows[r + 2, j, lane],
-                    rows[r + 3, j, lane],
-                )
+            for j in range(size):
+                a, b = weights[j, tile], weights[j, tile + 1]
+                x0, x1 = rows[r, j, lane], rows[r + 1, j, lane]
+                x2, x3 = rows[r + 2, j, lane], rows[r + 3, j, lane]
                 a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
                 b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
-            for g, (first, second) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                out[r + g, tile, lane], out[r + g, other, lane] = first, second
+            left, right = tile * WIDTH + lane, (tile + 1) * WIDTH + lane
+            out[r, left], out[r + 1, left], out[r + 2, left], out[r + 3, left] = a0, a1, a2, a3
+            out[r, right], out[r + 1, right], out[r + 2, right], out[r + 3, right] = b0, b1, b2, b3
+
+
+class Shares(NamedTuple):
+    """The rows that take a share of each node's weights, with one entry for each such pair."""
+
+    starts: Integers  # of each node's pairs, and the end of the last
+    rows: Integers
+    shares: Floats
+
+
+def analyse_rows(
+    members: Floats, pairs: Shares, solver: letkf.Solver, nodes: Places
+) -> tuple[Floats, Floats]:
+    """Analyse rows, (member, row), that each have their own blend of the nodes.
+
+    For each pair, give the increment and the variance that the node's weights alone would give.
+    """
+    size, count = len(members), len(nodes.positions)
+    coordinates, changes = aligned_zeros(2, members.shape[1], padded(size) // WIDTH, WIDTH)
+    flat = coordinates.reshape(len(coordinates), -1)
+    flat[:, : size - 1] = coordinates_of(perturbations_of(members).T)
+    scratch = aligned_zeros(2, GROUP, padded(size) + WIDTH + 1, WIDTH)
+    moments, step = np.empty((len(pairs.rows), 2)), padded(_WEIGHTS_AT_ONCE // size**2 + 1)
+    for first in range(0, count, step):
+        weights = solver.weights(nodes.take(slice(first, first + step)), 0)
+        own = pairs._replace(starts=pairs.starts[first : first + step + 1])
+        by_vector = weights.reshape(-1, *coordinates.shape[1:])
+        _apply_to_rows(by_vector, own, coordinates, size, scratch, changes, moments)
+    members += changes_of_members(changes.reshape(flat.shape)[:, :size]).T
+    return moments[:, 0], moments[:, 1] / (size - 1)
+
+
+@compiled
+def _apply_to_rows(
+    weights: Floats,
+    pairs: Shares,
+    coordinates: Floats,
+    members: int,
+    scratch: Floats,
+    changes: Floats,
+    moments: Floats,
+) -> None:
+    """Add each pair's share to its row's `changes`, and note its increment and sum of squares."""
+    last, tiles = members - 1, weights.shape[1]
+    rows, products = as_lanes(scratch[0]), as_lanes(scratch[1])
+    before, blended = as_lanes(coordinates), as_lanes(changes)
+    for node in range(len(pairs.starts) - 1):
+        own, end = as_lanes(weights[node * tiles * WIDTH :]), pairs.starts[node + 1]
+        for first in range(pairs.starts[node], end, GROUP):
+            count = min(GROUP, end - first)
+            for r in range(count):
+                for k in range(last):
+                    rows[r, k, 0] = before[pairs.rows[first + r], 0, k]
+            _multiply(rows, count, runtime(0), own, last, tiles, products)
+            for r in range(count):
+                row, share, squares = pairs.rows[first + r], pairs.shares[first + r], splat(0.0)
+                for tile in range(tiles):
+                    blended[row, tile] += products[r, tile * WIDTH] * share
+                at = last // WIDTH * WIDTH
+                moments[first + r, 0] = products[r, at, last - at]
+                for lane in range(last - at, WIDTH):  # the increment, and the padding after it
+                    products[r, at, lane] = 0.0
+                for tile in range(tiles):
+                    after = before[row, tile] + products[r, tile * WIDTH]
+                    squares += after * after
+                moments[first + r, 1] = 0.0
+                for lane in range(WIDTH):
+                    moments[first + r, 1] += lane_of(squares, lane)

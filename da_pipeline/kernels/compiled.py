@@ -1,37 +1,95 @@
-"""The one way that kernels are compiled."""
+"""The one way that kernels are compiled: each when it is first called, and once for a machine."""
 
+import logging
+import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import filelock
 import numba
+from numba.core.codegen import get_host_cpu_features
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# How many floats a vector register holds. numba keeps a cache apart for each kind of processor.
+WIDTH = 8 if "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features()) else 4
+# The seconds that this process has spent on each compilation.
+compilations: list[float] = []
+
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_LONGEST_WAIT = 300  # seconds; a lock on a shared disk can outlive its process
+_log = logging.getLogger("da_pipeline")
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function that Python calls: cached on disk, and free of the GIL."""
+    """Compile a function that Python calls. It is cached on disk, and runs free of the GIL."""
     try:
-        return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+        kernel: Any = numba.njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+    if hasattr(kernel, "compile"):  # it is not so with NUMBA_DISABLE_JIT
+        kernel.compile = partial(_load_or_compile, kernel, kernel.compile)
+    return cast(Function, kernel)
+
+
+def _load_or_compile(kernel: Any, compile_now: Callable[[Any], Any], signature: Any) -> Any:
+    """Let one process compile a kernel, while the others that share its cache wait for it."""
+    with global_compiler_lock, ExitStack() as turn:
+        if ready := _loaded(kernel, signature):
+            return ready
+        with suppress(OSError, NotImplementedError):  # without the lock, each compiles for itself
+            lock = Path(kernel.stats.cache_path, f"{kernel.__name__}.lock")
+            turn.enter_context(filelock.FileLock(lock, _LONGEST_WAIT))
+        if ready := _loaded(kernel, signature):
+            return ready
+        if not compilations:
+            _log.info("The kernels that this run needs are being compiled. They are then kept.")
+        _log.info("Compiling %s…", kernel.__name__.strip("_"))
+        start = time.perf_counter()
+        ready = compile_now(signature)
+        compilations.append(time.perf_counter() - start)
+        return ready
+
+
+def _loaded(kernel: Any, signature: Any) -> Any:
+    """Take a kernel from the cache, if it is there.
+
+    numba's own way first imports its whole compiler, which is a tenth of a small run. If a later
+    numba has moved the parts that are used here, its own way still follows.
+    """
+    if signature not in kernel.overloads:
+        with suppress(AttributeError, TypeError, OSError):
+            rtsys.initialize(kernel.targetctx)
+            if found := kernel._cache._load_overload(signature, kernel.targetctx):
+                kernel.targetctx.insert_user_function(
+                    found.entry_point, found.fndesc, [found.library]
+                )
+                kernel.add_overload(found)
+    return kernel.overloads[signature].entry_point if signature in kernel.overloads else None
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only other kernels call; it is cached as a part of them."""
+    """Compile a function that only other kernels call. It is cached as a part of them."""
     # It may not allocate. In return it counts no references, which is slow.
     return cast(Function, numba.njit(**_INNER, _nrt=False)(function))
 
 
-def allocating(function: Function) -> Function:
-    """Like `inner`, for a function that makes arrays of its own."""
-    return cast(Function, numba.njit(**_INNER, _nrt=True)(function))
+def inlined(function: Function) -> Function:
+    """Copy a function into the one kernel that calls it.
+
+    Compiled apart, it would have all that it calls compiled one more time.
+    """
+    return cast(Function, numba.njit(inline="always")(function))
 
 
 @intrinsic
 def runtime(typing_context: Any, constant: Any) -> Any:
-    """A constant as an ordinary value. numba would compile a callee again for each constant."""
+    """Pass a constant as an ordinary value. numba would compile a callee again for each one."""
     kind = numba.types.unliteral(constant)
     return kind(kind), lambda _, builder, __, values: values[0]

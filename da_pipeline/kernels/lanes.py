@@ -1,7 +1,8 @@
-"""A numba number type that holds eight floats, so that one instruction serves eight solves.
+"""A numba number type that holds several floats, so that one instruction serves several solves.
 
-Code written with it reads like scalar code: `a * b + c` acts on every lane. LLVM maps the type to
-whatever vector registers the machine has. Plain floats mix in freely and are copied to all lanes.
+Code written with it reads like scalar code: `a * b + c` acts on every lane, and plain floats mix in
+freely. A value fills one of the processor's vector registers. This file only teaches numba the type
+and its operations, and has no mathematics in it.
 """
 
 import math
@@ -13,25 +14,30 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from da_pipeline.arrays import Floats
-
-WIDTH = 8
+from da_pipeline.kernels.compiled import WIDTH
 
 Lanes: TypeAlias = Any
-LaneArray: TypeAlias = Any
+# `matrix[i, j]` is a value of lanes, and `matrix[i, j, lane]` is one float. Nothing checks bounds.
+LaneMatrix: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
+_CACHE_LINE = 8  # floats
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    pass
 
 
-_LANES = _LanesType()
+class _MatrixType(types.Type):
+    pass
+
+
+_LANES, _MATRIX = _LanesType("Lanes"), _MatrixType("LaneMatrix")
 
 
 @register_model(_LanesType)
@@ -40,11 +46,23 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+@register_model(_MatrixType)
+class _MatrixModel(models.StructModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        members = [("data", types.CPointer(_LANES)), ("columns", types.intp)]
+        super().__init__(manager, numba_type, members)
+
+
+def padded(count: int) -> int:
+    """Round up to a whole number of vectors."""
+    return -(-count // WIDTH) * WIDTH
+
+
 def aligned_zeros(*shape: int) -> Floats:
-    """Zeros that start on a cache line, where a vector loads in one access."""
+    """Make zeros that start on a cache line, where a vector loads in one access."""
     size = math.prod(shape)
-    memory = np.zeros(size + WIDTH)
-    start = -(memory.__array_interface__["data"][0] // memory.itemsize) % WIDTH
+    memory = np.zeros(size + _CACHE_LINE)
+    start = -(memory.__array_interface__["data"][0] // memory.itemsize) % _CACHE_LINE
     return memory[start : start + size].reshape(shape)
 
 
@@ -84,66 +102,91 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 @intrinsic
 def as_lanes(typing_context: Any, array: Any) -> Any:
-    """View a contiguous float array, whose last axis has WIDTH entries, as an array of lanes."""
-    if not (
-        isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
-    ):
+    """View contiguous floats, of shape (row, column, WIDTH), as a matrix of lanes."""
+    if array != types.Array(types.float64, 3, "C"):
         return None
-    result = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         floats = context.make_array(array)(context, builder, arguments[0])
-        view = context.make_array(result)(context, builder)
-        # The view owns nothing, which spares reference counting: the caller keeps `array` alive.
-        context.populate_array(
-            view,
-            data=builder.bitcast(floats.data, _VECTOR.as_pointer()),
-            shape=cgutils.unpack_tuple(builder, floats.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, floats.strides)[:-1],
-            itemsize=context.get_constant(types.intp, 8 * WIDTH),
-            meminfo=None,
+        # The view owns nothing, so the caller must keep `array` alive.
+        parts = (
+            builder.bitcast(floats.data, _VECTOR.as_pointer()),
+            builder.extract_value(floats.shape, 1),
         )
-        return view._getvalue()
+        return cgutils.make_anonymous_struct(builder, parts)
 
-    return result(array), generate
+    return _MATRIX(array), generate
+
+
+def _entry(builder: Any, matrix: Any, row: Any, column: Any, lane: Any = None) -> Any:
+    """Give the address of a value of lanes, or of the float in one `lane`."""
+    data, columns = (builder.extract_value(matrix, n) for n in (0, 1))
+    address = builder.gep(builder.gep(data, [builder.mul(row, columns)]), [column])
+    if lane is None:
+        return address
+    return builder.gep(builder.bitcast(address, ir.DoubleType().as_pointer()), [lane])
+
+
+class _Indexing(AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        if arguments[0] != _MATRIX:
+            return None
+        index = types.UniTuple(types.intp, len(arguments[1]))
+        entry = _LANES if len(index) == 2 else types.float64
+        return entry(_MATRIX, index) if len(arguments) == 2 else types.none(_MATRIX, index, entry)
+
+
+infer_global(operator.getitem)(_Indexing)
+infer_global(operator.setitem)(_Indexing)
+
+
+@lower_builtin(operator.getitem, _MatrixType, types.UniTuple)
+def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    index = cgutils.unpack_tuple(builder, arguments[1])
+    return builder.load(_entry(builder, arguments[0], *index), align=8)
+
+
+@lower_builtin(operator.setitem, _MatrixType, types.UniTuple, types.Any)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    index = cgutils.unpack_tuple(builder, arguments[1])
+    builder.store(arguments[2], _entry(builder, arguments[0], *index), align=8)
 
 
 def _address(context: Any, builder: Any, array_type: Any, arguments: Any) -> Any:
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, arguments[1:3])
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+    data = context.make_array(array_type)(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
 
 @intrinsic
-def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """`matrix[row, column : column + WIDTH]`, of a contiguous float matrix."""
+def load(typing_context: Any, floats: Any, start: Any) -> Any:
+    """Give `floats.flat[start : start + WIDTH]`, of a contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, matrix, arguments), align=8)
+        return builder.load(_address(context, builder, floats, arguments), align=8)
 
-    return _LANES(matrix, types.intp, types.intp), generate
+    return _LANES(floats, types.intp), generate
 
 
 @intrinsic
-def store(typing_context: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """The reverse of `load`."""
+def store(typing_context: Any, floats: Any, start: Any, value: Any) -> Any:
+    """Do the reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[3], _address(context, builder, matrix, arguments), align=8)
+        builder.store(arguments[2], _address(context, builder, floats, arguments), align=8)
         return context.get_dummy_value()
 
-    return types.none(matrix, types.intp, types.intp, _LANES), generate
+    return types.none(floats, types.intp, _LANES), generate
 
 
 @intrinsic
 def splat(typing_context: Any, value: Any) -> Any:
-    """The same float in every lane."""
+    """Put the same float in every lane."""
     return _LANES(types.float64), lambda _, builder, __, values: _as_vector(builder, values[0])
 
 
 @intrinsic
 def lane_of(typing_context: Any, value: Any, lane: Any) -> Any:
-    """The float in one lane."""
+    """Give the float in one lane."""
     signature = types.float64(_LANES, types.intp)
     return signature, lambda _, builder, __, values: builder.extract_element(*values)
 
@@ -160,67 +203,54 @@ def copysign(typing_context: Any, size: Any, sign: Any) -> Any:
 
 
 @intrinsic
-def where_positive(typing_context: Any, test: Any, value: Any) -> Any:
-    """`value` in the lanes where `test` is above zero, and zero in the others."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = _VECTOR([0.0] * WIDTH)
-        return builder.select(builder.fcmp_ordered(">", arguments[0], zero), arguments[1], zero)
-
-    return _LANES(_LANES, _LANES), generate
-
-
-@intrinsic
 def nearest_whole(typing_context: Any, value: Any) -> Any:
     return _LANES(_LANES), lambda _, builder, __, values: _call_llvm(builder, "llvm.rint", *values)
 
 
 @intrinsic
-def transposed(typing_context: Any, rows: Any) -> Any:
-    """A tuple of WIDTH vectors, with lane j of the i-th swapped for lane i of the j-th."""
+def where_positive(typing_context: Any, test: Any, value: Any, otherwise: Any) -> Any:
+    """Give `value` in the lanes where `test` is above zero, and `otherwise` in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = cgutils.unpack_tuple(builder, arguments[0])
+        is_positive = builder.fcmp_ordered(">", arguments[0], _VECTOR([0.0] * WIDTH))
+        return builder.select(is_positive, *(_as_vector(builder, side) for side in arguments[1:]))
+
+    return _LANES(_LANES, value, otherwise), generate
+
+
+@intrinsic
+def transpose(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Swap `matrix[row, column + a, b]` with `matrix[row, column + b, a]`, for all lanes a and b.
+
+    It turns vectors that each run along one solve's members into vectors that run across solves.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = [builder.gep(_entry(builder, *arguments), [_INDEX(n)]) for n in range(WIDTH)]
+        vectors = [builder.load(address, align=8) for address in addresses]
         half, picks = WIDTH // 2, ir.VectorType(_INDEX, WIDTH)
         zips = [
             picks([start + n // 2 + WIDTH * (n % 2) for n in range(WIDTH)]) for start in (0, half)
         ]
         for _ in range(WIDTH.bit_length() - 1):  # perfect shuffles
             vectors = [
-                builder.shuffle_vector(vectors[n], vectors[n + half], one)
+                builder.shuffle_vector(vectors[n], vectors[n + half], order)
                 for n in range(half)
-                for one in zips
+                for order in zips
             ]
-        return context.make_tuple(builder, signature.return_type, vectors)
+        for vector, address in zip(vectors, addresses, strict=True):
+            builder.store(vector, address, align=8)
+        return context.get_dummy_value()
 
-    return rows(rows), generate
+    return types.none(_MATRIX, types.intp, types.intp), generate
 
 
 @intrinsic
-def append_where(
-    typing_context: Any, test: Any, values: Any, first: Any, out: Any, numbers: Any, count: Any
-) -> Any:
-    """For each lane whose `test` is at least zero, append its value to `out`, and `first` plus its
-    place to `numbers`. Both hold `count` so far. Return how many they then hold."""
+def from_column(typing_context: Any, matrix: Any, column: Any) -> Any:
+    """View `matrix[:, column:]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        mask = builder.fcmp_ordered(">=", arguments[0], _VECTOR([0.0] * WIDTH))
-        whole = ir.VectorType(ir.IntType(64), WIDTH)
-        start = builder.insert_element(whole(ir.Undefined), arguments[2], _INDEX(0))
-        start = builder.shuffle_vector(start, start, ir.VectorType(_INDEX, WIDTH)([0] * WIDTH))
-        places = builder.add(start, whole(list(range(WIDTH))))
-        for vector, kind, array, suffix in zip(
-            (arguments[1], places), (out, numbers), arguments[3:5], ("f64", "i64"), strict=True
-        ):
-            end = builder.gep(
-                context.make_array(kind)(context, builder, array).data, [arguments[5]]
-            )
-            form = ir.FunctionType(ir.VoidType(), [vector.type, end.type, mask.type])
-            name = f"llvm.masked.compressstore.v{WIDTH}{suffix}"
-            builder.call(
-                cgutils.get_or_insert_function(builder.module, form, name), [vector, end, mask]
-            )
-        bits = builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), arguments[5].type)
-        return builder.add(arguments[5], builder.ctpop(bits))
+        data = builder.gep(builder.extract_value(arguments[0], 0), [arguments[1]])
+        return builder.insert_value(arguments[0], data, 0)
 
-    return types.intp(_LANES, _LANES, types.int64, out, numbers, types.intp), generate
+    return _MATRIX(_MATRIX, types.intp), generate

@@ -6,24 +6,27 @@ each point is one solve.
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from da_pipeline.arrays import Floats, Integers
-from da_pipeline.kernels import search, transform
-from da_pipeline.kernels.compiled import compiled, inner, runtime
-from da_pipeline.kernels.lanes import WIDTH, aligned_zeros
-from da_pipeline.kernels.neighbours import Places
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.kernels import transform
+from da_pipeline.kernels.compiled import WIDTH
+from da_pipeline.kernels.footprints import Footprints, Metric, may_reach
+from da_pipeline.kernels.lanes import aligned_zeros, padded
+from da_pipeline.kernels.moments import perturbations_of
+from da_pipeline.kernels.neighbours import Neighbourhoods, Places, Search
 from da_pipeline.kernels.quadrature import LARGEST_EIGENVALUE
-from da_pipeline.kernels.rows import Layers, is_masked, load_rows, store_rows
-from da_pipeline.kernels.search import Footprints, Metric, Neighbours, Tree
-from da_pipeline.kernels.stiff import solve_by_singular_values
-from da_pipeline.kernels.transform import Batch, Workspace
+from da_pipeline.kernels.rows import Layers
+from da_pipeline.kernels.stiff import weights_by_singular_values
+from da_pipeline.kernels.subspace import changes_of_members, coordinates_of, scale_observations
+from da_pipeline.kernels.tapering import look_up_tapers
+from da_pipeline.kernels.transform import NO_STATE, NO_WEIGHTS, Workspace
 
 # Observation space is the cheaper with up to this many local observations per member.
 _FEW_OBSERVATIONS = 0.65
-_WEIGHTS_AT_ONCE = 72  # few enough to stay in the cache
+_NUMBERS_AT_ONCE = 2**20
 
 
 class Innovations(NamedTuple):
@@ -37,7 +40,7 @@ class Innovations(NamedTuple):
 
     def reaching(self, positions: Floats, metric: Metric) -> "Innovations":
         """Those that may reach any of these positions."""
-        return self.take(search.may_reach(self.footprints, positions, metric))
+        return self.take(may_reach(self.footprints, positions, metric))
 
     def take(self, rows: Integers) -> "Innovations":
         return Innovations(
@@ -70,13 +73,6 @@ class Innovations(NamedTuple):
         )
 
 
-class _Observed(NamedTuple):
-    perturbations: Floats  # (observation, tile, WIDTH)
-    departures: Floats
-    precisions: Floats  # times ρ/(K−1)
-    square_sums: Floats
-
-
 class Solver:
     """The observations that reach some positions, arranged for searching and solving."""
 
@@ -88,70 +84,123 @@ class Solver:
         variance_factor: float = 1.0,
         max_observations: int | None = None,
     ) -> None:
-        footprints, members = innovations.footprints, innovations.perturbations.shape[1]
-        nearby = search.in_reach(footprints, positions, metric)
-        perturbations = aligned_zeros(len(nearby), transform.padded(members))
-        perturbations[:, :members] = innovations.perturbations[nearby]
-        self._observed = _Observed(
-            perturbations.reshape(len(nearby), transform.padded(members) // WIDTH, WIDTH),
+        self._search = Search(innovations.footprints, positions, metric, max_observations)
+        nearby, members = self._search.nearby, innovations.perturbations.shape[1]
+        # Z before tapering. Its last row, of zeros, is there for a solve with no observations.
+        self._observed = aligned_zeros(len(nearby) + 1, padded(members))
+        self._square_sums = np.empty(len(nearby))
+        scale_observations(
+            np.require(innovations.perturbations, np.float64, ["C", "W"]),
+            nearby,
             innovations.departures[nearby],
-            innovations.precisions[nearby] * variance_factor / (members - 1),
-            np.einsum("ij,ij->i", perturbations, perturbations),
+            np.sqrt(innovations.precisions[nearby] * variance_factor / (members - 1)),
+            self._observed,
+            self._square_sums,
         )
-        self._footprints = footprints.take(nearby)
-        self._tree = search.build_tree(self._footprints, metric)
-        self._members, self._count, self._metric = members, len(nearby), metric
-        self._spread_factor, self._limit = math.sqrt(variance_factor), max_observations
+        self._members, self._metric, self._limit = members, metric, max_observations
+        self._spread_factor = math.sqrt(variance_factor)
 
     def analyse(self, state: Floats, places: Places) -> None:
         """Replace the background in `state` by the analysis. A row that lacks a member is left."""
-        if not self._count and self._spread_factor == 1:
+        footprints, members = self._search.footprints, self._members
+        count, cutoffs = len(footprints.ranks), (footprints.cutoffs, footprints.vertical_cutoffs)
+        if not count and self._spread_factor == 1:
             return
-        cutoffs = self._footprints.cutoffs, self._footprints.vertical_cutoffs
-        if self._limit or not self._count or np.isfinite(cutoffs).any():
-            self._update(state, places)
-        else:  # every point has the same solve
-            change = self.weights(Places.of_row(np.zeros((1, 3)), self._metric), 0)[
-                0, :, : self._members
-            ]
-            recombine(state, change.T + np.eye(self._members))
+        if self._limit or not count or np.isfinite(cutoffs).any():
+            layers = Layers.of(places.layer_of_row, places.heights.shape[1])
+            self._solve(places, layers.have_values(state), layers, state, NO_WEIGHTS)
+            return
+        # Every point has the same solve.
+        weights = self.weights(Places.of_row(np.zeros((1, 3)), self._metric), 0)[0]
+        change = coordinates_of(np.eye(members) - 1 / members) @ weights[: members - 1, :members]
+        recombine(state, changes_of_members(change).T + np.eye(members))
 
     def weights(self, places: Places, layer: int) -> Floats:
-        """W − I for one layer at each position, as (position, member before, member after, padded).
+        """Give one layer's weights at each position, as (position, coordinate, member), padded.
 
-        The analysis is linear in the state, so W is the analysis of the identity.
+        A row's perturbations times these are its changes, both in the form that `subspace` gives.
         """
-        members, identity = self._members, np.eye(self._members)
-        positions, cutoffs, rows = places.positions, places.each_cutoff, np.zeros(members, np.int64)
-        heights = np.broadcast_to(places.heights[:, layer, None], (len(positions), 1))
-        changes = aligned_zeros(len(positions), members, transform.padded(members))
-        for start in range(0, len(positions), _WEIGHTS_AT_ONCE):
-            part = slice(start, start + _WEIGHTS_AT_ONCE)
-            state = np.repeat(identity[:, :, None], len(positions[part]), axis=2)
-            self._update(
-                state, Places(positions[part], heights[part], rows, places.metric, cutoffs[part])
-            )
-            np.subtract(state.T, identity, out=changes[part, :, :members])
-        return changes
+        count, size = len(places.positions), padded(self._members)
+        weights = aligned_zeros(count, size, size)
+        in_layer = places._replace(heights=places.heights[:, layer, None])
+        layers = Layers.of(np.zeros(self._members, np.int64), 1)
+        self._solve(in_layer, np.ones((count, 1), bool), layers, NO_STATE, weights)
+        return weights
 
-    def _update(self, state: Floats, places: Places) -> None:
-        layers, members = Layers.of(places.layer_of_row, places.heights.shape[1]), self._members
-        _update_points(
-            state,
-            np.array(places.positions, np.float64, order="C"),
-            np.array(places.heights, np.float64, order="C"),
-            places.each_cutoff,
-            layers,
-            self._metric,
-            self._observed,
-            self._footprints,
-            self._tree,
-            self._spread_factor,
-            self._limit or self._count,
-            (Neighbours.room_for(self._count), Neighbours.room_for(self._count)),
-            (Batch.empty(members), Batch.empty(members), Batch.empty(members)),
-            Workspace.empty(members, np.diff(layers.starts).max()),
-        )
+    def tapers_of(
+        self, places: Places, ranks: Integers, starts: Integers, rows: Integers
+    ) -> Floats:
+        """Give the tapers of some observations, which are zero for those that a solve lacks.
+
+        Position n has one layer, and asks about `ranks[rows[starts[n] : starts[n + 1]]]`.
+        """
+        own, tapers = self._search.footprints.ranks, np.zeros(len(rows))
+        order = np.append(np.argsort(own), len(own))
+        which = order[np.searchsorted(own[order[:-1]], ranks)]
+        which = np.where(np.append(own, -1)[which] == ranks, which, len(own))[rows]
+        scratch, every = np.zeros(len(order)), np.ones((len(places.positions), 1), bool)
+        for found in self._search.neighbourhoods(places, every):
+            look_up_tapers(np.column_stack(found[:4]), found.pairs, starts, which, scratch, tapers)
+        return tapers
+
+    def _solve(
+        self, places: Places, wanted: Booleans, layers: Layers, state: Floats, weights: Floats
+    ) -> None:
+        """Do the `wanted` solves, each in the cheapest way that is accurate."""
+        members, work = self._members, Workspace.empty(self._members, layers.most_rows)
+        observed = self._observed.reshape(len(self._observed), -1, WIDTH)
+        for found in self._search.neighbourhoods(places, wanted):
+            solves = np.column_stack(found[:4])
+            is_stiff = self._are_stiff(found)
+            is_needed = ~is_stiff & ((found.counts > 0) | (self._spread_factor != 1))
+            has_few = found.counts <= _FEW_OBSERVATIONS * members
+            for in_observation_space in (True, False):
+                if (chosen := is_needed & (has_few == in_observation_space)).any():
+                    transform.solve_each(
+                        solves[chosen],
+                        found.pairs.which,
+                        found.pairs.tapers,
+                        observed,
+                        members,
+                        in_observation_space,
+                        self._spread_factor,
+                        state,
+                        layers,
+                        weights,
+                        work,
+                    )
+            if is_stiff.any():
+                self._solve_stiff(found, np.flatnonzero(is_stiff), layers, state, weights)
+
+    def _are_stiff(self, found: Neighbourhoods) -> Booleans:
+        """Find the solves in which the trace of ZᵀZ, a bound on its eigenvalues, is too large."""
+        is_stiff = ~(found.counts * self._square_sums.max(initial=0) < LARGEST_EIGENVALUE - 1)
+        if is_stiff.any():
+            which, tapers = found.padded(np.flatnonzero(is_stiff))
+            traces = (tapers * self._square_sums[which]).sum(axis=1)
+            is_stiff[is_stiff] = ~(traces < LARGEST_EIGENVALUE - 1)
+        return is_stiff
+
+    def _solve_stiff(
+        self, found: Neighbourhoods, solves: Integers, layers: Layers, state: Floats, out: Floats
+    ) -> None:
+        members = self._members
+        step = _NUMBERS_AT_ONCE // (members * (members + found.counts.max())) + 1
+        for start in range(0, len(solves), step):
+            part = solves[start : start + step]
+            which, tapers = found.padded(part)
+            tapered = self._observed[which, :members] * np.sqrt(tapers[..., None])
+            weights = weights_by_singular_values(tapered, self._spread_factor)
+            if not len(state):
+                out[found.points[part], : members - 1, :members] = weights
+                continue
+            for layer in np.unique(found.layers[part]):
+                is_own = found.layers[part] == layer
+                cells = np.s_[:, layers.rows_of(layer)[:, None], found.points[part[is_own]]]
+                with np.errstate(invalid="ignore"):
+                    rows = coordinates_of(perturbations_of(state[cells]).T)
+                    change = changes_of_members(rows @ weights[is_own]).T
+                state[cells] += np.where(np.isfinite(change), change, 0)
 
 
 def recombine(state: Floats, weights: Floats) -> None:
@@ -159,102 +208,3 @@ def recombine(state: Floats, weights: Floats) -> None:
     with np.errstate(invalid="ignore"):
         change = np.tensordot(weights - np.eye(len(state)), state - state[0], axes=1)
     np.add(state, change, out=state, where=np.isfinite(change))
-
-
-@compiled
-def _update_points(*arguments: Any) -> None:
-    _visit_points(*arguments)
-
-
-@inner
-def _visit_points(
-    state: Floats,
-    positions: Floats,
-    heights: Floats,
-    cutoffs: Floats,
-    layers: Layers,
-    metric: Metric,
-    observed: _Observed,
-    footprints: Footprints,
-    tree: Tree,
-    spread_factor: float,
-    limit: int,
-    neighbours: tuple[Neighbours, Neighbours],
-    batches: tuple[Batch, Batch, Batch],
-    work: Workspace,
-) -> None:
-    members = state.shape[0]
-    column, local = neighbours
-    few, many, stiff = batches
-    index, weights = local.which, local.taper
-    perturbations, departures = observed.perturbations, observed.departures
-    n_few = n_many = runtime(0)
-    for point in range(len(positions)):
-        in_column = -1
-        for layer in range(heights.shape[1]):
-            if is_masked(state, layers, layer, point):
-                continue
-            if in_column < 0:
-                in_column = search.find_horizontal(
-                    tree, footprints, metric, positions[point], column
-                )
-                search.shorten(footprints, column, in_column, cutoffs[point])
-            height = heights[min(point, len(heights) - 1), layer]
-            count = search.taper_vertically(footprints, column, in_column, height, local)
-            if count == 0 and spread_factor == 1:
-                continue
-            if count > limit:
-                search.keep_strongest(local, count, footprints.ranks, limit)
-                count = limit
-            trace = 0.0
-            for n in range(count):
-                weights[n] *= observed.precisions[index[n]]
-                trace += weights[n] * observed.square_sums[index[n]]
-
-            if 1 + trace > LARGEST_EIGENVALUE:
-                stiff.points[0], stiff.layers[0] = point, layer
-                rows = load_rows(state, layers, stiff, runtime(1), work)
-                solve_by_singular_values(
-                    perturbations, departures, index[:count], weights, members, rows, work
-                )
-                store_rows(state, layers, stiff, runtime(1), rows, spread_factor, work)
-            elif count <= _FEW_OBSERVATIONS * members:
-                transform.add_in_observation_space(
-                    few, n_few, perturbations, departures, index, weights, count
-                )
-                few.points[n_few], few.layers[n_few] = point, layer
-                few.sizes[n_few], few.traces[n_few] = count, trace
-                n_few = (n_few + 1) % WIDTH
-                if n_few == 0:
-                    _flush(state, layers, few, runtime(WIDTH), runtime(True), spread_factor, work)
-            else:
-                transform.add_in_ensemble_space(
-                    many, n_many, perturbations, departures, index, weights, count
-                )
-                many.points[n_many], many.layers[n_many], many.traces[n_many] = point, layer, trace
-                n_many = (n_many + 1) % WIDTH
-                if n_many == 0:
-                    _flush(state, layers, many, runtime(WIDTH), runtime(False), spread_factor, work)
-    if n_few:
-        _flush(state, layers, few, n_few, runtime(True), spread_factor, work)
-    if n_many:
-        _flush(state, layers, many, n_many, runtime(False), spread_factor, work)
-
-
-@inner
-def _flush(
-    state: Floats,
-    layers: Layers,
-    batch: Batch,
-    filled: int,
-    in_observation_space: bool,
-    spread_factor: float,
-    work: Workspace,
-) -> None:
-    """Solve a batch. Lanes never mix, so whatever is left in the unfilled ones does no harm."""
-    rows = load_rows(state, layers, batch, filled, work)
-    if in_observation_space:
-        transform.solve_in_observation_space(batch, state.shape[0], rows, work)
-    else:
-        transform.solve_in_ensemble_space(batch, state.shape[0], rows, work)
-    store_rows(state, layers, batch, filled, rows, spread_factor, work)

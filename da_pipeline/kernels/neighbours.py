@@ -1,4 +1,4 @@
-"""Localisation as a sparse matrix of tapers between points and observations."""
+"""Localisation: for each place, the observations that reach it, and their tapers."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from da_pipeline.arrays import Floats, Integers
-from da_pipeline.kernels import search
-from da_pipeline.kernels.compiled import compiled
-from da_pipeline.kernels.search import Footprints, Metric, Neighbours, Tree
+from da_pipeline.arrays import Booleans, Floats, Integers
+from da_pipeline.kernels import search, tapering
+from da_pipeline.kernels.compiled import WIDTH
+from da_pipeline.kernels.footprints import Footprints, Metric, may_reach
+from da_pipeline.kernels.search import Pairs
+from da_pipeline.kernels.tapers import EDGE, GASPARI_COHN
 
 _PAIRS_AT_ONCE = 2**16
 NO_CUTOFFS = np.full(1, np.inf)
@@ -34,9 +36,119 @@ class Places(NamedTuple):
         places = cls.of_row(footprints.positions, metric, footprints.mapped)
         return places._replace(heights=footprints.heights[:, None])
 
+    def take(self, points: slice) -> "Places":
+        heights, cutoffs = (
+            own[points] if len(own) > 1 else own for own in (self.heights, self.cutoffs)
+        )
+        return self._replace(positions=self.positions[points], heights=heights, cutoffs=cutoffs)
+
     @property
     def each_cutoff(self) -> Floats:
         return np.array(np.broadcast_to(self.cutoffs, len(self.positions)), np.float64)
+
+
+class Neighbourhoods(NamedTuple):
+    """The local observations of some solves. They hold only until the search goes on."""
+
+    points: Integers
+    layers: Integers
+    starts: Integers  # of each solve's list, among the pairs
+    counts: Integers
+    pairs: Pairs
+
+    def padded(self, solves: Integers) -> tuple[Integers, Floats]:
+        """Give these solves' observations and tapers as (solve, most), filled up with zeros."""
+        counts = self.counts[solves, None]
+        is_real = np.arange(counts.max()) < counts
+        at = np.where(is_real, self.starts[solves, None] + np.arange(counts.max()), 0)
+        return self.pairs.which[at] * is_real, np.where(is_real, self.pairs.tapers[at], 0)
+
+
+class Search:
+    """The observations that may reach some positions, numbered by their place in `nearby`."""
+
+    def __init__(
+        self, footprints: Footprints, positions: Floats, metric: Metric, limit: int | None = None
+    ) -> None:
+        """Each solve will have at most `limit` observations."""
+        self.nearby = may_reach(footprints, positions, metric)
+        if len(self.nearby):
+            self._tree, self.nearby = search.build_tree(footprints, metric, self.nearby)
+        self.footprints = own = footprints.take(self.nearby)
+        self._metric, self._limit = metric, limit
+        is_shaped = own.shape_of >= 0
+        self._is_by_height = bool(np.isfinite(own.vertical_cutoffs).any() or is_shaped.any())
+        if self._is_by_height:
+            self._reaches = np.where(is_shaped, np.inf, own.vertical_cutoffs * EDGE**2)
+            self._is_usual = not is_shaped.any() and bool((own.tapers == GASPARI_COHN).all())
+        if len(self.nearby):
+            self._series = tapering.arc_series(own, metric)
+
+    def neighbourhoods(self, places: Places, wanted: Booleans) -> Iterator[Neighbourhoods]:
+        """Go through the `wanted` solves, which are (point, layer), a point at a time."""
+        heights = np.broadcast_to(places.heights, wanted.shape)
+        if self._is_by_height:
+            room = self._room(wanted.size)
+        for points, starts, counts, pairs in self._columns(places, wanted):
+            if not self._is_by_height:
+                counts = self._capped(pairs, starts, counts)
+            column, layers = np.nonzero(wanted[points])
+            found = Neighbourhoods(points[column], layers, starts[column], counts[column], pairs)
+            if self._is_by_height:
+                yield from self._by_height(found, heights[found.points, layers], room)
+            else:
+                yield found
+
+    def _room(self, places: int) -> Pairs:
+        count = len(self.nearby)
+        return Pairs.room_for(min(_PAIRS_AT_ONCE + WIDTH * count, places * count))
+
+    def _columns(
+        self, places: Places, wanted: Booleans
+    ) -> Iterator[tuple[Integers, Integers, Integers, Pairs]]:
+        """Give runs of points, with the starts and counts of their lists, tapered horizontally."""
+        points, metric = np.flatnonzero(wanted.any(axis=1)), self._metric
+        pairs, ends = self._room(len(points)), np.zeros(len(points) + 1, np.int64)
+        if not len(self.nearby):
+            yield points, ends[1:], ends[1:], pairs
+            return
+        positions = np.ascontiguousarray(places.positions[points], np.float64)
+        cutoffs, inverse_cutoffs = places.each_cutoff[points], 1 / self.footprints.cutoffs
+        series = None if np.isfinite(cutoffs).any() else self._series
+        while len(points):
+            done = search.find_in_reach(
+                self._tree, metric.periods, positions, _PAIRS_AT_ONCE, pairs, ends[1:]
+            )
+            if series is None:
+                own = ends[1 : done + 1]
+                tapering.taper_generally(pairs, own, positions, cutoffs, self.footprints, metric)
+            else:
+                tapering.taper_by_series(pairs, ends[done], inverse_cutoffs, series)
+            yield points[:done], ends[:done], ends[1 : done + 1] - ends[:done], pairs
+            points, positions, cutoffs = points[done:], positions[done:], cutoffs[done:]
+
+    def _by_height(
+        self, columns: Neighbourhoods, heights: Floats, pairs: Pairs
+    ) -> Iterator[Neighbourhoods]:
+        first, ends = 0, np.zeros(len(heights) + 1, np.int64)
+        while first < len(heights):
+            rest = columns.starts[first:], columns.counts[first:], heights[first:].astype(float)
+            observations = self.footprints, self._reaches, self._is_usual
+            done = tapering.taper_vertically(
+                columns.pairs, *rest, *observations, _PAIRS_AT_ONCE, pairs, ends[1:]
+            )
+            counts = self._capped(pairs, ends[:done], ends[1 : done + 1] - ends[:done])
+            own = slice(first, first + done)
+            yield Neighbourhoods(
+                columns.points[own], columns.layers[own], ends[:done], counts, pairs
+            )
+            first += done
+
+    def _capped(self, pairs: Pairs, starts: Integers, counts: Integers) -> Integers:
+        if not self._limit or counts.max(initial=0) <= self._limit:
+            return counts
+        tapering.keep_strongest(pairs, starts, counts, self.footprints.ranks, self._limit)
+        return np.minimum(counts, self._limit)
 
 
 class Patch(NamedTuple):
@@ -48,58 +160,19 @@ class Patch(NamedTuple):
 
 
 def patches(footprints: Footprints, places: Places, limit: int | None = None) -> Iterator[Patch]:
-    """All of a state, with at most `limit` observations for each layer at each point."""
-    total, positions = len(footprints.ranks), np.array(places.positions, np.float64, order="C")
-    nearby = search.in_reach(footprints, positions, places.metric)
-    if not (count := len(nearby)):
-        return
-    footprints = footprints.take(nearby)
-    tree = search.build_tree(footprints, places.metric)
-    room = Neighbours.room_for(count), Neighbours.room_for(count)
-    pairs = Neighbours.room_for(count + min(_PAIRS_AT_ONCE, count * len(positions)))
-    cutoffs = places.each_cutoff
-    for layer in np.unique(places.layer_of_row):
-        rows, start = np.flatnonzero(places.layer_of_row == layer), 0
-        heights = np.array(np.broadcast_to(places.heights[:, layer], len(positions)), np.float64)
-        while start < len(positions):
-            rest = positions[start:], heights[start:], cutoffs[start:]
-            ends = _find(tree, footprints, places.metric, *rest, limit or count, room, pairs)
-            entries = pairs.taper[: ends[-1]].copy(), nearby[pairs.which[: ends[-1]]], ends
-            tapers = sparse.csr_array(entries, shape=(len(ends) - 1, total))
+    """Go through all of a state, with at most `limit` observations for each layer at each point."""
+    own = Search(footprints, places.positions, places.metric, limit)
+    for layer in np.unique(places.layer_of_row) if len(own.nearby) else ():
+        rows = np.flatnonzero(places.layer_of_row == layer)
+        in_layer = places._replace(heights=places.heights[:, layer, None])
+        for found in own.neighbourhoods(in_layer, np.ones((len(places.positions), 1), bool)):
+            ends = np.append(0, found.counts.cumsum())
+            at = np.arange(ends[-1]) + np.repeat(found.starts - ends[:-1], found.counts)
+            entries = found.pairs.tapers[at], own.nearby[found.pairs.which[at]], ends
+            tapers = sparse.csr_array(entries, shape=(len(found.points), len(footprints.ranks)))
+            tapers.eliminate_zeros()
             tapers.sort_indices()
-            yield Patch(rows, slice(start, start + len(ends) - 1), tapers)
-            start += len(ends) - 1
-
-
-@compiled
-def _find(
-    tree: Tree,
-    footprints: Footprints,
-    metric: Metric,
-    positions: Floats,
-    heights: Floats,
-    cutoffs: Floats,
-    limit: int,
-    room: tuple[Neighbours, Neighbours],
-    pairs: Neighbours,
-) -> Integers:
-    """Fill `pairs` for as many points as fit, and return where each one's begin and end."""
-    column, local = room
-    ends = np.zeros(len(positions) + 1, np.int64)
-    for point in range(len(positions)):
-        count = search.find_horizontal(tree, footprints, metric, positions[point], column)
-        search.shorten(footprints, column, count, cutoffs[point])
-        count = search.taper_vertically(footprints, column, count, heights[point], local)
-        if count > limit:
-            search.keep_strongest(local, count, footprints.ranks, limit)
-            count = limit
-        first = ends[point]
-        if first + count > len(pairs.which):
-            return ends[: point + 1]
-        for n in range(count):
-            pairs.which[first + n], pairs.taper[first + n] = local.which[n], local.taper[n]
-        ends[point + 1] = first + count
-    return ends
+            yield Patch(rows, slice(int(found.points[0]), int(found.points[-1]) + 1), tapers)
 
 
 def column_sums(footprints: Footprints, values: Floats, places: Places) -> Floats:

@@ -19,7 +19,7 @@ def _rule(largest: float) -> tuple[Floats, Floats]:
     # The error falls as 4·exp(−2πN·K/K′).
     quarter_period = ellipkm1(1 / largest)
     rate = 2 * np.pi * ellipk(1 / largest) / quarter_period
-    terms = int(np.ceil(np.log(4 / _RELATIVE_ERROR) / rate))
+    terms = 4 * int(np.ceil(np.log(4 / _RELATIVE_ERROR) / rate / 4))  # they are summed in fours
     sn, cn, dn, _ = ellipj((np.arange(terms) + 0.5) * quarter_period / terms, 1 - 1 / largest)
     shifts = (sn / cn) ** 2
     weights = 2 * quarter_period * dn / (np.pi * terms * cn**2)

@@ -1,4 +1,8 @@
-"""Moving a batch's rows between the state, (member, row, point), and the lanes."""
+"""Moving rows between the state, (member, row, point), and the lanes.
+
+One row's members lie far apart in memory, so the rows of several batches of solves are moved
+together. Batch b of such a run has its members from column b × `members` on.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,9 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.kernels.compiled import inner
-from da_pipeline.kernels.lanes import WIDTH, as_lanes, load, splat, store, where_positive
-from da_pipeline.kernels.transform import Batch, Workspace
+from da_pipeline.kernels.compiled import WIDTH, inner
+from da_pipeline.kernels.lanes import (
+    LaneMatrix,
+    aligned_zeros,
+    as_lanes,
+    load,
+    splat,
+    store,
+    where_positive,
+)
+
+RUN = 32  # solves
+_BATCHES = RUN // WIDTH
+_SPARE_ROWS = 4
 
 
 class Layers(NamedTuple):
@@ -20,87 +35,118 @@ class Layers(NamedTuple):
         sizes = np.bincount(layer_of_row, minlength=count)
         return cls(np.argsort(layer_of_row, kind="stable"), np.append(0, sizes.cumsum()))
 
+    @property
+    def most_rows(self) -> int:
+        return int((self.starts[1:] - self.starts[:-1]).max())
+
+    def rows_of(self, layer: int) -> Integers:
+        return self.rows[self.starts[layer] : self.starts[layer + 1]]
+
+    def have_values(self, state: Floats) -> np.ndarray:
+        """Say for each (point, layer) whether any of its rows is not masked."""
+        masked = np.isnan(state[0])
+        if not masked.any():
+            return np.ones((state.shape[2], len(self.starts) - 1), bool)
+        layers = range(len(self.starts) - 1)
+        return np.column_stack([~masked[self.rows_of(layer)].all(axis=0) for layer in layers])
+
+
+class Run(NamedTuple):
+    """The rows of a run of solves."""
+
+    values: Floats  # (row, batch × member, lane)
+    offsets: Integers  # (row, solve): the place within a member, or −1 if the solve lacks that row
+    are_adjacent: Integers  # (row, batch): whether the lanes lie side by side, as they mostly do
+
+    @classmethod
+    def empty(cls, members: int, rows: int) -> "Run":
+        # The odd width keeps successive rows out of the same cache sets.
+        values = aligned_zeros(rows + _SPARE_ROWS, _BATCHES * members + 1, WIDTH)
+        return cls(values, np.zeros((rows + 1, RUN), int), np.zeros((rows + 1, _BATCHES), int))
+
 
 @inner
-def is_masked(state: Floats, layers: Layers, layer: int, point: int) -> bool:
-    for r in range(layers.starts[layer], layers.starts[layer + 1]):
-        if not math.isnan(state[0, layers.rows[r], point]):
-            return False
-    return True
+def locate_rows(layers: Layers, points: int, solves: Integers, first: int, run: Run) -> int:
+    """Find the rows of the `solves` from the `first` on, and give the most that any has.
 
-
-@inner
-def _locate_row(layers: Layers, batch: Batch, filled: int, r: int, points: int) -> bool:
-    """Set each lane's offset of its layer's row r within a member, or −1 if it has no such row.
-
-    Return whether the lanes lie side by side in memory, as they mostly do.
+    Each of the `solves` begins with its point and its layer.
     """
-    adjacent = True
-    for lane in range(WIDTH):
-        layer = batch.layers[lane]
-        at = layers.starts[layer] + r
-        exists = lane < filled and at < layers.starts[layer + 1]
-        batch.offsets[lane] = layers.rows[at] * points + batch.points[lane] if exists else -1
-        adjacent &= exists and batch.offsets[lane] == batch.offsets[0] + lane
-    return adjacent
+    r = 0
+    while True:
+        has_row = False
+        for n in range(RUN):
+            offset = -1
+            if first + n < len(solves):
+                layer = solves[first + n, 1]
+                at = layers.starts[layer] + r
+                if at < layers.starts[layer + 1]:
+                    offset, has_row = layers.rows[at] * points + solves[first + n, 0], True
+            run.offsets[r, n] = offset
+            if n % WIDTH == 0:
+                run.are_adjacent[r, n // WIDTH] = offset >= 0
+            elif offset != run.offsets[r, n - 1] + 1:
+                run.are_adjacent[r, n // WIDTH] = False
+        if not has_row:
+            return r
+        r += 1
 
 
 @inner
-def load_rows(state: Floats, layers: Layers, batch: Batch, filled: int, work: Workspace) -> int:
-    """Put each lane's perturbations in `work.rows`; return the most rows that a lane has."""
-    members, count = state.shape[0], 0
-    for lane in range(filled):
-        layer = batch.layers[lane]
-        count = max(count, layers.starts[layer + 1] - layers.starts[layer])
-    flat, offsets = state.reshape(members, -1), batch.offsets
-    floats, rows = work.rows, as_lanes(work.rows)
+def load_rows(state: Floats, count: int, run: Run) -> None:
+    """Copy `count` rows from the `state`, which is (member, row × point)."""
+    members, stride = state.shape
+    values = as_lanes(run.values)
     for r in range(count):
-        if _locate_row(layers, batch, filled, r, state.shape[2]):
-            for k in range(members):
-                rows[r, k] = load(flat, k, offsets[0])
-        else:
-            for k in range(members):
-                for lane in range(filled):
-                    floats[r, k, lane] = flat[k, max(offsets[lane], 0)]
+        for k in range(members):
+            for b in range(_BATCHES):
+                if run.are_adjacent[r, b]:
+                    values[r, b * members + k] = load(state, k * stride + run.offsets[r, b * WIDTH])
+                    continue
+                for lane in range(WIDTH):
+                    values[r, b * members + k, lane] = state[k, run.offsets[r, b * WIDTH + lane]]
+
+
+@inner
+def store_rows(state: Floats, count: int, run: Run) -> None:
+    """Copy `count` rows back to the `state`."""
+    members, stride = state.shape
+    values = as_lanes(run.values)
+    for r in range(count):
+        for k in range(members):
+            for b in range(_BATCHES):
+                if run.are_adjacent[r, b]:
+                    store(state, k * stride + run.offsets[r, b * WIDTH], values[r, b * members + k])
+                    continue
+                for lane in range(WIDTH):
+                    offset = run.offsets[r, b * WIDTH + lane]
+                    if offset >= 0:
+                        state[k, offset] = values[r, b * members + k, lane]
+
+
+@inner
+def find_coordinates(values: LaneMatrix, count: int, members: int, out: LaneMatrix) -> None:
+    """Give `count` rows of members the coordinates of their perturbations, as `subspace` does."""
     for r in range(count):
         # Measured from the first member, identical members have perturbations of exactly zero.
-        first, total = rows[r, 0], splat(0.0)
+        first, total = values[r, 0], splat(0.0)
         for k in range(members):
-            total += rows[r, k] - first
-        mean = total / float(members)
+            total += values[r, k] - first
+        mean = total * (1 / members)
+        shift = mean + (values[r, members - 1] - first - mean) * (1 / (math.sqrt(members) + 1))
         for k in range(members):
-            rows[r, k] = rows[r, k] - first - mean
-    return count
+            out[r, k] = values[r, k] - first - shift
 
 
 @inner
-def store_rows(
-    state: Floats,
-    layers: Layers,
-    batch: Batch,
-    filled: int,
-    count: int,
-    spread_factor: float,
-    work: Workspace,
-) -> None:
-    """Add to each member its change: the mean's increment and the new perturbation less the old."""
-    members = state.shape[0]
-    flat, offsets = state.reshape(members, -1), batch.offsets
-    floats, rows, result = work.result, as_lanes(work.rows), as_lanes(work.result)
+def add_changes(changes: LaneMatrix, count: int, members: int, values: LaneMatrix) -> None:
+    """Add changes in the form of `subspace` to the members, but leave a row that lacks a member."""
+    last, root = members - 1, math.sqrt(members)
     for r in range(count):
-        increment = splat(0.0)
+        total = splat(0.0)
+        for k in range(last):
+            total += changes[r, k]
+        shift = changes[r, last] - total * (1 / (members + root))
+        changes[r, last] = total * (1 / (members + root) - 1 / root)
+        is_complete = shift * 0.0 + 1.0  # NaN where a member is missing
         for k in range(members):
-            increment += rows[r, k] * result[count, k]
-        complete = increment * 0.0 + 1.0  # NaN where a member is missing
-        for k in range(members):
-            change = result[r, k] * spread_factor - rows[r, k] + increment
-            result[r, k] = where_positive(complete, change)
-    for r in range(count):
-        if _locate_row(layers, batch, filled, r, state.shape[2]):
-            for k in range(members):
-                store(flat, k, offsets[0], load(flat, k, offsets[0]) + result[r, k])
-        else:
-            for k in range(members):
-                for lane in range(filled):
-                    if offsets[lane] >= 0:
-                        flat[k, offsets[lane]] += floats[r, k, lane]
+            values[r, k] += where_positive(is_complete, changes[r, k] + shift, 0.0)

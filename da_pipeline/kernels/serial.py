@@ -11,10 +11,10 @@ import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.kernels.compiled import compiled, inner
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.kernels.moments import perturbations_of
 from da_pipeline.kernels.neighbours import Patch, Places, patches
-from da_pipeline.kernels.search import Metric
 
 _Pairs = tuple[Integers, Integers, Floats]  # each point's start, then observations and tapers
 _Turns = tuple[Floats, Floats, Floats]  # y, d and 1/R

@@ -3,6 +3,7 @@
 import math
 
 from da_pipeline.kernels.compiled import inner
+from da_pipeline.kernels.lanes import Lanes, lane_of, splat, where_positive
 
 GASPARI_COHN, GAUSSIAN, BOX = range(3)
 CODES = {"gaspari_cohn": GASPARI_COHN, "gaussian": GAUSSIAN, "box": BOX}
@@ -23,13 +24,14 @@ def taper(code: int, fraction: float) -> float:
         return 1.0
     if code == GAUSSIAN:
         return math.exp(-0.5 * (CUTOFF_PER_SIGMA * fraction) ** 2)
-    return gaspari_cohn(fraction)
+    return lane_of(gaspari_cohn_of_lanes(splat(fraction)), 0)
 
 
 @inner
-def gaspari_cohn(fraction: float) -> float:
-    """Gaspari and Cohn (1999), equation 4.10."""
-    z = 2 * fraction
-    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    far = max(2 - z, 0.0) ** 4 * (z * z + 2 * z - 0.5) / (12 * z)  # factored, so never below zero
-    return near if z <= 1 else far
+def gaspari_cohn_of_lanes(fraction: Lanes) -> Lanes:
+    """Evaluate equation 4.10 of Gaspari and Cohn (1999)."""
+    z = 2.0 * fraction
+    near = 1.0 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z * 0.25)))
+    rest = where_positive(2.0 - z, (2.0 - z) * (2.0 - z), 0.0)
+    far = rest * rest * (z * z + 2.0 * z - 0.5) / (12.0 * z)  # factored, so never below zero
+    return where_positive(z - 1.0, far, near)

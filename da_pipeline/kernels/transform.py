@@ -1,13 +1,15 @@
-"""The ensemble transform, for a batch of eight local solves.
+"""The ensemble transform, for several local solves at once.
 
 With Z = (taper·R⁻¹·ρ/(K−1))^(1/2) Y, the departures e scaled alike, and A = I + ZᵀZ, a row of
 perturbations x becomes
 
     x·A⁻¹Zᵀe + √ρ·x·A^(−1/2).
 
-A is never diagonalised. It is made tridiagonal, and A^(−1/2) is a short sum of shifted solves
-(see `quadrature`). With few observations the same sum runs on the smaller B = I + ZZᵀ, since
-(A + sI)⁻¹ = (I − Zᵀ(B + sI)⁻¹Z)/(1 + s).
+A is never diagonalised. It is made tridiagonal, A = QTQᵀ, and T^(−1/2) is a short sum of shifted
+inverses (see `quadrature`). With few observations the same sum runs on the smaller B = I + ZZᵀ,
+since (A + sI)⁻¹ = (I − Zᵀ(B + sI)⁻¹Z)/(1 + s).
+
+Perturbations have the K − 1 coordinates of `subspace`, and e is the last column of Z.
 """
 
 import math
@@ -16,242 +18,253 @@ from typing import NamedTuple
 import numpy as np
 
 from da_pipeline.arrays import Floats, Integers
-from da_pipeline.kernels import quadrature, tridiagonal
-from da_pipeline.kernels.compiled import inner, runtime
+from da_pipeline.kernels import gram, quadrature, tridiagonal
+from da_pipeline.kernels.compiled import WIDTH, compiled, inlined, inner, runtime
 from da_pipeline.kernels.lanes import (
-    WIDTH,
-    LaneArray,
+    LaneMatrix,
     aligned_zeros,
     as_lanes,
+    copysign,
+    from_column,
     lane_of,
+    padded,
     splat,
-    transposed,
+    store,
+    where_positive,
 )
-from da_pipeline.kernels.quadrature import SHIFTS, TERMS, WEIGHTS
-from da_pipeline.kernels.tridiagonal import GROUP, dot_products
+from da_pipeline.kernels.quadrature import OCTAVES, SHIFTS, TERMS, WEIGHTS
+from da_pipeline.kernels.rows import (
+    RUN,
+    Layers,
+    Run,
+    add_changes,
+    find_coordinates,
+    load_rows,
+    locate_rows,
+    store_rows,
+)
+from da_pipeline.kernels.tridiagonal import BESIDE, DIAGONAL, GROUP, dot_products
 
-_PANEL = 128  # observations at a time, so that a tile of them stays in the nearest cache
-
-
-class Batch(NamedTuple):
-    """Solves that wait for the lanes to fill."""
-
-    staged: Floats  # (row of the matrix, tile, lane, WIDTH): each lane's own, along members
-    panel: Floats  # some of Z, as (tile, observation, WIDTH)
-    matrix: Floats  # (member, member, lane): A; or (observation, member, lane): Z
-    departures: Floats  # (member, lane): Zᵀe; or (observation, lane): e
-    sizes: Integers  # the order of each lane's matrix
-    traces: Floats  # of ZᵀZ, which bounds the spectrum
-    points: Integers
-    layers: Integers
-    offsets: Integers  # scratch
-
-    @classmethod
-    def empty(cls, members: int) -> "Batch":
-        size = padded(members)
-        sizes, points, layers, offsets = np.zeros((4, WIDTH), np.int64)
-        matrix, departures = aligned_zeros(size, size + 1, WIDTH), aligned_zeros(size, WIDTH)
-        staged, panel = (
-            aligned_zeros(size + 1, size // WIDTH, WIDTH, WIDTH),
-            aligned_zeros(size // WIDTH, _PANEL + 1, WIDTH),
-        )
-        return cls(
-            staged, panel, matrix, departures, sizes, np.zeros(WIDTH), points, layers, offsets
-        )
+# The columns of a table of solves. `START` and `COUNT` say where its observations are listed.
+POINT, LAYER, START, COUNT = range(4)
+NO_STATE, NO_WEIGHTS = np.zeros((0, 0, 0)), np.zeros((0, 0, 0))
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays, each with a last axis of lanes."""
+    """Scratch matrices of lanes."""
 
-    rows: Floats  # the perturbations going in
-    result: Floats  # √ρ·x·A^(−1/2) is √ρ times this, and the row after the last is A⁻¹Zᵀe
-    vectors: Floats
-    square: Floats
+    squares: Floats  # the matrix, its reflectors, and Z in observation space
+    tall: Floats  # the rows, the vectors that are transformed, and the results
     bands: Floats
+    rule: Floats
     factors: Floats
-    solves: Floats
-    weights: Floats
+    panel: Floats
+    run: Run
 
     @classmethod
     def empty(cls, members: int, rows: int) -> "Workspace":
-        size = padded(members)
         # The odd width keeps successive rows out of the same cache sets.
-        tall = (padded(max(rows, members) + 1), size + 1, WIDTH)
+        size, terms = padded(members + GROUP), quadrature.MOST_TERMS
         return cls(
-            rows=aligned_zeros(*tall),
-            result=aligned_zeros(*tall),
-            vectors=aligned_zeros(*tall),
-            square=aligned_zeros(size, size + 1, WIDTH),
-            bands=aligned_zeros(4, size, WIDTH),
-            factors=aligned_zeros(quadrature.MOST_TERMS, size, 2, WIDTH),
-            solves=aligned_zeros(size, 2 * GROUP, WIDTH),
-            weights=np.zeros(quadrature.MOST_TERMS),
+            squares=aligned_zeros(3, size, size + 1, WIDTH),
+            tall=aligned_zeros(3, padded(rows + GROUP), size + 1, WIDTH),
+            bands=aligned_zeros(3, size, WIDTH),
+            rule=aligned_zeros(terms, 2, WIDTH),
+            factors=aligned_zeros(size, 2 * terms + 1, WIDTH),
+            panel=aligned_zeros(size // WIDTH + 1, gram.PANEL + 1, WIDTH),
+            run=Run.empty(members, rows),
         )
 
 
-def padded(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
-
-
-@inner
-def add_in_ensemble_space(
-    batch: Batch,
-    lane: int,
+@compiled
+def solve_each(
+    solves: Integers,
+    which: Integers,
+    tapers: Floats,
     observed: Floats,
-    departures: Floats,
-    index: Integers,
-    weights: Floats,
-    count: int,
-) -> None:
-    """Stage one solve's ZᵀZ and Zᵀe. Here the vectors run along members, in tiles of 8 × 8.
-
-    `observed` is Y as (observation, tile, WIDTH), and `weights` is taper·R⁻¹·ρ/(K−1).
-    """
-    tiles, source, staged = observed.shape[1], as_lanes(observed), as_lanes(batch.staged)
-    floats, panel, last = batch.panel, as_lanes(batch.panel), tiles * WIDTH
-    for tile in range(tiles):
-        staged[last, tile, lane] = splat(0.0)
-    for start in range(0, count, _PANEL):
-        size = min(_PANEL, count - start)
-        for n in range(size):
-            i, root = np.uint64(index[start + n]), math.sqrt(weights[start + n])
-            departure = root * departures[i]
-            for tile in range(tiles):
-                z = source[i, tile] * root
-                panel[tile, n] = z
-                staged[last, tile, lane] = staged[last, tile, lane] + z * departure
-        for row in range(tiles):
-            top = row * WIDTH
-            for column in range(row + 1):
-                a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = splat(0.0)
-                for n in range(size):
-                    z = panel[column, n]
-                    a0, a1 = a0 + z * floats[row, n, 0], a1 + z * floats[row, n, 1]
-                    a2, a3 = a2 + z * floats[row, n, 2], a3 + z * floats[row, n, 3]
-                    a4, a5 = a4 + z * floats[row, n, 4], a5 + z * floats[row, n, 5]
-                    a6, a7 = a6 + z * floats[row, n, 6], a7 + z * floats[row, n, 7]
-                for r, sums in enumerate((a0, a1, a2, a3, a4, a5, a6, a7)):
-                    staged[top + r, column, lane] = (
-                        staged[top + r, column, lane] + sums if start else sums
-                    )
-
-
-@inner
-def add_in_observation_space(
-    batch: Batch,
-    lane: int,
-    observed: Floats,
-    departures: Floats,
-    index: Integers,
-    weights: Floats,
-    count: int,
-) -> None:
-    """Stage one solve's Z and e."""
-    source, staged = as_lanes(observed), as_lanes(batch.staged)
-    for n in range(count):
-        i, root = np.uint64(index[n]), math.sqrt(weights[n])
-        batch.departures[n, lane] = root * departures[i]
-        for tile in range(observed.shape[1]):
-            staged[n, tile, lane] = source[i, tile] * root
-
-
-@inner
-def turn(source: LaneArray, out: LaneArray) -> None:
-    """Transpose eight vectors: from one for each lane along members, to one for each member."""
-    turned = transposed(
-        (source[0], source[1], source[2], source[3], source[4], source[5], source[6], source[7])
-    )
-    out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = turned
-
-
-@inner
-def _apply_functions(
-    matrix: LaneArray,
-    size: int,
-    batch: Batch,
-    vectors: LaneArray,
-    count: int,
+    members: int,
     in_observation_space: bool,
+    spread_factor: float,
+    state: Floats,
+    layers: Layers,
+    weights: Floats,
     work: Workspace,
 ) -> None:
-    """With M = I + `matrix`, apply the quadrature to `count` vectors and append M⁻¹·departures."""
-    bands, departures = as_lanes(work.bands), as_lanes(batch.departures)
-    for k in range(size):
-        matrix[k, k] = matrix[k, k] + 1.0
-        vectors[count, k] = departures[k]
-    tridiagonal.tridiagonalise(matrix, size, bands, bands[2])
-    bound, largest = tridiagonal.eigenvalue_bound(bands, size), 1.0
-    for lane in range(WIDTH):
-        own = 1 + batch.traces[lane]
-        largest = max(largest, lane_of(bound, lane) if lane_of(bound, lane) < own else own)
-    octave = min(int(math.log2(largest)), quadrature.OCTAVES - 1)
-    terms = TERMS[octave]
-    for j in range(terms):
-        work.weights[j] = WEIGHTS[octave, j]
+    """Do each of the `solves`, and analyse the `state`. With no state, fill in the `weights`.
+
+    `observed` is Z before tapering, as (observation, tile, WIDTH). The `weights` are (point,
+    coordinate, member): the change that each coordinate of a row's perturbations brings about.
+    """
+    last, tiles = members - 1, observed.shape[1]
+    matrix, scaled = as_lanes(work.squares[0]), as_lanes(work.squares[2])
+    rows, vectors, result = as_lanes(work.tall[0]), as_lanes(work.tall[1]), as_lanes(work.tall[2])
+    flat = state.reshape(len(state), state.shape[1] * state.shape[2])
+    count = last
+    for first in range(0, len(solves), WIDTH):
+        filled = min(WIDTH, len(solves) - first)
+        values = from_column(as_lanes(work.run.values), first % RUN // WIDTH * members)
+        if len(state):
+            if first % RUN == 0:
+                count = locate_rows(layers, state.shape[2], solves, first, work.run)
+                load_rows(flat, count, work.run)
+            find_coordinates(values, count, members, rows)
+        else:
+            for r in range(count):
+                for k in range(last):
+                    rows[r, k] = splat(1.0 if r == k else 0.0)
+
         if in_observation_space:
-            work.weights[j] /= -(1 + SHIFTS[octave, j])
+            size = _gather_z(solves, first, filled, which, tapers, observed, scaled)
+            dot_products(scaled, size, scaled, size, last, matrix)
+            dot_products(rows, count, scaled, size, last, vectors)
+            for n in range(size):
+                vectors[count, n] = scaled[n, last]
+        else:
+            size = last
+            _form_products(solves, first, filled, which, tapers, observed, members, work)
+            for r in range(count + 1):
+                for k in range(size):
+                    vectors[r, k] = rows[r, k] if r < count else matrix[last, k]
 
-    tridiagonal.reflect(matrix, size, vectors, count + 1, runtime(False))
-    for k in range(size):
-        bands[3, k] = vectors[count, k]
-    tridiagonal.solve(bands, size, bands[3], bands[2])
-    factors, solves = as_lanes(work.factors), as_lanes(work.solves)
-    tridiagonal.factorise_shifted(bands, size, SHIFTS[octave], terms, factors)
-    tridiagonal.sum_shifted_solves(factors, size, work.weights, terms, vectors, count, solves)
-    for k in range(size):
-        vectors[count, k] = bands[3, k]
-    tridiagonal.reflect(matrix, size, vectors, count + 1, runtime(True))
+        _apply_functions(size, count, in_observation_space, work)
 
-
-@inner
-def solve_in_ensemble_space(batch: Batch, members: int, count: int, work: Workspace) -> None:
-    """Turn `count` rows of `work.rows` into `work.result`."""
-    rows, result, vectors = as_lanes(work.rows), as_lanes(work.result), as_lanes(work.vectors)
-    matrix, staged = as_lanes(batch.matrix), as_lanes(batch.staged)
-    for tile in range(staged.shape[1]):
-        turn(staged[-1, tile], as_lanes(batch.departures)[tile * WIDTH :])
-    for k in range(members):
-        for tile in range(k // WIDTH + 1):
-            turn(staged[k, tile], matrix[k, tile * WIDTH :])
-    if count <= 2 * members:
+        change, own_share = result, -1.0
+        if in_observation_space:
+            for k in range(last):
+                for n in range(size):
+                    matrix[k, n] = scaled[n, k]
+            dot_products(result, count + 1, matrix, last, size, vectors)
+            change, own_share = vectors, spread_factor - 1
         for r in range(count):
-            for k in range(members):
-                result[r, k] = rows[r, k]
-        _apply_functions(matrix, members, batch, result, count, runtime(False), work)
-        return
-    # With this many rows it is cheaper to transform the identity and multiply.
-    for r in range(members):
-        for k in range(members):
-            vectors[r, k] = splat(1.0 if r == k else 0.0)
-    _apply_functions(matrix, members, batch, vectors, members, runtime(False), work)
-    dot_products(rows, count, vectors, members, members, result)
-    for k in range(members):
-        result[count, k] = vectors[members, k]
+            increment = splat(0.0)
+            for k in range(last):
+                increment += rows[r, k] * change[count, k]
+                change[r, k] = change[r, k] * spread_factor + rows[r, k] * own_share
+            change[r, last] = increment
+
+        if len(state):
+            add_changes(change, count, members, values)
+            if (first + WIDTH) % RUN == 0 or first + WIDTH >= len(solves):
+                store_rows(flat, count, work.run)
+            continue
+        for r in range(count):
+            gram.turn(change, r, members)
+            for lane in range(filled):
+                start = (solves[first + lane, POINT] * weights.shape[1] + r) * tiles * WIDTH
+                for tile in range(tiles):
+                    store(weights, start + tile * WIDTH, change[r, tile * WIDTH + lane])
 
 
 @inner
-def solve_in_observation_space(batch: Batch, members: int, count: int, work: Workspace) -> None:
-    """Turn `count` rows of `work.rows` into `work.result`."""
-    rows, result, vectors = as_lanes(work.rows), as_lanes(work.result), as_lanes(work.vectors)
-    staged, scaled, square = as_lanes(batch.staged), as_lanes(batch.matrix), as_lanes(work.square)
-    size = 1
-    for lane in range(WIDTH):
-        size = max(size, batch.sizes[lane])
-    for lane in range(WIDTH):  # observations of zeros make the lanes equal in size
-        for n in range(batch.sizes[lane], size):
-            batch.departures[n, lane] = 0.0
-            for tile in range(staged.shape[1]):
-                staged[n, tile, lane] = splat(0.0)
+def _gather_z(
+    solves: Integers,
+    first: int,
+    filled: int,
+    which: Integers,
+    tapers: Floats,
+    observed: Floats,
+    scaled: LaneMatrix,
+) -> int:
+    """Put each lane's Z in `scaled`, and give the most observations that any has."""
+    source, size = as_lanes(observed), 1
+    for lane in range(filled):
+        size = max(size, solves[first + lane, COUNT])
     for n in range(size):
-        for tile in range(staged.shape[1]):
-            turn(staged[n, tile], scaled[n, tile * WIDTH :])
-    dot_products(scaled, size, scaled, size, members, square)
-    dot_products(rows, count, scaled, size, members, vectors)
-    _apply_functions(square, size, batch, vectors, count, runtime(True), work)
-    for k in range(members):
-        for n in range(size):
-            square[k, n] = scaled[n, k]
-    dot_products(vectors, count + 1, square, members, size, result)
-    for r in range(count):
-        for k in range(members):
-            result[r, k] = result[r, k] + rows[r, k]
+        for lane in range(WIDTH):
+            i, root = 0, 0.0  # observations of zeros make the lanes equal in size
+            if lane < filled and n < solves[first + lane, COUNT]:
+                at = solves[first + lane, START] + n
+                i, root = which[at], math.sqrt(tapers[at])
+            for tile in range(observed.shape[1]):
+                scaled[n, tile * WIDTH + lane] = source[i, tile] * root
+        gram.turn(scaled, n, observed.shape[1] * WIDTH)
+    return size
+
+
+@inlined
+def _form_products(
+    solves: Integers,
+    first: int,
+    filled: int,
+    which: Integers,
+    tapers: Floats,
+    observed: Floats,
+    members: int,
+    work: Workspace,
+) -> None:
+    """Put each lane's ZᵀZ in the matrix. Its last row is then Zᵀe."""
+    matrix, panel, tiles = as_lanes(work.squares[0]), as_lanes(work.panel), observed.shape[1]
+    for r in range(tiles * WIDTH):
+        for k in range((r // WIDTH + 1) * WIDTH):
+            matrix[r, k] = splat(0.0)
+    for lane in range(filled):
+        start, count = solves[first + lane, START], solves[first + lane, COUNT]
+        ratio, before = 0.0, first + lane - 1
+        if lane and solves[before, START] == start - count and solves[before, COUNT] == count:
+            ratio = gram.ratio_to_previous(which, tapers, start, count)
+        if ratio:
+            for r in range(tiles * WIDTH):
+                for column in range(lane, (r // WIDTH + 1) * WIDTH, WIDTH):
+                    matrix[r, column] = matrix[r, column - 1] * ratio
+            continue
+        panels = -(-count // gram.PANEL)
+        for n in range(panels):
+            begin, end = n * count // panels, (n + 1) * count // panels
+            gram.gather(as_lanes(observed), tiles, which, tapers, start + begin, end - begin, panel)
+            gram.add_products(panel, end - begin, members, lane, matrix)
+    for r in range(tiles * WIDTH):
+        gram.turn(matrix, r, r + 1)
+
+
+@inlined
+def _apply_functions(size: int, count: int, in_observation_space: bool, work: Workspace) -> None:
+    """With M = I + the matrix, apply the quadrature to `count` vectors, and M⁻¹ to the next one."""
+    matrix, reflectors = as_lanes(work.squares[0]), as_lanes(work.squares[1])
+    vectors, result = as_lanes(work.tall[1]), as_lanes(work.tall[2])
+    bands, rule = as_lanes(work.bands), as_lanes(work.rule)
+    for i in range(size - 1, 0, -1):
+        tridiagonal.make_reflector(matrix, i, reflectors, bands)
+        tridiagonal.reflect_both_sides(matrix, i, reflectors, bands)
+    bands[DIAGONAL, 0] = matrix[0, 0]
+    terms = _choose_rule(bands, size, in_observation_space, rule)
+    tridiagonal.sum_shifted_inverses(bands, size, rule, terms, as_lanes(work.factors), matrix)
+    tridiagonal.mirror(matrix, size)
+
+    # Q is applied either to the vectors, there and back, or once to both sides of the sum.
+    untouched = count if 2 * count > size + GROUP else 0
+    if untouched:
+        for r in range(GROUP, size, GROUP):
+            tridiagonal.reflect(matrix, r, reflectors, r + 1, runtime(True))
+        for i in range(1, size):
+            tridiagonal.reflect_both_sides(matrix, i, reflectors, bands)
+        tridiagonal.mirror(matrix, size)
+    for r in range(untouched, count + 1, GROUP):
+        tridiagonal.reflect(vectors, r, reflectors, size, runtime(False))
+    tridiagonal.solve(bands, size, vectors, count)
+    dot_products(vectors, count, matrix, size, size, result)
+    for k in range(size):
+        result[count, k] = vectors[count, k]
+    for r in range(untouched, count + 1, GROUP):
+        tridiagonal.reflect(result, r, reflectors, size, runtime(True))
+
+
+@inner
+def _choose_rule(bands: LaneMatrix, size: int, in_observation_space: bool, rule: LaneMatrix) -> int:
+    """Add I to the bands, put the quadrature for their spectrum in `rule`, and count its terms."""
+    bands[BESIDE, size] = splat(0.0)
+    bound = splat(1.0)  # Gershgorin's, which on a tridiagonal matrix is within a factor of three
+    for k in range(size):
+        bands[DIAGONAL, k] += 1.0
+        beside = copysign(bands[BESIDE, k], bound) + copysign(bands[BESIDE, k + 1], bound)
+        bound = where_positive(
+            bands[DIAGONAL, k] + beside - bound, bands[DIAGONAL, k] + beside, bound
+        )
+    octave = 0
+    for lane in range(WIDTH):
+        while octave < OCTAVES - 1 and lane_of(bound, lane) > 2 << octave:
+            octave += 1
+    for j in range(TERMS[octave]):
+        shift, weight = SHIFTS[octave, j], WEIGHTS[octave, j]
+        rule[j, 0] = splat(shift)
+        rule[j, 1] = splat(-weight / (1 + shift) if in_observation_space else weight)
+    return TERMS[octave]

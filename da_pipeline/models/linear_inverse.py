@@ -14,7 +14,7 @@ from typing import Annotated, Any
 
 import numpy as np
 import pydantic
-from scipy.linalg import fractional_matrix_power
+import scipy
 
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.ensemble.ensemble import Ensemble
@@ -167,7 +167,7 @@ class LinearInverse(WithNoRest):
     def _matrices(self, lags: float) -> tuple[Floats, Floats]:
         """Give the propagator of a step, and the square root of its noise's covariance."""
         if lags not in self._by_length:
-            propagator = np.real(fractional_matrix_power(self.propagator, lags))
+            propagator = np.real(scipy.linalg.fractional_matrix_power(self.propagator, lags))
             covariance = np.diag(self.variances) - propagator * self.variances @ propagator.T
             sizes, directions = np.linalg.eigh(covariance)
             # The symmetric root does not depend on the signs that the eigenvectors happen to have.

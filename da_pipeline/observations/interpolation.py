@@ -6,9 +6,10 @@ only if every member has every value that this needs, and the corners that count
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from da_pipeline.arrays import Array, Booleans, Floats, Integers
 from da_pipeline.geometry.fields import Field
@@ -152,41 +153,49 @@ def share_of_tile(
 
 
 def _weighted_sums(block: np.ndarray, heights: Floats, downwards: int, corners: _Corners) -> _Sums:
-    values = np.zeros((len(block), len(corners.rows)))
+    parts = []
     for time, time_weight in zip(corners.times.points.T, corners.times.weights.T, strict=True):
         if time_weight.any():
-            at_time = (
+            parts.append(
                 _at_fixed_levels(block, time, corners)
                 if heights.ndim == 1
-                else _in_columns(block, heights, downwards, time, corners)
+                else _in_columns(block, heights, downwards, time, corners).T
             )
-            values += at_time * time_weight
-    valid = np.isfinite(values.sum(axis=0))
-    values[:, ~valid] = 0
+            if (time_weight != 1).any():
+                parts[-1] *= time_weight[:, None]
+    values = sum(parts[1:], parts[0])  # (corner, member)
+    valid = np.isfinite(values @ np.ones(len(block)))
+    values[~valid] = 0
     covered, overhead = valid.copy(), np.zeros(len(valid), bool)
     if not valid.all():
         covered[~valid], overhead[~valid] = _data_nearby(block, heights, corners.take(~valid))
     first = np.flatnonzero(np.diff(corners.rows, prepend=-1))
-    sums = (
-        np.add.reduceat(one * corners.weights, first, axis=-1)
-        for one in (values, valid, covered, overhead)
+    summing = sparse.csr_array(
+        (corners.weights, np.arange(len(valid)), np.append(first, len(valid)))
     )
-    return _Sums(corners.rows[first], *sums)
+    weights = summing @ np.column_stack([valid, covered, overhead])
+    return _Sums(corners.rows[first], (summing @ values).T, *weights.T)
 
 
 def _at(block: Array, *index: Integers) -> np.ndarray:
-    """Every member's values at these indices."""
+    """Give every member's values at these indices."""
     return block[:, *index]
 
 
 def _at_fixed_levels(block: np.ndarray, time: Integers, corners: _Corners) -> Floats:
-    pairs = zip(corners.levels.points.T, corners.levels.weights.T, strict=True)
-    values: Any = sum(
-        _at(block, time, level, *corners.cells) * share for level, share in pairs if share.any()
-    )
+    """Interpolate in height, and give (corner, member)."""
+    corner, side = np.nonzero(corners.levels.weights)
+    index = time[corner], corners.levels.points[corner, side], *corners.cells[:, corner]
+    # One cell's members lie far apart in memory, so each cell is fetched only once.
+    cells, cell = np.unique(np.ravel_multi_index(index, block.shape[1:]), return_inverse=True)
+    fetched = _at(block, *np.unravel_index(cells, block.shape[1:]))
+    starts = np.searchsorted(corner, np.arange(len(time) + 1))
+    matrix = sparse.csr_array((corners.levels.weights[corner, side], cell, starts))
+    values: Floats = matrix @ np.ascontiguousarray(fetched.T, float)
     # In the lowest wet cell there is no level below to interpolate to.
-    rows = np.flatnonzero((corners.own_level >= 0) & np.isnan(values).any(axis=0))
-    values[:, rows] = _at(block, time[rows], corners.own_level[rows], *corners.cells[:, rows])
+    if np.isnan(fetched).any():
+        rows = np.flatnonzero((corners.own_level >= 0) & np.isnan(values).any(axis=1))
+        values[rows] = _at(block, time[rows], corners.own_level[rows], *corners.cells[:, rows]).T
     return values
 
 
@@ -223,10 +232,10 @@ def _data_nearby(
 
 def add_shares(table: Table, members: int, shares: Iterable[_Sums]) -> Observed:
     """Add up the tiles' shares, and reject the rows for which no corner counted."""
-    values = np.zeros((members, len(table)))
+    values = np.zeros((len(table), members))
     valid, covered, overhead = weights = np.zeros((3, len(table)))
     for rows, share, *own_weights in shares:
-        values[:, rows] += share
+        values[rows] += share.T
         weights[:, rows] += own_weights
     lost = valid <= ROUNDING
     table = (
@@ -234,4 +243,4 @@ def add_shares(table: Table, members: int, shares: Iterable[_Sums]) -> Observed:
         .reject(lost & (overhead > 0), Status.below_floor)
         .reject(lost, Status.above_top)
     )
-    return Observed(table, values / np.where(lost, np.nan, valid))
+    return Observed(table, np.divide(values.T, np.where(lost, np.nan, valid), order="C"))

@@ -1,9 +1,10 @@
 """A window's observations, split by region so that no process holds H(x) for them all.
 
 Whatever is known of a region, from its table to its weighted departures, is one value. A small
-window is a single region, and stays in memory. The regions of a large one rest in scratch files,
-and each step on them is one task for each region. The split depends on the table and the ensemble
-alone, so no `compute` setting changes a result.
+window is a single region, and stays in memory. Each step on a large one is a task for each region,
+and between steps the regions rest in scratch files, unless the workers are threads with memory to
+spare. The split depends on the table and the ensemble alone, so no `compute` setting changes a
+result.
 """
 
 import math
@@ -19,7 +20,7 @@ import pandas as pd
 from da_pipeline.arrays import Booleans, Floats, Integers
 from da_pipeline.files.scratch import OnDisk, ScratchFolder, set_aside, take_up
 from da_pipeline.geometry.grids import Space
-from da_pipeline.kernels.search import Metric
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.lazy import call_each, compute, graph_node, is_lazy
 from da_pipeline.observations.table import Table
 
@@ -60,7 +61,8 @@ def split_by_position(positions: Floats, count: int) -> list[Integers]:
 
 def box_around(positions: Floats) -> Floats:
     """Give the lowest and highest of each coordinate. They are NaN if there is no position."""
-    return np.array([way.reduce(positions, initial=np.nan) for way in (np.fmin, np.fmax)])
+    ends = np.fmin, np.fmax
+    return np.array([[end.reduce(axis, initial=np.nan) for axis in positions.T] for end in ends])
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class ByRegion(Generic[Content]):
     boxes: Floats  # (region, 2, 3): they enclose the regions' positions
     scratch: Path | None  # without one, values stay in memory, and those that are lazy stay lazy
     is_large: bool
+    in_memory: bool = False  # whether even a large window's values stay there, between threads
 
     @classmethod
     def of_one(
@@ -78,12 +81,9 @@ class ByRegion(Generic[Content]):
         """Hold what is known of a whole table of so many rows as one region."""
         return cls([value], [np.arange(rows)], np.empty(0), scratch, is_large)
 
-    @property
-    def is_on_disk(self) -> bool:
-        return self.is_large and self.scratch is not None
-
     def new_folder(self) -> ScratchFolder | None:
-        return ScratchFolder(self.scratch) if self.is_large and self.scratch else None
+        is_on_disk = self.is_large and not self.in_memory
+        return ScratchFolder(self.scratch) if is_on_disk and self.scratch else None
 
     def settled(self, values: Sequence[Any]) -> list[Any]:
         """Compute these tasks, unless the work is to stay lazy."""
@@ -106,9 +106,8 @@ class ByRegion(Generic[Content]):
     def _each(self, function: Callable[..., Any], folder: Any, others: Sequence[Any]) -> list[Any]:
         columns = [other.parts if isinstance(other, ByRegion) else other for other in others]
         calls = list(zip(self.parts, *columns, strict=True))
-        return self.settled(
-            call_each(partial(_in_region, function, folder), calls, self.is_on_disk)
-        )
+        as_tasks = self.is_large and self.scratch is not None
+        return self.settled(call_each(partial(_in_region, function, folder), calls, as_tasks))
 
     def after(self, check: Any) -> "ByRegion[Content]":
         """Have every region wait for a check, if that is a task which is yet to be computed."""
@@ -158,6 +157,7 @@ def split_by_region(
     states: int,
     scratch: Path | None,
     *,
+    in_memory: bool = False,
     keep_whole: bool = False,
     keep_stations: Booleans | None = None,
 ) -> ByRegion[Table]:
@@ -168,7 +168,7 @@ def split_by_region(
     """
     count = region_count(len(table), states)
     if count == 1 or keep_whole:
-        return ByRegion.of_one(table, len(table), scratch, count > 1)
+        return replace(ByRegion.of_one(table, len(table), scratch, count > 1), in_memory=in_memory)
     positions = space.positions(table.places)
     rows = split_by_position(positions, count)
     if keep_stations is not None and keep_stations.any():
@@ -178,8 +178,7 @@ def split_by_region(
         first = np.unique(stations, return_index=True)[1]
         region[keep_stations] = region[keep_stations][first][stations]
         rows = [np.flatnonzero(region == number) for number in np.unique(region)]
-    folder = ScratchFolder(scratch) if scratch else None
+    folder = ScratchFolder(scratch) if scratch and not in_memory else None
     parts = [set_aside(table.take(own), folder) for own in rows]
-    return ByRegion(
-        parts, rows, np.array([box_around(positions[own]) for own in rows]), scratch, True
-    )
+    boxes = np.array([box_around(positions[own]) for own in rows])
+    return ByRegion(parts, rows, boxes, scratch, True, in_memory)

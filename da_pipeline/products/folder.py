@@ -6,6 +6,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -125,6 +126,7 @@ class Publisher:
         self._path, self._staging = path, staging
         self._outdated: list[Path] = []
         self._staged: list[tuple[Path, Path]] = []
+        self._syncing: list[Future[None]] = []
 
     @property
     def scratch(self) -> Path:
@@ -143,11 +145,17 @@ class Publisher:
     def stage_json(self, name: str, content: Any) -> None:
         self.stage(name).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", "utf-8")
 
+    def start_syncing(self) -> None:
+        """Have the disk start on what is staged so far, which `publish` would wait for."""
+        thread = ThreadPoolExecutor(1)
+        self._syncing.append(thread.submit(_sync, [staged for staged, _ in self._staged]))
+        thread.shutdown(wait=False)
+
     def publish(self) -> None:
         """In the order of staging, so that a checkpoint comes after all that it vouches for."""
-        for staged, _ in self._staged:
-            for path in staged.rglob("*") if staged.is_dir() else [staged]:
-                _sync(path)
+        while self._syncing:
+            self._syncing.pop().result()  # the system reports a failed write only once
+        _sync([staged for staged, _ in self._staged])
         while self._outdated:
             remove(self._outdated.pop(0))
         for staged, final in self._staged:
@@ -156,10 +164,11 @@ class Publisher:
         self._staged.clear()
 
 
-def _sync(path: Path) -> None:
-    if path.is_file():
-        with path.open("rb+") as file:
-            os.fsync(file.fileno())
+def _sync(staged: Iterable[Path]) -> None:
+    for path in (own for top in staged for own in (top.rglob("*") if top.is_dir() else [top])):
+        if path.is_file():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
 
 
 def remove(path: Path) -> None:

@@ -5,10 +5,11 @@ NetCDF file. All its space is allocated beforehand, so that a writer changes not
 one that is killed leaves a file that the next can finish.
 """
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,10 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from da_pipeline.analysis.blocks import statistic_name
-from da_pipeline.arrays import Floats
+from da_pipeline.arrays import Floats, Texts
 from da_pipeline.diagnostics.truth import COUNTS
 from da_pipeline.ensemble.values import each_tile_of, is_in_memory
+from da_pipeline.files import contiguous
 from da_pipeline.files.scratch import writing
 from da_pipeline.geometry.fields import Field, in_input_order
 from da_pipeline.geometry.timeline import Timeline
@@ -30,9 +32,10 @@ from da_pipeline.lazy import call_each, compute
 from da_pipeline.products.analysis import AnalysisProduct
 from da_pipeline.products.options import Storage
 
-_TEXTS_AT_ONCE = 100_000
+_LONG_COLUMN = _TEXTS_AT_ONCE = 100_000
 # From a tile and the analysis there, to sums that lead with time.
 Measure = Callable[[tuple[slice, ...], Mapping[str, np.ndarray]], Mapping[str, Floats]]
+_Places = Mapping[str, tuple[int, tuple[int, ...]]]
 
 
 def _encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
@@ -45,27 +48,44 @@ def _encoding(dataset: xr.Dataset) -> dict[Any, dict[str, Any]]:
 
 
 def write_dataset(dataset: xr.Dataset, path: Path, compression: int = 0) -> None:
-    # xarray would hold several copies of every string in a long column of text.
+    fill_texts(path, write_but_long_texts(dataset, path, compression))
+
+
+def write_but_long_texts(dataset: xr.Dataset, path: Path, compression: int) -> dict[str, Texts]:
+    """Write a Dataset, but leave its long columns of text empty, and give them for `fill_texts`.
+
+    xarray would hold several copies of each of their strings.
+    """
     texts = {
         str(name): variable
         for name, variable in dataset.data_vars.variables.items()
-        if variable.dtype == object and variable.ndim == 1 and variable.size > _TEXTS_AT_ONCE
+        if variable.dtype == object and variable.ndim == 1 and variable.size > _LONG_COLUMN
     }
-    dataset = dataset.drop_vars(list(texts))
+    dataset = dataset.drop_vars(list(texts)).compute()
     encoding = _encoding(dataset)
     for name, variable in dataset.variables.items():
         if compression and variable.dtype.kind in "fi" and variable.size > 1:
             encoding.setdefault(name, {}).update(zlib=True, complevel=compression)
-    with writing(path):
-        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+    # `to_netcdf` would import Dask's cluster code, and would lock only some of its calls.
+    open_store = partial(xr.backends.NetCDF4DataStore.open, mode="w", lock=False)
+    with writing(path), NETCDF4_PYTHON_LOCK, closing(open_store(path)) as store:
+        dataset.dump_to_store(store, encoding=encoding)
         for name, variable in texts.items():
-            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "r+") as file:
-                column = file.createVariable(name, str, str(variable.dims[0]))
-                coordinates = " ".join(sorted(map(str, dataset.coords)))
-                column.setncatts(variable.attrs | {"coordinates": coordinates})
-                for start in range(0, variable.size, _TEXTS_AT_ONCE):
-                    part = variable.data[start : start + _TEXTS_AT_ONCE]
-                    column[start : start + len(part)] = part
+            column = store.ds.createVariable(name, str, str(variable.dims[0]))
+            coordinates = " ".join(sorted(map(str, dataset.coords)))
+            column.setncatts(variable.attrs | {"coordinates": coordinates})
+    return {name: variable.data for name, variable in texts.items()}
+
+
+def fill_texts(path: Path, texts: Mapping[str, Texts]) -> None:
+    """Write columns of text, a part at a time, so that other threads get their turn at NetCDF."""
+    for name, column in texts.items():
+        for start in range(0, len(column), _TEXTS_AT_ONCE):
+            part = column[start : start + _TEXTS_AT_ONCE]
+            if not any(part):  # what is never written reads as empty
+                continue
+            with writing(path), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "r+") as file:
+                file[name][start : start + len(part)] = part
 
 
 def write_analyses(
@@ -102,7 +122,8 @@ def write_analyses(
         source: (name, product.dims[name], product.field_of[name])
         for name, source in product.source_of.items()
     }
-    write = partial(_write_tile, target, is_zarr, layout, measure)
+    places = _places(product, skeleton, target) if chunks and not is_zarr else {}
+    write = partial(_write_tile, target, is_zarr, layout, places, measure)
     tasks = [each_tile_of(batch, chunks, partial(write, n)) for n, batch in enumerate(batches)]
     sums: list[dict[str, Any]] = [defaultdict(float) for _ in analyses]
     for first, found in compute(*(task for own in tasks for task in own)):
@@ -122,34 +143,62 @@ def _joined(batches: Sequence[Mapping[Any, xr.Variable]], name: str) -> xr.Varia
     return xr.Variable(dims, values)
 
 
+def _places(product: AnalysisProduct, skeleton: xr.Dataset, path: Path) -> _Places:
+    """Give the first byte and the shape of each variable that can be written directly."""
+    places = {}
+    for name, field in product.field_of.items():
+        shape = _shape(product, skeleton, name)
+        size = math.prod(shape) * field.dtype.itemsize
+        is_large = size >= contiguous.SMALLEST_VARIABLE
+        if is_large and (start := contiguous.first_byte(path, name, size)):
+            places[name] = start, shape
+    return places
+
+
+def _shape(product: AnalysisProduct, skeleton: xr.Dataset, name: str) -> tuple[int, ...]:
+    sizes = product.field_of[name].sizes
+    return tuple(sizes.get(dim) or skeleton.sizes[dim] for dim in product.dims[name])
+
+
 def _write_tile(
     path: Path,
     is_zarr: bool,
     layout: Mapping[str, tuple[str, tuple[str, ...], Field]],
+    places: _Places,
     measure: Measure,
     first_time: int,
     tile: tuple[slice, ...],
     analysis: Mapping[str, np.ndarray],
 ) -> tuple[int, Mapping[str, Floats]]:
-    with writing(path), (_opened_zarr if is_zarr else _turn_at_netcdf)(path) as file:
-        for source in (source for source in analysis if source in layout):
-            name, dims, field = layout[source]
-            values = in_input_order(analysis[source], field)
-            place = dict(zip(field.grid.dims, tile, strict=False))
-            place["time"] = slice(first_time, first_time + values.shape[dims.index("time")])
-            file[name][tuple(place.get(dim, slice(None)) for dim in dims)] = values
+    blocks = {}
+    for source in (source for source in analysis if source in layout):
+        name, dims, field = layout[source]
+        values = in_input_order(analysis[source], field).astype(field.dtype, copy=False)
+        place = dict(zip(field.grid.dims, tile, strict=False))
+        place["time"] = slice(first_time, first_time + values.shape[dims.index("time")])
+        blocks[name] = tuple(place.get(dim, slice(None)) for dim in dims), values
+    with writing(path):
+        if places:
+            with _turn_at(path):
+                for name in places.keys() & blocks.keys():
+                    if contiguous.write_block(path, *places[name], *blocks[name]):
+                        del blocks[name]
+        if blocks:
+            with (_opened_zarr if is_zarr else _turn_at_netcdf)(path) as file:
+                for name, (key, values) in blocks.items():
+                    file[name][key] = values
     return first_time, measure(tile, analysis)
+
+
+def _turn_at(path: Path) -> Any:
+    """Wait until no other worker writes this file. The system drops the lock of one that dies."""
+    return filelock.FileLock(path.with_suffix(".lock")).acquire(poll_interval=0.005)
 
 
 @contextmanager
 def _turn_at_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
-    # The first lock is the one under which this process's other threads read. The system drops the
-    # second if its process dies.
-    with (
-        NETCDF4_PYTHON_LOCK,
-        filelock.FileLock(path.with_suffix(".lock")).acquire(poll_interval=0.005),
-        netCDF4.Dataset(path, "r+") as file,
-    ):
+    # The second lock is the one under which this process's other threads read.
+    with _turn_at(path), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "r+") as file:
         file.set_auto_maskandscale(False)
         yield file
 
@@ -246,7 +295,7 @@ def _create_zarr(
             field = product.field_of[name]
             group.create_array(
                 name,
-                shape=tuple(field.sizes.get(dim) or skeleton.sizes[dim] for dim in dims),
+                shape=_shape(product, skeleton, name),
                 chunks=tuple(product.stored_chunks(name, whole_columns=True)),
                 dtype=field.dtype,
                 fill_value=np.nan,

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from da_pipeline.errors import InputError, counted, log
@@ -202,12 +203,11 @@ def _heading(run: Run) -> dict[str, Any]:
 
 def _pictures(panel: Panel) -> Iterator[_Picture]:
     buffer = io.BytesIO()
-    panel.draw().savefig(
-        buffer,
-        format="png",
-        dpi=_DOTS_PER_INCH,
-        metadata={"Software": None},
-        pil_kwargs={"compress_level": 3},
+    figure = panel.draw()
+    figure.set_dpi(_DOTS_PER_INCH)
+    # `savefig` would draw the figure twice.
+    FigureCanvasAgg(figure).print_png(
+        buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
     )
     yield _Picture(panel.name, panel.caption, base64.b64encode(buffer.getvalue()).decode())
 

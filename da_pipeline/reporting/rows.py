@@ -1,12 +1,15 @@
 """The rows of a feedback file, or a fair sample of a long one."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
 import pandas as pd
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from da_pipeline.arrays import Texts
 from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.calendars import decode_times
 
@@ -14,15 +17,19 @@ _ROWS_AT_ONCE = 100_000
 _FEWEST_KEPT = 200  # of a series, so that a small source is not lost beside a large one
 
 
-def read_rows(path: Path, share: float) -> tuple[pd.DataFrame, dict[str, str | None]]:
+def read_rows(
+    path: Path, share: float, known: Mapping[str, Texts] = {}
+) -> tuple[pd.DataFrame, dict[str, str | None]]:
     """Give about this share of the rows, and the long names of the coordinates.
 
-    Each row `stands_for` so many. xarray would read every string of the file on opening it.
+    Each row `stands_for` so many. The `known` columns are not read again. xarray would read
+    every string of the file on opening it.
     """
     with reading(path), NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         count, names = file["value"].size, str(file["value"].coordinates).split()
-        parts = [_part(file, start, share) for start in range(0, max(count, 1), _ROWS_AT_ONCE)]
+        columns = {name: known.get(name, own) for name, own in file.variables.items()}
+        parts = [_part(columns, start, share) for start in range(0, max(count, 1), _ROWS_AT_ONCE)]
         rows, own = pd.concat(parts, ignore_index=True), file["analysis_time"]
         codes, seconds = pd.factorize(rows.analysis_time.to_numpy())
         times, calendar = decode_times(seconds, own.__dict__, str(path))
@@ -31,9 +38,9 @@ def read_rows(path: Path, share: float) -> tuple[pd.DataFrame, dict[str, str | N
     return rows.assign(analysis_time=calendar.for_xarray(times)[codes]), words
 
 
-def _part(file: netCDF4.Dataset, start: int, share: float) -> pd.DataFrame:
-    names = (name for name in file.variables if name not in ("time", "period_start", "period_end"))
-    rows = pd.DataFrame({name: file[name][start : start + _ROWS_AT_ONCE] for name in names})
+def _part(columns: Mapping[str, Any], start: int, share: float) -> pd.DataFrame:
+    names = (name for name in columns if name not in ("time", "period_start", "period_end"))
+    rows = pd.DataFrame({name: columns[name][start : start + _ROWS_AT_ONCE] for name in names})
     if share >= 1 or not len(rows):
         return rows.assign(stands_for=1.0)
     series = rows.groupby(["source", "variable"])

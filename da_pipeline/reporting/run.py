@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 import yaml
 
-from da_pipeline.arrays import Floats, Integers
+from da_pipeline.arrays import Floats, Integers, Texts
 from da_pipeline.errors import InputError
 from da_pipeline.files.netcdf import reading
 from da_pipeline.geometry.calendars import decode_times
@@ -53,9 +53,17 @@ class Series:
 
 class Run:
     def __init__(
-        self, path: Path, summary: dict[str, Any] | None = None, most_bytes: float | None = None
+        self,
+        path: Path,
+        summary: dict[str, Any] | None = None,
+        most_bytes: float | None = None,
+        last_texts: Mapping[str, Texts] = {},
     ) -> None:
-        """A run that has yet to write its `summary` can give it."""
+        """A run that has yet to write its `summary` can give it.
+
+        It can also give columns of text from its last feedback file, which are slow to read.
+        """
+        self._last_texts = last_texts
         self.path, self._folder, self._most_bytes = path, Folder(path), most_bytes
         if not (summary or (path / SUMMARY).is_file()):
             remedy = "Give a run's `output.path`, and let the run finish first."
@@ -112,7 +120,9 @@ class Run:
         files = self._sample("feedback")
         shares = [self._share_of_rows] * len(files)
         shares[-1] = shares[-1] if self._most_bytes else 1
-        frames, coordinates = zip(*map(read_rows, files, shares), strict=True)
+        last = self._folder.files("feedback")[-1]
+        texts = [self._last_texts if path == last else {} for path in files]
+        frames, coordinates = zip(*map(read_rows, files, shares, texts), strict=True)
         rows = pd.concat([one for one in frames if len(one)] or frames[:1], ignore_index=True)
         return rows, coordinates[-1]
 

@@ -1,13 +1,14 @@
 """Whether a run can be trusted, judged by its departures. Each warning names its remedy."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from da_pipeline.arrays import Texts
 from da_pipeline.errors import counted, listed, log
 from da_pipeline.observations.table import Status
 from da_pipeline.reporting.course import (
@@ -19,6 +20,7 @@ from da_pipeline.reporting.course import (
 )
 from da_pipeline.reporting.run import Run, Series, series_name
 from da_pipeline.reporting.stations import worst_stations
+from da_pipeline.timing import timed
 from da_pipeline.units import units_text
 
 _FEWEST_ROWS = 20
@@ -62,10 +64,13 @@ class Verdict(NamedTuple):
         return {**self._asdict(), "concerns": [concern._asdict() for concern in self.concerns]}
 
 
-def verdict_for_summary(path: Path, summary: dict[str, Any]) -> dict[str, Any]:
-    """Judge the run whose products are in this folder."""
+@timed("judging")
+def verdict_for_summary(
+    path: Path, summary: dict[str, Any], last_texts: Mapping[str, Texts]
+) -> dict[str, Any]:
+    """Judge the run whose products are in this folder. `last_texts` are as for `Run`."""
     try:
-        return verdict_of(Run(path, summary, _MOST_BYTES)).as_plain_data()
+        return verdict_of(Run(path, summary, _MOST_BYTES, last_texts)).as_plain_data()
     except Exception as error:  # noqa: BLE001 - the products are finished, whatever went wrong here
         log.warning("The analysis is whole, but it could not be judged: %r", error)
         return Verdict("doubtful", "This analysis could not be judged.", []).as_plain_data()

@@ -5,10 +5,10 @@ Kalman analyses with the run's localisation and inflation, whichever filter the 
 """
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from da_pipeline.arrays import Booleans, Floats
-from da_pipeline.kernels.search import Metric
+from da_pipeline.kernels.footprints import Metric
 from da_pipeline.observations.screening import Screening
 from da_pipeline.observations.table import Status
 from da_pipeline.window.result import WindowResult
@@ -62,7 +62,7 @@ def _locally_worst(misses: Floats, positions: Floats, cutoff: float, metric: Met
     # The second remainder catches a small negative number that the first rounds up to the period.
     cycle = np.where(periods > 0, periods, 1)
     positions = np.where(periods > 0, positions % cycle % cycle, positions)
-    tree = cKDTree(positions, boxsize=periods if periods.any() else None)
+    tree = scipy.spatial.cKDTree(positions, boxsize=periods if periods.any() else None)
     worst = [misses[tree.query_ball_point(position, reach)].max() for position in positions]
     return misses >= _TIED * np.array(worst)
 

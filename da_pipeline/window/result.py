@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from da_pipeline.analysis.analyser import Analyser, UpdateGroup
+from da_pipeline.analysis.between_nodes import interpolated_series
 from da_pipeline.analysis.departures import WeightedDepartures
 from da_pipeline.analysis.feedback import feedback_of, standardised_residuals
 from da_pipeline.analysis.mapping import analyse_grid
@@ -19,6 +20,7 @@ from da_pipeline.estimation.protocol import WindowFit, updated
 from da_pipeline.kernels.letkf import Innovations
 from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Status, Table
+from da_pipeline.timing import timed
 from da_pipeline.window.scheme import Scheme
 
 
@@ -40,6 +42,7 @@ class WindowResult:
     scheme: Scheme
 
     @cached_property
+    @timed("analysing")
     def analysis(self) -> xr.Dataset:
         """Each field's members and statistics. They are lazy unless they are one tile in memory."""
         covariances, centre = self.scheme.covariances, self.scheme.centre
@@ -48,12 +51,22 @@ class WindowResult:
         )
 
     @cached_property
+    @timed("feedback")
     def feedback(self) -> xr.Dataset:
         """The table, with what became of each row, and H before and after the analysis."""
-        with_fit = bool(self.scheme.estimators)
-        return feedback_of(self.analyser, self.table, self.departures, self._posteriors, with_fit)
+        scheme, analyser, regions = self.scheme, self.analyser, self.departures
+        # Whatever is learnt from the feedback needs solves at the observations' own places.
+        needs_exact = scheme.estimators or scheme.keeps_gains or scheme.rain
+        grids = {} if needs_exact else interpolated_series(analyser, self.table, scheme.like.fields)
+        posteriors = (
+            analyse_observed(analyser, self.table, regions, self._innovations, grids=grids)
+            if grids
+            else self._posteriors
+        )
+        return feedback_of(analyser, self.table, regions, posteriors, bool(scheme.estimators))
 
     @cached_property
+    @timed("feedback")
     def estimates(self) -> xr.Dataset:
         """The estimates for the next window."""
         if not self.scheme.estimators:

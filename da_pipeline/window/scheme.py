@@ -54,6 +54,9 @@ class Scheme(NamedTuple):
     estimators: Sequence[Estimator]
     keeps_gains: bool  # whether the observations' impacts will be asked for
     scratch: Path | None  # for the regions of large windows; without one, lazy work stays lazy
+    holds_regions: bool = False  # whether there is the memory to keep those out of their files
+    holds_background: bool = False  # and to read a window's members only once
+    chunks_for_h: Mapping[str, int] | None = None  # if its tiles are larger than the analysis's
 
     def analyser_for(self, window: Window, estimates: xr.Dataset) -> Analyser:
         """Give the filter this window's random draws, and what has been learnt."""
@@ -90,6 +93,7 @@ class Scheme(NamedTuple):
             self.like.space,
             self.states_observed,
             self.scratch,
+            in_memory=self.holds_regions,
             keep_whole=bool(self.whole_window_key),
             keep_stations=np.isin(table.source, correlated) if correlated else None,
         )

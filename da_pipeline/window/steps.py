@@ -1,5 +1,6 @@
 """The analysis of one window. Every command reaches the filter through `analyse_window`."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from da_pipeline.geometry.windows import Window, background_index
 from da_pipeline.lazy import compute
 from da_pipeline.observations.regions import ByRegion
 from da_pipeline.observations.table import Observed, Table
+from da_pipeline.timing import timed
 from da_pipeline.window.neighbours import checked_against_neighbours
 from da_pipeline.window.observing import observe_window
 from da_pipeline.window.result import WindowResult, weighed
@@ -27,6 +29,7 @@ from da_pipeline.window.screening import (
 from da_pipeline.window.superobservations import with_superobservations
 
 
+@timed("observing")
 def analyse_window(
     background: xr.Dataset,
     observations: xr.Dataset,
@@ -57,7 +60,8 @@ def analyse_window(
     snapshot = Snapshot(ensemble, index)
 
     def observe(table: Table, tables: ByRegion[Table]) -> ByRegion[Observed]:
-        observed = observe_window(snapshot, tables, window, scheme.operator, scheme.covariances)
+        tiled = Snapshot(replace(ensemble, chunks=scheme.chunks_for_h or ensemble.chunks), index)
+        observed = observe_window(tiled, tables, window, scheme.operator, scheme.covariances)
         if checks and checks.representation_errors:
             observed = observed.map(
                 partial(with_representation_errors, checks.representation_errors)

@@ -183,6 +183,6 @@ def test_options_that_cannot_act_are_refused(options, message):
 def test_strips_within_a_tile_change_nothing(monkeypatch, options):
     options = options | {"localization": {"cutoff_km": 9000, "vertical_cutoff_ln_p": 1}}
     whole = dap.assimilate(globe(), soundings(), **options).analysis
-    monkeypatch.setattr("da_pipeline.analysis.blocks._VALUES_IN_STRIP", 900)
+    monkeypatch.setattr("da_pipeline.analysis.blocks.VALUES_IN_STRIP", 900)
     found = dap.assimilate(globe(), soundings(), **options).analysis
     xr.testing.assert_allclose(found, whole, rtol=0, atol=1e-9)

@@ -76,3 +76,83 @@ def test_a_streamed_run_gives_a_block_the_observations_of_its_corners(here):
 def test_observations_that_would_fall_between_the_solves_are_refused():
     with pytest.raises(dap.InputError, match="would fit between the solved points"):
         dap.assimilate(globe(), soundings(), localization=LOCALIZATION, weights_every=3)
+
+
+def at_one_height(count):
+    table = soundings(count).assign(pressure_hpa=500.0)
+    return table.assign(error_std=np.where(table.index % 5, table.error_std, 0.01))
+
+
+@pytest.mark.parametrize("vertical", [{}, {"vertical_cutoff_ln_p": 0.9}])
+@pytest.mark.parametrize("members", [5, 8, 23])
+def test_the_feedback_blends_the_analyses_at_the_nodes(members, vertical):
+    background, table = globe(members, step=15), at_one_height(70)
+    feedback = dap.assimilate(
+        background,
+        [{"data": table[:60]}, {"data": table[60:], "use": "monitor"}],
+        localization={"cutoff_km": 7000, **vertical},
+        inflation={"variance_factor": 1.1},
+        weights_every=3,
+    ).feedback
+    observed, used = observe(background, table), table[:60]
+
+    def analysed(row, values=used.value, kept=1):
+        latitude, longitude = table.latitude[row], table.longitude[row] % 360
+        result = 0
+        for j, across in shares((latitude + 90) / 15, 13, 3):
+            # Between the last column and the first, both of which are solved, the cell wraps.
+            past = max(longitude / 15 - 23, 0)
+            for i, along in [(23, 1 - past), (0, past)] if past else shares(longitude / 15, 24, 3):
+                place = background.lat.values[j], background.lon.values[i]
+                distance = textbook.haversine_km(
+                    *place, used.latitude.values, used.longitude.values
+                )
+                taper = textbook.gaspari_cohn(distance, 7000) * kept
+                own = observed[:, row], observed[:, :60], values, used.error_std, taper, 1.1
+                result = result + across * along * textbook.letkf(*own)
+        return result
+
+    for row in range(0, 70, 3):
+        own, is_own = analysed(row), used.index == row
+        expected = {
+            "analysis": own.mean(),
+            "analysis_spread": own.std(ddof=1),
+            "leave_one_out": analysed(row, kept=~is_own).mean(),
+            "self_sensitivity": analysed(row, used.value + is_own).mean() - own.mean(),
+        }
+        for name, value in expected.items():
+            # Leaving out a precise observation divides by 1 − S, which is about its R.
+            tolerance = 1e-9 / (table.error_std[row] ** 2 if name == "leave_one_out" else 1)
+            assert feedback[name].values[row] == pytest.approx(value, abs=tolerance), (name, row)
+
+
+def test_the_interpolated_feedback_does_not_depend_on_the_regions(here, as_if_large):
+    analysis = {
+        "localization": {"cutoff_km": 1700, "max_observations": 6},
+        "inflation": {"variance_factor": 1.2, "rtps": 0.5, "where": "observed"},
+        "bounds": {"t": {"min": 269.5}},
+        "weights_every": 3,
+    }
+    background, table = globe(step=5), soundings(600)
+    whole = dap.assimilate(background, table, **analysis).feedback
+    as_if_large()
+    dap.run(write_case(background, table, analysis=analysis))
+    names = ["analysis", "analysis_spread", "leave_one_out", "self_sensitivity"]
+    for name in names:
+        np.testing.assert_allclose(read(group="feedback")[name], whole[name], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [
+        (soundings(), {"localization": LOCALIZATION}),
+        (at_one_height(40), {"localization": LOCALIZATION, "inflation": {"adaptive": True}}),
+    ],
+    ids=["at many heights", "learnt from"],
+)
+def test_some_feedback_is_still_solved_at_each_place(table, options):
+    exact, coarse = (
+        dap.assimilate(globe(step=15), table, **options, weights_every=every).feedback
+        for every in (1, 3)
+    )
+    np.testing.assert_allclose(coarse.leave_one_out, exact.leave_one_out, rtol=0, atol=1e-9)

@@ -23,7 +23,7 @@ def assert_same_run(first, second, groups=("analysis", "feedback")):
     for group in groups:
         xr.testing.assert_equal(read(first, group), read(second, group))
     summaries = [
-        json.loads(Path(one, "summary.json").read_text()) | {"output": ""}
+        json.loads(Path(one, "summary.json").read_text()) | {"output": "", "seconds": {}}
         for one in (first, second)
     ]
     assert summaries[0] == summaries[1]

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from da_pipeline.kernels import letkf, quadrature
+from da_pipeline.kernels.footprints import Footprints, Metric
 from da_pipeline.kernels.neighbours import Places
-from da_pipeline.kernels.search import Footprints, Metric
 from tests import textbook
 
 PERIOD = 20.0
@@ -122,3 +122,28 @@ def test_a_missing_member_spoils_no_other_row(count, cutoff, error):
     np.testing.assert_allclose(
         analyse(state, np.arange(19.0), *observations, cutoff), expected, atol=1e-12
     )
+
+
+@pytest.mark.parametrize("heights", [[0.0], [0.0, 2.0]], ids=["one height", "two"])
+@pytest.mark.parametrize("members", [3, 16, 21])
+def test_the_levels_of_a_column_share_sums_only_where_they_may(members, heights):
+    random = np.random.default_rng(members)
+    state, observed = random.normal(size=(members, 12, 37)), random.normal(size=(members, 300))
+    points, stations = random.uniform(0, PERIOD, 37), random.uniform(0, PERIOD, 300)
+    own_heights, values, levels = (
+        random.choice(heights, 300),
+        random.normal(size=300),
+        np.arange(12),
+    )
+    metric, mean = Metric(0.0, (PERIOD, 0.0, 0.0)), observed.mean(axis=0)
+    footprints = Footprints.of_points(np.pad(stations[:, None], ((0, 0), (0, 2))), 3.0)
+    footprints = footprints._replace(heights=own_heights, vertical_cutoffs=np.full(300, 9.0))
+    places = Places(np.pad(points[:, None], ((0, 0), (0, 2))), levels[None] * 1.0, levels, metric)
+    innovations = letkf.Innovations((observed - mean).T, values - mean, np.ones(300), footprints)
+    result = state.copy()
+    letkf.Solver(innovations, places.positions, metric).analyse(result, places)
+    for level, point in np.ndindex(12, 37):
+        distance = (stations - points[point] + PERIOD / 2) % PERIOD - PERIOD / 2
+        taper = textbook.gaspari_cohn(distance, 3.0) * textbook.gaspari_cohn(own_heights - level, 9)
+        expected = textbook.letkf(state[:, level, point], observed, values, np.ones(300), taper)
+        np.testing.assert_allclose(result[:, level, point], expected, rtol=0, atol=1e-9)
