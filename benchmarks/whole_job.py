@@ -6,19 +6,20 @@ PROGRAM is the `da-pipeline` command of an installed copy of the release. FOLDER
 programs, which are run with `mpirun`. All read the same files, in interleaved rounds.
 
 The job has 48 members, a 1° grid of 360 × 160, 30 levels, two float32 fields (0.66 GB), 200,000
-surface observations and a cutoff of 500 km. It draws no report.
+surface observations and a cutoff of 500 km. It draws no report. Each CASE changes some settings.
 """
 
 import argparse
+import itertools
 import json
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -43,8 +44,14 @@ SETTINGS = {
     "every third": {"analysis.weights_every": 3},
     "0.8 GB": {"compute.memory": "0.8GB"},
     "one thread": {"compute.workers": 1},
+    "two at once": {"compute.workers": 1},  # what the machine itself loses with both cores busy
     "cluster of one": {"compute.scheduler": "local", "compute.workers": 1},
     "cluster of two": {"compute.scheduler": "local"},
+    "cluster, ten times the rows": {
+        "compute.scheduler": "local",
+        "observations.0.files": "dense.nc",
+        "analysis.localization.cutoff_km": 160,
+    },
     "by level": VERTICAL,
     "by level, every third": VERTICAL | {"analysis.weights_every": 3},
 }
@@ -53,6 +60,7 @@ SETTINGS = {
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float  # the peak of all the processes together
+    driver_seconds: float  # of CPU time, in the first process
     working_seconds: float = np.nan  # without the start-up, where the run tells
 
 
@@ -63,30 +71,31 @@ def smooth_noise(random: np.random.Generator) -> np.ndarray:
     return field / field.std()
 
 
+def observations_of(truth: xr.DataArray, count: int, random: np.random.Generator) -> xr.Dataset:
+    """Observe a level at places that are spread evenly over its area, with errors of 1."""
+    edge = np.sin(np.radians(79))
+    lat = xr.Variable("nobs", np.degrees(np.arcsin(random.uniform(-edge, edge, count))))
+    lon = xr.Variable("nobs", random.uniform(0.5, 359.5, count))
+    values = truth.interp(lat=lat, lon=lon).values + random.normal(size=count)
+    coordinates = {
+        "time": ("nobs", np.zeros(count), {"units": "days since 1990-01-01"}),
+        "lat": ("nobs", lat.values, AXES["lat"][2]),
+        "lon": ("nobs", lon.values, AXES["lon"][2]),
+        "depth": ("nobs", np.full(count, float(truth.depth)), AXES["depth"][2]),
+    }
+    return xr.Dataset(
+        {"temp": ("nobs", values, {"units": "1"})}, coordinates, {"featureType": "point"}
+    )
+
+
 def write_case(folder: Path) -> None:
     random = np.random.default_rng(0)
     for number in range(1, MEMBERS + 1):
         fields = {name: (tuple(AXES), smooth_noise(random), {"units": "1"}) for name in FIELDS}
         xr.Dataset(fields, AXES).to_netcdf(folder / f"member{number:03}.nc")
-    edge = np.sin(np.radians(79))
-    places = xr.Dataset(
-        coords={
-            "lat": ("nobs", np.degrees(np.arcsin(random.uniform(-edge, edge, OBSERVATIONS)))),
-            "lon": ("nobs", random.uniform(0.5, 359.5, OBSERVATIONS)),
-        }
-    )
-    truth = xr.DataArray(smooth_noise(random), AXES, tuple(AXES))[0].interp(places.coords)
-    table = xr.Dataset(
-        {"temp": ("nobs", truth.values + random.normal(size=OBSERVATIONS), {"units": "1"})},
-        {
-            "time": ("nobs", np.zeros(OBSERVATIONS), {"units": "days since 1990-01-01"}),
-            "lat": ("nobs", places.lat.values, AXES["lat"][2]),
-            "lon": ("nobs", places.lon.values, AXES["lon"][2]),
-            "depth": ("nobs", np.full(OBSERVATIONS, 5.0), AXES["depth"][2]),
-        },
-        {"featureType": "point"},
-    )
-    table.to_netcdf(folder / "surface.nc")
+    truth = xr.DataArray(smooth_noise(random), AXES, tuple(AXES))[0]
+    for name, count in (("surface.nc", OBSERVATIONS), ("dense.nc", 10 * OBSERVATIONS)):
+        observations_of(truth, count, random).to_netcdf(folder / name)
     recipe = {
         "background": {"files": "member*.nc"},
         "observations": [{"files": "surface.nc", "variable": "temp", "error_std": 1}],
@@ -97,33 +106,38 @@ def write_case(folder: Path) -> None:
     (folder / "recipe.yml").write_text(yaml.safe_dump(recipe))
 
 
-def measured(commands: Sequence[Sequence[object]], folder: Path, cores: int = 0) -> Cost:
-    """Run the commands in turn, on all the cores or on so many."""
-    os.sync()  # so that no run pays for writing out the one before
-    start, peak = time.perf_counter(), 0
+def measured(commands: Sequence[Sequence[object]], folder: Path) -> Cost:
+    """Run the commands in turn."""
+    start, peak, driver = time.perf_counter(), 0, 0.0
     for command in commands:
-        process = psutil.Popen(list(map(str, command)), cwd=folder, stdout=subprocess.DEVNULL)
-        if cores:
-            process.cpu_affinity(process.cpu_affinity()[:cores])
+        process = subprocess.Popen(list(map(str, command)), cwd=folder, stdout=subprocess.DEVNULL)
+        watched = psutil.Process(process.pid)
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
-                family = [process, *process.children(recursive=True)]
+                family = [watched, *watched.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
+                driver = sum(watched.cpu_times()[:2])
             with suppress(subprocess.TimeoutExpired):
-                subprocess.Popen.wait(process, 0.1)
+                process.wait(0.2)
         if process.returncode:
             raise SystemExit(f"{command} failed.")
-    return Cost(time.perf_counter() - start, peak / 1e9)
+    return Cost(time.perf_counter() - start, peak / 1e9, driver)
 
 
-def run_recipe(program: Sequence[object], settings: dict[str, object], folder: Path) -> Cost:
+def run_recipe(
+    program: Sequence[object], settings: dict[str, object], folder: Path, output: str = "out"
+) -> Cost:
     flags = [f"--set={key}={value}" for key, value in settings.items()]
-    cost = measured([[*program, "run", "recipe.yml", *flags]], folder)
-    steps = json.loads((folder / "out/summary.json").read_text()).get("seconds")
-    shutil.rmtree(folder / "out")
-    if not steps:
-        return cost
-    return cost._replace(working_seconds=steps["total"] - steps["starting"])
+    cost = measured([[*program, "run", "recipe.yml", "--output", output, *flags]], folder)
+    steps = json.loads((folder / output / "summary.json").read_text()).get("seconds")
+    shutil.rmtree(folder / output)
+    return cost._replace(working_seconds=steps["total"] - steps["starting"]) if steps else cost
+
+
+def run_case(name: str, folder: Path) -> Cost:
+    outputs = ["out", "beside"] if name == "two at once" else ["out"]
+    with ThreadPoolExecutor() as threads:
+        return max(threads.map(partial(run_recipe, OURS, SETTINGS[name], folder), outputs))
 
 
 def run_enkf_c(programs: Path, stride: int, folder: Path) -> Cost:
@@ -170,22 +184,26 @@ def main() -> None:
         runs["the release"] = partial(run_recipe, [arguments.released.absolute()], {})
     for stride in (1, 3) if arguments.enkf_c else ():
         runs[f"EnKF-C, stride {stride}"] = partial(run_enkf_c, arguments.enkf_c.absolute(), stride)
-    runs |= {name: partial(run_recipe, OURS, SETTINGS[name]) for name in arguments.cases}
+    runs |= {name: partial(run_case, name) for name in arguments.cases}
 
     with tempfile.TemporaryDirectory() as scratch:
         write_case(Path(scratch))
-        # The first round compiles the kernels, and is not counted.
-        rounds = [
-            [run(Path(scratch)) for run in runs.values()] for _ in range(arguments.rounds + 1)
-        ]
-    print(f"| run | seconds | range | of `{next(iter(runs))}` | without start-up | peak GB |")
-    print("|---" * 6 + "|")
-    for name, costs in zip(runs, zip(*rounds[1:], strict=True), strict=True):
-        seconds, gigabytes, working = zip(*costs, strict=True)
-        ratios = [own / others[0].seconds for own, others in zip(seconds, rounds[1:], strict=True)]
+        for name in runs.keys() & {"the release", "every point", "by level, every third"}:
+            runs[name](Path(scratch))  # to compile the kernels
+        rounds = [[] for _ in range(arguments.rounds)]
+        for costs, run in itertools.product(rounds, runs.values()):
+            os.sync()  # so that no run pays for writing out the one before
+            costs.append(run(Path(scratch)))
+    columns = ["run", "seconds", "range", f"of {next(iter(runs))}", "without start-up"]
+    print(
+        "| " + " | ".join([*columns, "first process's CPU", "peak GB"]) + " |\n" + "|---" * 7 + "|"
+    )
+    for name, costs in zip(runs, zip(*rounds, strict=True), strict=True):
+        seconds, gigabytes, driver, working = np.transpose(costs)
+        ratios = seconds / [first.seconds for first, *_ in rounds]
         print(
-            f"| {name} | {statistics.median(seconds):.1f} | {min(seconds):.1f}–{max(seconds):.1f} "
-            f"| {statistics.median(ratios):.2f} | {statistics.median(working):.1f} "
+            f"| {name} | {np.median(seconds):.1f} | {min(seconds):.1f}–{max(seconds):.1f} "
+            f"| {np.median(ratios):.2f} | {np.median(working):.1f} | {np.median(driver):.1f} "
             f"| {max(gigabytes):.2f} |"
         )
 

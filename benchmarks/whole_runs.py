@@ -2,10 +2,12 @@
 
     python benchmarks/whole_runs.py [call] [start] [scaling] [diagnostics] [cluster] [repeats]
 
+`start` also takes `--released PROGRAM`, the `da-pipeline` command of an earlier release.
 `scaling` and `cluster` write up to 17 GB in the temporary folder.
 """
 
 import argparse
+import os
 import shutil
 import statistics
 import subprocess
@@ -13,6 +15,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import distributed
@@ -74,12 +77,10 @@ def call(_: Path) -> None:
     print(f"assimilate: {own:.2f} CPU s, the NumPy loop {loop:.2f}: {loop / own:.1f}×")
 
 
-def measured(*arguments: object, cores: int | None = None) -> tuple[float, float]:
+def measured(*arguments: object) -> tuple[float, float]:
     """The command's seconds, and the peak GB of all its processes together."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL)
-    if cores:
-        process.cpu_affinity(process.cpu_affinity()[:cores])
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
@@ -90,18 +91,32 @@ def measured(*arguments: object, cores: int | None = None) -> tuple[float, float
     return time.perf_counter() - start, peak / 1e9
 
 
-def report(title: str, recipe: Path, cores: int | None = None, **compute: object) -> float:
+def report(title: str, recipe: Path, **compute: object) -> float:
     settings = [f"--set=compute.{key}={value}" for key, value in compute.items()]
-    seconds, peak = measured("run", recipe, *settings, cores=cores)
+    seconds, peak = measured("run", recipe, *settings)
     shutil.rmtree(recipe.parent / "out")
     print(f"{title}, {compute}: {seconds:.1f} s, {peak:.2f} GB", flush=True)
     return seconds
 
 
-def start(folder: Path) -> None:
-    recipe = write_recipe(write_members(folder / "small", 4, "t"), 500)
-    for title in ("first run", "second run", "third run"):
-        report(title, recipe)
+def start(folder: Path, released: Path | None = None) -> None:
+    """Time the first run of `quickstart`, cut to two cycles, and then a small recipe."""
+    programs = {"this version": COMMAND} | ({"the release": [released]} if released else {})
+    small = write_recipe(write_members(folder / "small", 4, "t"), 500)
+    short = ["quickstart", "--set=analysis.times.end=2000-01-01T12:00", "--set=twin.spin_up=0"]
+
+    def seconds(name: str, *arguments: object) -> float:
+        command = [*programs[name], "run", *arguments, "--overwrite", "--output", folder / "out"]
+        environment, began = os.environ | {"NUMBA_CACHE_DIR": str(folder / name)}, time.time()
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        return time.time() - began
+
+    for name in programs:
+        first, second = seconds(name, *short), seconds(name, *short)
+        print(f"{name}: quickstart spends {first - second:.1f} s compiling")
+    rounds = [[seconds(name, small) for name in programs] for _ in range(8)][1:]
+    for name, own in zip(programs, zip(*rounds, strict=True), strict=True):
+        print(f"{name}: a small recipe takes {statistics.median(own):.1f} s")
     print(f"--help: {measured('--help')[0]:.2f} s")
 
 
@@ -114,10 +129,6 @@ def scaling(folder: Path) -> None:
     )
     recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
     fine = report("1°, 300,000 observations", recipe, workers=2, memory="2GB")
-    # Beside one worker the writer has a core to itself, unless the process is confined.
-    one = report("1°, 300,000 observations", recipe, workers=1)
-    confined = report("the same on one core", recipe, cores=1, workers=1)
-    print(f"Two workers: {one / fine:.2f}× one worker, {confined / fine:.2f}× one core.")
     print(f"Ten times the points: {fine / coarse:.1f}×. The observations: {coarse / few:.1f}×.")
 
 
@@ -159,6 +170,9 @@ if __name__ == "__main__":
     parts = {one.__name__: one for one in (call, start, scaling, diagnostics, cluster, repeats)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", nargs="*", default=list(parts))
-    for name in parser.parse_args().which:
+    parser.add_argument("--released", type=Path)
+    arguments = parser.parse_args()
+    parts["start"] = partial(start, released=arguments.released)
+    for name in arguments.which:
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](Path(scratch))

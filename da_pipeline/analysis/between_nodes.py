@@ -19,7 +19,7 @@ from da_pipeline.arrays import Floats, Integers
 from da_pipeline.geometry.fields import Field
 from da_pipeline.geometry.grids import Grid
 from da_pipeline.geometry.stencils import Stencil
-from da_pipeline.kernels.blending import Shares, analyse_rows
+from da_pipeline.kernels.blended_rows import Shares, analyse_rows
 from da_pipeline.kernels.letkf import Solver
 from da_pipeline.kernels.neighbours import Places
 from da_pipeline.kernels.scores import crps

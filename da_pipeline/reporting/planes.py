@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.spatial import cKDTree
 
 from da_pipeline.arrays import Floats, Integers
 from da_pipeline.geometry.grids import Space
@@ -89,7 +89,7 @@ def _along(nodes: Floats) -> tuple[tuple[float, float], Integers]:
 
 def _nearest(points: Floats, pixels: Floats) -> Integers:
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
-    tree = cKDTree(points[known], balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.cKDTree(points[known], balanced_tree=False, compact_nodes=False)
     some = points[known[:: -(-len(known) // 5000)]]
     widest = tree.query(some, k=[min(5, len(known))])[0].max()
     distances, nearest = tree.query(pixels, distance_upper_bound=widest)
