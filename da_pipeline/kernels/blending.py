@@ -43,7 +43,8 @@ def analyse_blended(state: Floats, blend: Blend, solver: letkf.Solver, places: P
     mixed = aligned_zeros(size, size // WIDTH + 1, WIDTH)
     tall = aligned_zeros(2, padded(layers.most_rows + GROUP), size + WIDTH + 1, WIDTH)
     run = Run.empty(members, layers.most_rows)
-    for layer in np.flatnonzero(have_values.any(axis=0)).tolist():
+    is_changed = have_values.any(axis=0) & solver.may_change(places.heights).any(axis=0)
+    for layer in np.flatnonzero(is_changed).tolist():
         weights = solver.weights(places, layer)
         changes_rows = np.asarray(weights[:, : members - 1, :members].any(axis=(1, 2)))
         points = np.flatnonzero(have_values[:, layer] & changes_rows[blend.nodes].any(axis=1))

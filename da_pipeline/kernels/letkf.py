@@ -108,12 +108,17 @@ class Solver:
             return
         if self._limit or not count or np.isfinite(cutoffs).any():
             layers = Layers.of(places.layer_of_row, places.heights.shape[1])
-            self._solve(places, layers.have_values(state), layers, state, NO_WEIGHTS)
+            wanted = layers.have_values(state) & self.may_change(places.heights)
+            self._solve(places, wanted, layers, state, NO_WEIGHTS)
             return
         # Every point has the same solve.
         weights = self.weights(Places.of_row(np.zeros((1, 3)), self._metric), 0)[0]
         change = coordinates_of(np.eye(members) - 1 / members) @ weights[: members - 1, :members]
         recombine(state, changes_of_members(change).T + np.eye(members))
+
+    def may_change(self, heights: Floats) -> Booleans:
+        """Say at which heights inflation or some observation could change a row."""
+        return self._search.may_reach(heights) | (self._spread_factor != 1)
 
     def weights(self, places: Places, layer: int) -> Floats:
         """Give one layer's weights at each position, as (position, coordinate, member), padded.

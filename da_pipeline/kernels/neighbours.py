@@ -80,9 +80,17 @@ class Search:
         self._is_by_height = bool(np.isfinite(own.vertical_cutoffs).any() or is_shaped.any())
         if self._is_by_height:
             self._reaches = np.where(is_shaped, np.inf, own.vertical_cutoffs * EDGE**2)
+            self._span = (own.heights - self._reaches).min(), (own.heights + self._reaches).max()
             self._is_usual = not is_shaped.any() and bool((own.tapers == GASPARI_COHN).all())
         if len(self.nearby):
             self._series = tapering.arc_series(own, metric)
+
+    def may_reach(self, heights: Floats) -> Booleans:
+        """Say which heights are neither above nor below the reach of all the observations."""
+        if not self._is_by_height:
+            return np.ones(heights.shape, bool)
+        lowest, highest = self._span
+        return ~((heights < lowest) | (heights > highest))  # a NaN stands for the whole column
 
     def neighbourhoods(self, places: Places, wanted: Booleans) -> Iterator[Neighbourhoods]:
         """Go through the `wanted` solves, which are (point, layer), a point at a time."""

@@ -45,7 +45,11 @@ def test_the_summary_gives_the_time_of_each_step(here, ticking, is_cycled):
 def test_compressed_members_are_read_once_if_there_is_room(here, as_if_large, monkeypatch):
     globe(step=10).to_netcdf("members.nc", encoding={"t": {"zlib": True}})
     soundings().to_csv("table.csv", index=False)
-    recipe, counts, usual = write_recipe(compute={"chunks": {"lat": 5}}), Counter(), _FileReader.read
+    recipe, counts, usual = (
+        write_recipe(compute={"chunks": {"lat": 5}}),
+        Counter(),
+        _FileReader.read,
+    )
 
     def counting(reader, key):
         counts[reader.name] += (block := usual(reader, key)).size
