@@ -1,18 +1,15 @@
 """Measure the memory and the driver's share of runs that are too large for either.
 
     python benchmarks/large_runs.py [cycled] [cluster] [killed] [observations] [tiles] [options]
-    python benchmarks/large_runs.py offline --released PATH
 
-PATH is a checkout of an earlier release. `cluster` writes up to 50 GB in the temporary folder.
+`cluster` writes up to 50 GB in the temporary folder.
 Memory is the resident set, sampled ten times a second. It needs Linux.
 """
 
 import argparse
 import hashlib
-import os
 import re
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -106,16 +103,14 @@ def write_recipe(
 def measured(
     recipe: Path,
     watch: Callable[[psutil.Process], None] | None = None,
-    released: Path | None = None,
 ) -> Measured:
     """Run a recipe afresh. Its start-up ends when it makes its first scratch file or product."""
     out = recipe.parent / "out"
     shutil.rmtree(out, ignore_errors=True)
-    environment = os.environ | ({"PYTHONPATH": str(released)} if released else {})
     command = [sys.executable, "-m", "da_pipeline", "run", recipe.name]
     began, run = (
         time.perf_counter(),
-        psutil.Popen(command, cwd=recipe.parent, env=environment, stdout=subprocess.DEVNULL),
+        psutil.Popen(command, cwd=recipe.parent, stdout=subprocess.DEVNULL),
     )
     peaks, cpu, start_up, together = dict[int, int](), dict[int, float](), None, 0
     while run.poll() is None:
@@ -284,23 +279,10 @@ def options(folder: Path) -> None:
         )
 
 
-def offline(folder: Path, released: Path) -> None:
-    recipe = write_recipe(write_members(folder / "members"), 200_000)
-    rounds = [[measured(recipe, released=own) for own in (None, released)] for _ in range(4)][1:]
-    for title, runs in zip(("This version", "The release"), zip(*rounds, strict=True), strict=True):
-        seconds, peak = (statistics.median(column) for column in list(zip(*runs, strict=True))[:2])
-        print(f"{title}: {seconds:.1f} s, {peak:.2f} GB", [round(run.seconds, 1) for run in runs])
-
-
 if __name__ == "__main__":
     parts = {own.__name__: own for own in (cycled, cluster, killed, observations, tiles, options)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", nargs="*", default=list(parts))
-    parser.add_argument("--released", type=Path)
-    arguments = parser.parse_args()
-    for name in arguments.which:
+    for name in parser.parse_args().which:
         with tempfile.TemporaryDirectory() as scratch:
-            if name == "offline":
-                offline(Path(scratch), arguments.released.absolute())
-            else:
-                parts[name](Path(scratch))
+            parts[name](Path(scratch))

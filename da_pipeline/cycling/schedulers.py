@@ -120,11 +120,17 @@ def _threads(count: int) -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
 
 
+def _is_not_a_last_heartbeat(record: logging.LogRecord) -> bool:
+    """A worker's heartbeat can fail as the cluster closes. The driver tells of any real loss."""
+    return "during heartbeat" not in str(record.msg)
+
+
 def _set_up_worker() -> None:
     """Prepare a process that we started. It leaves Ctrl-C to its parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     reuse_freed_memory()
     gc.set_threshold(100_000)  # as the command does
+    logging.getLogger("distributed.worker").addFilter(_is_not_a_last_heartbeat)
     importlib.import_module("da_pipeline.window.steps")
 
 

@@ -32,7 +32,7 @@ def compiled(function: Function) -> Function:
     try:
         kernel: Any = numba.njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+        kernel = numba.njit(nogil=True, error_model="numpy")(function)
     if hasattr(kernel, "compile"):  # it is not so with NUMBA_DISABLE_JIT
         kernel.compile = partial(_load_or_compile, kernel, kernel.compile)
     return cast(Function, kernel)
@@ -44,13 +44,15 @@ def _load_or_compile(kernel: Any, compile_now: Callable[[Any], Any], signature: 
         if ready := _loaded(kernel, signature):
             return ready
         with suppress(OSError, NotImplementedError):  # without the lock, each compiles for itself
-            lock = Path(kernel.stats.cache_path, f"{kernel.__name__}.lock")
-            turn.enter_context(filelock.FileLock(lock, _LONGEST_WAIT))
+            if cache := kernel.stats.cache_path:
+                lock = Path(cache, f"{kernel.__name__}.lock")
+                turn.enter_context(filelock.FileLock(lock, _LONGEST_WAIT))
         if ready := _loaded(kernel, signature):
             return ready
         if not compilations:
-            _log.info("The kernels that this run needs are being compiled. They are then kept.")
-        _log.info("Compiling %s…", kernel.__name__.strip("_"))
+            _log.info("This run compiles the kernels that it needs. Later runs will reuse them.")
+        topic = kernel.__module__.rpartition(".")[2].replace("_", " ")
+        _log.info("Compiling kernel %d (%s)…", len(compilations) + 1, topic)
         start = time.perf_counter()
         ready = compile_now(signature)
         compilations.append(time.perf_counter() - start)
