@@ -1,9 +1,9 @@
 """Time whole analyses, from a Python call to an ensemble larger than its workers' memory.
 
-    python benchmarks/whole_runs.py [call] [start] [scaling] [diagnostics] [cluster] [repeats]
+    python benchmarks/whole_runs.py [call] [start] [diagnostics] [cluster] [repeats]
 
 `start` also takes `--released PROGRAM`, the `da-pipeline` command of an earlier release.
-`scaling` and `cluster` write up to 17 GB in the temporary folder.
+`cluster` writes up to 17 GB in the temporary folder.
 """
 
 import argparse
@@ -120,18 +120,6 @@ def start(folder: Path, released: Path | None = None) -> None:
     print(f"--help: {measured('--help')[0]:.2f} s")
 
 
-def scaling(folder: Path) -> None:
-    members = write_members(folder / "coarse", 180 / 57)
-    recipe = write_recipe(members, 300_000)
-    coarse = report("3.2°, 300,000 observations", recipe, workers=2, memory="2GB")
-    few = report(
-        "3.2°, 30,000 observations", write_recipe(members, 30_000), workers=2, memory="2GB"
-    )
-    recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
-    fine = report("1°, 300,000 observations", recipe, workers=2, memory="2GB")
-    print(f"Ten times the points: {fine / coarse:.1f}×. The observations: {coarse / few:.1f}×.")
-
-
 def diagnostics(folder: Path) -> None:
     recipe = write_recipe(write_members(folder / "fine", 1), 300_000)
     without = "--set=output.report=false", "--set=output.influence=false"
@@ -167,7 +155,7 @@ def repeats(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (call, start, scaling, diagnostics, cluster, repeats)}
+    parts = {one.__name__: one for one in (call, start, diagnostics, cluster, repeats)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", nargs="*", default=list(parts))
     parser.add_argument("--released", type=Path)

@@ -126,6 +126,7 @@ def bytes_per_point(recipe: Recipe, scheme: Scheme, counts: Counts, fields: Sequ
     # A value is read and written. Only a strip at a time is in double precision.
     copies = 2.5 * stored + (8 + stored) * bool(inflation.additive or options.model_bias)
     copies += 32 * bool(options.incremental_update or options.impact or inflation.adaptive)
+    copies += 2 * stored * bool(options.outer_loop or options.running_in_place)
     rows = counts.analysed_times * sum(field.column_size for field in fields)
     analysis = rows * ((size + len(Statistic)) * copies + 24 * others)
     return int(max(analysis, h_bytes_per_point(recipe, scheme, counts, fields)))

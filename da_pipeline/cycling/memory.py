@@ -156,6 +156,10 @@ def plan_run(
     # Threads keep what they would otherwise read again, while it leaves a third of the room free.
     spare = workers.are_threads * min(2 / 3 * room * workers.count - stored * in_memory, _MOST_KEPT)
     regions = is_split * counts.rows * (_COPIES_OF_REGIONS * 8 * scheme.states_observed + 600)
+    # These options weigh a window again while its earlier results are still held.
+    again = options.given("running_in_place", "outer_loop", "impact", "model_bias")
+    again += options.screening.given("buddy_sigmas", "huber_sigmas")
+    regions *= 3 if again or scheme.estimators else 1
     holds_regions = regions <= spare
     background = counts.times * like.bytes_per_time
     holds_background = (

@@ -33,6 +33,7 @@ from da_pipeline.models.protocol import Arrays, Carried, ModelState
 from da_pipeline.products.folder import LOGS, WORK, Folder
 from da_pipeline.randomness import stream
 from da_pipeline.recipe.model import Recipe
+from da_pipeline.timing import timed
 from da_pipeline.window.libraries import check_calendar
 
 TRUTH = "truth"
@@ -117,6 +118,7 @@ def set_up_models(
         cause = "the increments can be spread only over several steps of the model"
         raise SettingError("analysis.incremental_update", cause, "Give a shorter `model.step`.")
 
+    @timed("forecasting")
     def first_states(store: Store) -> tuple[EnsembleState, EnsembleState | None]:
         if recipe.background.from_model and model.has_dynamics:
             drawn = _from_climate(recipe, recipe.background.from_model, model, background, start)
