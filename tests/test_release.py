@@ -61,7 +61,7 @@ def numbers(content, key=""):
     if isinstance(content, dict | list):
         for name, value in content.items() if isinstance(content, dict) else enumerate(content):
             yield from numbers(value, f"{key}/{name}")
-    elif isinstance(content, int | float) and not key.startswith("/verdict"):
+    elif isinstance(content, int | float) and not key.startswith(("/verdict", "/seconds")):
         yield key, content
 
 

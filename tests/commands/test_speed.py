@@ -2,7 +2,6 @@
 
 import itertools
 import json
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -45,22 +44,19 @@ def test_the_summary_gives_the_time_of_each_step(here, ticking, is_cycled):
 def test_compressed_members_are_read_once_if_there_is_room(here, as_if_large, monkeypatch):
     globe(step=10).to_netcdf("members.nc", encoding={"t": {"zlib": True}})
     soundings().to_csv("table.csv", index=False)
-    recipe, counts, usual = (
-        write_recipe(compute={"chunks": {"lat": 5}}),
-        Counter(),
-        _FileReader.read,
-    )
+    recipe, sizes, usual = write_recipe(compute={"chunks": {"lat": 5}}), [], _FileReader.read
 
     def counting(reader, key):
-        counts[reader.name] += (block := usual(reader, key)).size
+        block = usual(reader, key)
+        sizes.append(block.size * (reader.name == "t"))
         return block
 
     monkeypatch.setattr(_FileReader, "read", counting)
     dap.run(recipe)
-    assert counts["t"] == globe(step=10).t.size * 8 // 6  # two members also mark the checkpoint
+    assert sum(sizes) == globe(step=10).t.size * 8 // 6  # two members also mark the checkpoint
     as_if_large(regions=False)
     dap.run(recipe, output="streamed")
-    assert counts["t"] > 4 * globe(step=10).t.size
+    assert sum(sizes) > 4 * globe(step=10).t.size
     xr.testing.assert_equal(read(), read("streamed"))
 
 
