@@ -1,6 +1,7 @@
-"""Having the C library reuse the memory of large arrays."""
+"""How the processes that we start manage their memory."""
 
 import ctypes
+import gc
 import platform
 
 # These are glibc's numbers for the settings of `mallopt`.
@@ -8,12 +9,14 @@ _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 _KEPT_BYTES = 2**30
 
 
-def reuse_freed_memory() -> None:
-    """Keep freed memory for the next array. Call it only in a process that is wholly ours.
+def tune_memory_management() -> None:
+    """Search for garbage seldom, and reuse freed memory. Call it only in a process that is ours.
 
     glibc returns each large array to the system, which must then clear every page of the next one.
     Every tile has arrays of the same sizes, so that took a fifth of a run.
     """
+    # The libraries make a million lasting objects, and searching those for garbage takes a second.
+    gc.set_threshold(100_000)
     if platform.libc_ver()[0] == "glibc":
         for setting, value in ((_ARENA_MAX, 1), (_MMAP_MAX, 0), (_TRIM_THRESHOLD, _KEPT_BYTES)):
             ctypes.CDLL(None).mallopt(setting, value)

@@ -34,8 +34,7 @@ def read_cutoff_map(ensemble: Ensemble, name: str) -> FactorField:
     if not is_known.any() or (cutoffs[is_known] <= 0).any():
         cause = f"'{name}' has no values, or some that are not positive"
         raise SettingError(CUTOFF_MAP, cause, "Mark unused points as missing, or mask them.")
-    nearest = scipy.spatial.cKDTree(positions[is_known]).query(np.nan_to_num(positions[~is_known]))[
-        1
-    ]
+    tree = scipy.spatial.cKDTree(positions[is_known])
+    _, nearest = tree.query(np.nan_to_num(positions[~is_known]))
     cutoffs[~is_known] = cutoffs[is_known][nearest]
     return FactorField(field.grid, cutoffs)

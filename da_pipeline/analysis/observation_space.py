@@ -34,10 +34,10 @@ class Posterior(NamedTuple):
     spread: Floats
     crps: Floats
     unbounded_mean: Floats
-    own_effect: Floats  # what that mean owes to the observation itself
+    own_effect: Floats  # the part of the unbounded mean that is due to the observation itself
     covariance: Floats  # of x and g under (I − KH)P; NaN for a filter that has no such matrix
     increment: Floats  # of g; NaN where the weights are interpolated
-    variance: Floats  # of g; NaN in both those cases
+    variance: Floats  # of g; NaN wherever `covariance` or `increment` is
     may_update: Booleans  # whether it may update the very thing that it observes
     gains: Floats  # (observation, member or 0): the perturbations of g, before any relaxation
 
@@ -118,11 +118,11 @@ def _solve_at_observations(
                 results.append((own, numbers))
                 left[np.searchsorted(rows, own)] = False
         if left.any():
-            results += _solve_each(analyser, keeps_gains, departures, rows[left], near)
+            results += _solve_at_own_places(analyser, keeps_gains, departures, rows[left], near)
     return set_aside(results, folder)
 
 
-def _solve_each(
+def _solve_at_own_places(
     analyser: Analyser,
     keeps_gains: bool,
     departures: WeightedDepartures,

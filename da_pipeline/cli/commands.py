@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from da_pipeline import __version__
-from da_pipeline.allocation import reuse_freed_memory
+from da_pipeline.allocation import tune_memory_management
 from da_pipeline.cli.terminal import print_sections, printable, progress_bar, reporting
 
 if TYPE_CHECKING:
@@ -151,9 +151,7 @@ def download(
 
 
 def main() -> None:
-    # The libraries make a million lasting objects, and searching those for garbage takes a second.
-    gc.set_threshold(100_000)
-    reuse_freed_memory()
+    tune_memory_management()
     try:
         app(prog_name="da-pipeline")
     finally:

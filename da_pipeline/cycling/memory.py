@@ -41,7 +41,7 @@ _DEFAULT_PER_WORKER = 10**9
 _LARGEST_IN_MEMORY = 400 * 10**6
 _MOST_KEPT, _COPIES_OF_REGIONS = 4 * 10**9, 2.5
 _BYTES_PER_STORED_ROW = 300
-_FEWEST_ROWS = 6  # of a tile, before its rows are cut
+_FEWEST_ROWS = 6  # a tile loses grid rows down to so many, and only then columns
 
 
 Cost = Callable[[Mapping[str, int]], float]
@@ -163,7 +163,7 @@ def plan_run(
     holds_regions = regions <= spare
     background = counts.times * like.bytes_per_time
     holds_background = (
-        _is_slow_to_read(like) and not models and background + regions * holds_regions <= spare
+        not models and _is_slow_to_read(like) and background + regions * holds_regions <= spare
     )
     held += regions * holds_regions + background * holds_background
     workers = _fitting(recipe, workers, held, max(member, region))

@@ -1,7 +1,6 @@
 """Schedulers: threads, processes, and Dask clusters."""
 
 import asyncio
-import gc
 import importlib
 import logging
 import multiprocessing
@@ -26,7 +25,7 @@ import dask.threaded
 import psutil
 from dask.utils import key_split, parse_bytes
 
-from da_pipeline.allocation import reuse_freed_memory
+from da_pipeline.allocation import tune_memory_management
 from da_pipeline.errors import RunError, SettingError
 from da_pipeline.files.extras import import_extra
 from da_pipeline.kernels.blas import one_blas_thread
@@ -128,8 +127,7 @@ def _is_not_a_last_heartbeat(record: logging.LogRecord) -> bool:
 def _set_up_worker() -> None:
     """Prepare a process that we started. It leaves Ctrl-C to its parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    reuse_freed_memory()
-    gc.set_threshold(100_000)  # as the command does
+    tune_memory_management()
     logging.getLogger("distributed.worker").addFilter(_is_not_a_last_heartbeat)
     importlib.import_module("da_pipeline.window.steps")
 

@@ -46,8 +46,8 @@ def analyse_blended(state: Floats, blend: Blend, solver: letkf.Solver, places: P
     is_changed = have_values.any(axis=0) & solver.may_change(places.heights).any(axis=0)
     for layer in np.flatnonzero(is_changed).tolist():
         weights = solver.weights(places, layer)
-        changes_rows = np.asarray(weights[:, : members - 1, :members].any(axis=(1, 2)))
-        points = np.flatnonzero(have_values[:, layer] & changes_rows[blend.nodes].any(axis=1))
+        is_node_active = np.asarray(weights[:, : members - 1, :members].any(axis=(1, 2)))
+        points = np.flatnonzero(have_values[:, layer] & is_node_active[blend.nodes].any(axis=1))
         solves = np.column_stack([points, np.full(len(points), layer)])
         by_vector = weights.reshape(len(weights) * size, -1, WIDTH)
         _apply(solves, state, layers, by_vector, blend, mixed, tall, run)

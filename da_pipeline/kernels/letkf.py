@@ -86,7 +86,7 @@ class Solver:
     ) -> None:
         self._search = Search(innovations.footprints, positions, metric, max_observations)
         nearby, members = self._search.nearby, innovations.perturbations.shape[1]
-        # Z before tapering. Its last row, of zeros, is there for a solve with no observations.
+        # Z before tapering. The spare row gives the kernel one to read if none is nearby.
         self._observed = aligned_zeros(len(nearby) + 1, padded(members))
         self._square_sums = np.empty(len(nearby))
         scale_observations(

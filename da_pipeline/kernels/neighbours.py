@@ -48,7 +48,7 @@ class Places(NamedTuple):
 
 
 class Neighbourhoods(NamedTuple):
-    """The local observations of some solves. They hold only until the search goes on."""
+    """The local observations of some solves. The next step of the search overwrites them."""
 
     points: Integers
     layers: Integers

@@ -54,9 +54,9 @@ class Scheme(NamedTuple):
     estimators: Sequence[Estimator]
     keeps_gains: bool  # whether the observations' impacts will be asked for
     scratch: Path | None  # for the regions of large windows; without one, lazy work stays lazy
-    holds_regions: bool = False  # whether there is the memory to keep those out of their files
-    holds_background: bool = False  # and to read a window's members only once
-    chunks_for_h: Mapping[str, int] | None = None  # if its tiles are larger than the analysis's
+    holds_regions: bool = False  # whether a large window's regions stay in memory, not in files
+    holds_background: bool = False  # whether a window's members are read once, and then kept
+    chunks_for_h: Mapping[str, int] | None = None  # H's tiles, if they are larger than usual
 
     def analyser_for(self, window: Window, estimates: xr.Dataset) -> Analyser:
         """Give the filter this window's random draws, and what has been learnt."""
